@@ -1,0 +1,3 @@
+from mijax.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Index arrays, the training step, lanes and devices."""

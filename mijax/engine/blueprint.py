@@ -1,0 +1,38 @@
+"""The static side of training: what decides a compiled program. Whatever is not here may differ between lanes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """Jobs with equal blueprints share their compiled programs."""
+
+    name: str  # identifies `build` and `solve`
+    build: Callable[..., Any] = field(compare=False, repr=False)  # (shape, classes, rngs) → nnx.Module
+    shape: tuple[int, ...]  # of one trial's features
+    classes: int
+    trials: int  # rows in one cell's features
+    batch: int
+    steps: int  # the most in one call
+    scaling: str = "zscore"
+    shared_axes: tuple[int, ...] = ()
+    optimizer: str = "rmsprop"
+    precision: str = "f32"
+    # Closed-form fit, in place of gradient steps: (scaled features, labels, classes) → weights.
+    solve: Callable[..., dict] | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a blueprint's jobs are spread over one process's devices."""
+
+    devices: int = 1
+    width: int = 1  # lanes per device
+    conv: str = "winograd"
+    banks: int = 1  # cells whose features are on the devices at once
+
+    @property
+    def lanes(self) -> int:
+        return self.devices * self.width

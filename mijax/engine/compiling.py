@@ -1,0 +1,69 @@
+"""Compiles each program once per machine. A cached program is not even traced again."""
+
+import contextlib
+import pickle
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from filelock import FileLock
+from jax.experimental import serialize_executable
+
+from mijax.engine.cache import cache_path
+from mijax.files import atomic_open
+
+# None of these is public API. They only add speed, so one that XLA no longer knows is left out.
+CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # keeps optimisation barriers until after fusion
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # less scratch memory, so fewer page faults
+    "xla_cpu_use_fusion_emitters": False,  # compiles in two thirds of the time, and runs as fast
+}
+
+
+@dataclass
+class Tally:
+    programs: int = 0
+    seconds: float = 0.0
+
+
+tally = Tally()  # what this process compiled, as opposed to loaded
+
+
+def compiled(description: str, lower: Callable[[], Any], devices: Sequence[Any], cached: bool = True) -> Any:
+    """The executable for `lower()`, which `description` must identify together with mijax's own source."""
+    target = [(device.platform, device.device_kind, device.id) for device in devices]
+    path = cache_path(f"{description} on {target} {devices[0].client.platform_version}", ".xla") if cached else None
+    if path is None:
+        return _compile(lower, devices[0].platform)
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):  # without a lock, two workers just both compile
+            stack.enter_context(FileLock(path.with_suffix(".lock")))
+        with contextlib.suppress(Exception):  # missing or damaged: compile it again
+            stored = pickle.loads(path.read_bytes())
+            return serialize_executable.deserialize_and_load(*stored, execution_devices=devices)
+        executable = _compile(lower, devices[0].platform)
+        # A full disk, or a backend that cannot serialise, costs only time.
+        with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            stored = serialize_executable.serialize(executable)
+            with atomic_open(path) as file:
+                pickle.dump(stored, file)
+        return executable
+
+
+def _compile(lower: Callable[[], Any], platform: str) -> Any:
+    started = time.perf_counter()
+    lowered, options = lower(), dict(CPU_OPTIONS) if platform == "cpu" else {}
+    while True:
+        try:
+            executable = lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in options if name in str(error)]
+            if not options or "INVALID_ARGUMENT" not in str(error):
+                raise
+            options = {name: value for name, value in options.items() if refused and name not in refused}
+        else:
+            tally.programs += 1
+            tally.seconds += time.perf_counter() - started
+            return executable

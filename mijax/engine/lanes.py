@@ -1,0 +1,147 @@
+"""Many jobs in one program: lanes are vmapped within a device and spread over devices by `jax.shard_map`."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from mijax.engine.blueprint import Blueprint, Layout
+from mijax.engine.compiling import compiled
+
+if TYPE_CHECKING:
+    from mijax.engine.step import Learner
+
+State = dict[str, Any]
+LANES, EVERYWHERE = PartitionSpec("lane"), PartitionSpec()
+
+
+def over_lanes(function: Callable[..., Any], mesh: Mesh, width: int) -> Callable[..., Any]:
+    """Lifts function(bank, *one lane's arguments) to arguments with a leading lane axis. Lanes never communicate."""
+
+    def on_device(bank: jax.Array, *arguments: Any) -> Any:
+        if width > 1:
+            return jax.vmap(functools.partial(function, bank))(*arguments)
+        # vmap would add a batch axis to every GEMM and mask every update.
+        return jax.tree.map(lambda x: x[None], function(bank, *jax.tree.map(lambda x: x[0], arguments)))
+
+    def sharded(bank: jax.Array, *arguments: Any) -> Any:
+        specs = (EVERYWHERE, *[LANES] * len(arguments))
+        return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=LANES, check_vma=False)(bank, *arguments)
+
+    return sharded
+
+
+def _keep_best(_bank: jax.Array, best: State, weights: State, improved: jax.Array) -> State:
+    return jax.tree.map(lambda new, old: jnp.where(improved, new, old), weights, best)
+
+
+class Lanes:
+    """The device side of training: every lane's state, the features, and the programs that work on them."""
+
+    def __init__(self, blueprint: Blueprint, layout: Layout, cached: bool = True) -> None:
+        self.blueprint, self.layout, self._cached = blueprint, layout, cached
+        self.devices = jax.local_devices()[: layout.devices]
+        self.on_cpu = self.devices[0].platform == "cpu"
+        self.mesh = Mesh(np.array(self.devices), ("lane",))
+        self._by_lane, self._everywhere = NamedSharding(self.mesh, LANES), NamedSharding(self.mesh, EVERYWHERE)
+        self._features = np.zeros((layout.banks, blueprint.trials, *blueprint.shape), np.float32)
+        self._bank: jax.Array | None = None
+        self._programs: dict[str, Any] = {}
+        self._state: State = {}
+
+    @functools.cached_property
+    def learner(self) -> "Learner":
+        from mijax.engine.step import Learner  # Flax and optax take seconds to import, and cached programs need neither
+
+        return Learner(self.blueprint, self.layout.conv)
+
+    @property
+    def bank(self) -> jax.Array:
+        if self._bank is None:
+            self._bank = jax.device_put(self._features.reshape(-1, *self.blueprint.shape).copy(), self._everywhere)
+        return self._bank
+
+    def set_features(self, slot: int, features: np.ndarray) -> None:
+        """Puts one cell's features (trial, *feature) at rows `slot × trials` onwards."""
+        self._features[slot] = features
+        self._bank = None
+
+    def fresh_state(self, slot: int, training: np.ndarray, key: np.ndarray) -> State:
+        """One lane's initial state, on the host. Scaling is fitted to the `training` rows."""
+        chosen = np.zeros(self.blueprint.trials, bool)
+        chosen[training] = True
+        arguments = (self.bank.addressable_data(0), np.int32(slot * self.blueprint.trials), chosen, key)
+        start = self._program("start", lambda: jax.jit(self.learner.start).lower(*arguments), self.devices[:1])
+        return jax.device_get(start(*arguments))
+
+    def write(self, states: dict[int, State]) -> None:
+        """Replaces the state of some lanes. Lanes that never had one get a copy, and idle on it."""
+        if self._state and len(states) < self.layout.lanes:
+            stacked = jax.tree.map(np.array, self._state)
+        else:
+            first = next(iter(states.values()))
+            stacked = jax.tree.map(lambda x: np.repeat(x[None], self.layout.lanes, 0), first)
+        for lane, state in states.items():
+            for target, value in zip(jax.tree.leaves(stacked), jax.tree.leaves(state), strict=True):
+                target[lane] = value
+        self._state = jax.device_put(stacked, self._by_lane, may_alias=False)
+
+    def read(self, lanes: list[int]) -> list[State]:
+        stacked = jax.tree.map(np.array, self._state)
+        return [jax.tree.map(lambda x, lane=lane: x[lane], stacked) for lane in lanes]
+
+    def blank_work(self) -> dict[str, np.ndarray]:
+        """The argument of `train` with every lane idle."""
+        lanes, batches = self.layout.lanes, (self.blueprint.steps, self.blueprint.batch)
+        return {
+            "rows": np.zeros((lanes, *batches), np.int32),
+            "labels": np.zeros((lanes, *batches), np.int32),
+            "count": np.zeros(lanes, np.int32),
+            "first_step": np.zeros(lanes, np.int32),
+            "key": np.zeros((lanes, 2), np.uint32),
+            "rate": np.zeros(lanes, np.float32),
+        }
+
+    def train(self, work: dict[str, np.ndarray]) -> np.ndarray:
+        """Runs every lane's steps in one call. Returns loss and accuracy, (lane, step, 2)."""
+        self._state, scores = self._call("train", lambda: self.learner.train, self._state, work, donate=True)
+        return np.asarray(scores)
+
+    def keep_best(self, improved: np.ndarray) -> None:
+        best, weights = self._state["best"], self._state["weights"]
+        self._state["best"] = self._call("keep", lambda: _keep_best, best, weights, improved, donate=True)
+
+    def probabilities(self, which: str, rows: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """For each given lane, (row, class) under its `weights` or its `best`."""
+        batch = 32 if self.on_cpu else 256  # a CPU is fastest while activations fit its cache
+        chunks = -(-max(len(wanted) for wanted in rows.values()) // batch)
+        padded = np.zeros((self.layout.lanes, chunks * batch), np.int32)
+        for lane, wanted in rows.items():
+            padded[lane, : len(wanted)] = wanted
+        fixed = (self._state[which], self._state["scaling"])
+        parts = [self._call("evaluate", lambda: self.learner.evaluate, *fixed, x) for x in np.split(padded, chunks, 1)]
+        stacked = np.concatenate(jax.device_get(parts), 1)
+        return {lane: stacked[lane, : len(wanted)] for lane, wanted in rows.items()}
+
+    def _call(
+        self, name: str, function: Callable[[], Callable[..., Any]], *arguments: Any, donate: bool = False
+    ) -> Any:
+        def lower() -> Any:
+            program = jax.jit(
+                over_lanes(function(), self.mesh, self.layout.width),
+                in_shardings=(self._everywhere, *[self._by_lane] * len(arguments)),
+                out_shardings=self._by_lane,
+                donate_argnums=(1,) if donate else (),
+            )
+            return program.lower(self.bank, *arguments)
+
+        return self._program(name, lower, self.devices)(self.bank, *arguments)
+
+    def _program(self, name: str, lower: Callable[[], Any], devices: list) -> Any:
+        if name not in self._programs:
+            self._programs[name] = compiled(f"{name} {self.blueprint} {self.layout}", lower, devices, self._cached)
+        return self._programs[name]

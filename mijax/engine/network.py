@@ -1,0 +1,58 @@
+"""An NNX model as pure functions of a flat dict of arrays, named like `conv/0/kernel`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array
+
+from mijax.ops.noise import derive
+
+Weights = dict[str, Any]
+
+
+def _name(path: tuple) -> str:
+    return "/".join(map(str, path))
+
+
+class Network:
+    """Weights hold the parameters and any other stored variable, such as batch statistics."""
+
+    def __init__(self, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> None:
+        self._build = lambda key: build(shape, classes, nnx.Rngs(key))
+        self._graph, state = nnx.split(nnx.eval_shape(lambda: self._build(jax.random.key(0))))
+        self._variables = dict(nnx.to_flat_state(state))
+        named = {_name(path): variable for path, variable in self._variables.items()}
+        self.trainable = [name for name, variable in named.items() if isinstance(variable, nnx.Param)]
+        bounds = {name: named[name].get_metadata().get("max_norm") for name in self.trainable}
+        self.max_norms: dict[str, float] = {name: bound for name, bound in bounds.items() if bound}
+
+    def init(self, key: Array) -> Weights:
+        """Fresh weights from two uint32 words."""
+        return self.weights_of(self._build(jax.random.wrap_key_data(key)))
+
+    @staticmethod
+    def weights_of(model: nnx.Module) -> Weights:
+        stored = nnx.to_flat_state(nnx.state(model, nnx.Not(nnx.RngState)))
+        return {_name(path): variable[...] for path, variable in stored}
+
+    def model(self, weights: Weights, key: Array | None = None) -> Any:
+        """The module with these weights: in training mode if it gets a key (two uint32 words), else for inference."""
+        words = jnp.zeros(2, jnp.uint32) if key is None else key
+        values = {}
+        for number, (path, variable) in enumerate(self._variables.items()):
+            if isinstance(variable, nnx.RngKey):
+                value = jax.random.wrap_key_data(derive(words, number))
+            elif isinstance(variable, nnx.RngCount):
+                value = jnp.zeros((), jnp.uint32)
+            else:
+                value = weights[_name(path)]
+            values[path] = variable.replace(value)
+        model = nnx.merge(self._graph, nnx.from_flat_state(values), copy=True)
+        if key is None:
+            model.eval()
+        else:
+            model.train()
+        return model

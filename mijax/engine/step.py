@@ -1,0 +1,94 @@
+"""What one lane computes: starting, training steps and evaluation, as pure functions.
+
+A lane's state is a dict of `weights`, `best` (the weights of the best epoch so far), `optimizer` and `scaling`.
+`bank` holds features (row, *feature) and is shared by all lanes.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from mijax.engine.blueprint import Blueprint
+from mijax.engine.network import Network, Weights
+from mijax.features.scaling import apply_scaling, fit_scaling
+from mijax.ops.noise import derive
+from mijax.ops.tuning import Tuning, tuned
+
+State = dict[str, Any]
+KERAS_EPSILON = 1e-7
+
+
+def make_optimizer(name: str, rate: Any) -> optax.GradientTransformation:
+    """Keras' defaults. The rate may be traced, so lanes with different rates share a program."""
+    return {
+        "rmsprop": lambda: optax.rmsprop(rate, decay=0.9, eps=KERAS_EPSILON),
+        "adam": lambda: optax.adam(rate, eps=KERAS_EPSILON),
+        "sgdm": lambda: optax.sgd(rate, momentum=0.9),
+    }[name]()
+
+
+def max_norm(kernel: Array, bound: float) -> Array:
+    """Keras' `MaxNorm(bound)`, whose norm spans the first axis only."""
+    norm = jnp.sqrt((kernel * kernel).sum(0))
+    return kernel * (jnp.minimum(norm, bound) / (KERAS_EPSILON + norm))
+
+
+class Learner:
+    def __init__(self, blueprint: Blueprint, conv: str) -> None:
+        self.blueprint = blueprint
+        self.tuning = Tuning(conv, blueprint.precision)
+        self.network = Network(blueprint.build, blueprint.shape, blueprint.classes)
+
+    def start(self, bank: Array, first_row: Array, training: Array, key: Array) -> State:
+        """A fresh state. `training` (trial,) marks the rows from `first_row` on that scaling may see."""
+        weights = self.network.init(key)
+        features = lax.dynamic_slice_in_dim(bank, first_row, len(training))
+        optimizer = make_optimizer(self.blueprint.optimizer, 0.0).init(self._parameters(weights))
+        return {
+            "weights": weights,
+            "best": weights,
+            "optimizer": {str(number): leaf for number, leaf in enumerate(jax.tree.leaves(optimizer))},
+            "scaling": fit_scaling(features, training, self.blueprint.scaling, self.blueprint.shared_axes),
+        }
+
+    def train(self, bank: Array, state: State, work: dict[str, Array]) -> tuple[State, Array]:
+        """Takes `count` steps over `rows` and `labels` (step, batch). Returns each step's loss and accuracy."""
+        optimizer = make_optimizer(self.blueprint.optimizer, work["rate"])
+        structure = jax.tree.structure(jax.eval_shape(optimizer.init, self._parameters(state["weights"])))
+        moments = structure.unflatten([state["optimizer"][str(number)] for number in range(structure.num_leaves)])
+
+        def step(index: Array, carry: tuple) -> tuple:
+            weights, moments, scores = carry
+            x = apply_scaling(bank[work["rows"][index]], state["scaling"], self.blueprint.scaling)
+            key = derive(work["key"], work["first_step"] + index)
+            parameters = self._parameters(weights)
+            gradient = jax.grad(self._loss, has_aux=True)
+            gradients, (weights, score) = gradient(parameters, weights, x, work["labels"][index], key)
+            updates, moments = optimizer.update(gradients, moments, parameters)
+            weights = weights | optax.apply_updates(parameters, updates)
+            weights |= {name: max_norm(weights[name], bound) for name, bound in self.network.max_norms.items()}
+            return weights, moments, scores.at[index].set(score)
+
+        carry = (state["weights"], moments, jnp.zeros((len(work["rows"]), 2)))
+        weights, moments, scores = lax.fori_loop(0, work["count"], step, carry)
+        leaves = {str(number): leaf for number, leaf in enumerate(jax.tree.leaves(moments))}
+        return state | {"weights": weights, "optimizer": leaves}, scores
+
+    def evaluate(self, bank: Array, weights: Weights, scaling: dict[str, Array], rows: Array) -> Array:
+        """Class probabilities (row, class). Always in float32, as a loaded checkpoint computes them."""
+        with tuned(Tuning(self.tuning.conv)), jax.default_matmul_precision("highest"):
+            x = apply_scaling(bank[rows], scaling, self.blueprint.scaling)
+            return jax.nn.softmax(self.network.model(weights)(x))
+
+    def _parameters(self, weights: Weights) -> Weights:
+        return {name: weights[name] for name in self.network.trainable}
+
+    def _loss(self, parameters: Weights, weights: Weights, x: Array, labels: Array, key: Array) -> tuple:
+        model = self.network.model(weights | parameters, key)
+        with tuned(self.tuning):
+            logits = model(x)
+        loss = optax.softmax_cross_entropy(logits, jax.nn.one_hot(labels, logits.shape[1])).mean()
+        return loss, (self.network.weights_of(model), jnp.stack([loss, (logits.argmax(1) == labels).mean()]))

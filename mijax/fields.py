@@ -1,0 +1,70 @@
+"""Checks for settings, the same whether they come from flags, a TOML file or Python."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from mijax.errors import InputError, unknown
+
+Rule = Callable[[Any, str], Any]  # (value, the flag's name) → the value in its one spelling
+
+
+def flag_name(field: str) -> str:
+    return "--" + field.replace("_", "-")
+
+
+def checked(settings: Any, rules: Mapping[str, Rule]) -> None:
+    """Normalises a frozen dataclass in place. A field annotated as a tuple also takes a list or a single value."""
+    for field in dataclasses.fields(settings):
+        value, name = getattr(settings, field.name), flag_name(field.name)
+        if value is None or field.name not in rules:
+            continue
+        rule = rules[field.name]
+        if str(field.type).startswith("tuple"):
+            values = value if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else [value]
+            value = tuple(dict.fromkeys(rule(item, name) for item in values))
+            if not value:
+                raise InputError(f"{name} is empty. Give at least one value, or leave it out.")
+        else:
+            value = rule(value, name)
+        object.__setattr__(settings, field.name, value)
+
+
+def number(holds: Callable[[float], bool], expected: str) -> Rule:
+    def rule(value: Any, name: str) -> float:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise InputError(f"{name}: {value!r} is not a number. It must be {expected}.")
+        if not (math.isfinite(value) and holds(float(value))):
+            raise InputError(f"{name}: {value} is out of range. It must be {expected}.")
+        return float(value)
+
+    return rule
+
+
+def at_least(least: int, most: int = 2**31 - 1) -> Rule:
+    rule = number(lambda x: x.is_integer() and least <= x <= most, f"a whole number from {least} to {most:,}")
+    return lambda value, name: int(rule(value, name))
+
+
+def text(value: Any, name: str) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
+        raise InputError(f"{name}: {value!r} is not a name.")
+    return str(value).strip()
+
+
+def one_of(choices: Iterable[str]) -> Rule:
+    def rule(value: Any, name: str) -> str:
+        choice = text(value, name).lower()
+        if choice not in choices:
+            raise unknown(f"value of {name}", value, choices)
+        return choice
+
+    return rule
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name}: {value!r} must be true or false.")
+    return value

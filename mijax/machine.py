@@ -1,0 +1,60 @@
+"""The cores and memory that this process may use, which in a container or a job are not the machine's."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import psutil
+
+from mijax.errors import InputError
+
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+MEMORY_SHARE = 0.5
+
+
+def _cgroup_values(*names: str) -> list[list[str]]:
+    """The fields of these files, in this process's control group and those above it."""
+    folders = [CGROUP_ROOT]
+    with contextlib.suppress(OSError, IndexError):
+        own = Path(Path("/proc/self/cgroup").read_text().rsplit("0::/", 1)[1].strip())
+        folders += [CGROUP_ROOT / folder for folder in (own, *own.parents)]
+    values = []
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            values.append([field for name in names for field in (folder / name).read_text().split()])
+    return [fields for fields in values if fields and fields[0].isdigit()]
+
+
+def allowed_cores() -> list[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def core_count() -> int:
+    quotas = _cgroup_values("cpu.max") + _cgroup_values("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
+    return min([len(allowed_cores()), *(math.ceil(int(quota) / int(period)) for quota, period in quotas)])
+
+
+def memory_bytes() -> int:
+    limits = _cgroup_values("memory.max") + _cgroup_values("memory/memory.limit_in_bytes")
+    return min([psutil.virtual_memory().total, *(int(fields[0]) for fields in limits)])
+
+
+def memory_limit() -> float:
+    """The most bytes that one set of arrays may take."""
+    stated = os.environ.get("MIJAX_MEMORY_GB")
+    try:
+        return float(stated) * 1e9 if stated else MEMORY_SHARE * memory_bytes()
+    except ValueError:
+        raise InputError(f"MIJAX_MEMORY_GB={stated!r} is not a number of gigabytes.") from None
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    limit = memory_limit()
+    if needed > limit:
+        raise InputError(
+            f"{what} would need {needed / 1e9:.3g} GB, and the limit is {limit / 1e9:.3g} GB "
+            f"(half of the memory, or MIJAX_MEMORY_GB). {remedy}"
+        )

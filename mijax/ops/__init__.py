@@ -1,0 +1,1 @@
+"""Convolution, pooling and dropout on (channel, height, width, batch) arrays, tuned per kind of device."""

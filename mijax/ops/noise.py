@@ -1,0 +1,58 @@
+"""Random numbers from an integer hash of (seed, position).
+
+Unlike threefry, the hash fuses into its neighbours and adds almost nothing to compile time.
+It gives the same bits on every kind of device.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax import Array, lax
+
+GOLDEN = np.uint32(0x9E3779B1)
+
+
+def _scramble(h: Array) -> Array:
+    """MurmurHash3's finaliser, less the last shift, which changes only the low bits."""
+    h = (h ^ (h >> 16)) * np.uint32(0x85EBCA6B)
+    return (h ^ (h >> 13)) * np.uint32(0xC2B2AE35)
+
+
+def derive(seed: Array, number: Array | int) -> Array:
+    """A new uint32 seed for each `number`."""
+    h = _scramble(jnp.asarray(number, jnp.uint32) * GOLDEN + seed)
+    return h ^ (h >> 16)
+
+
+def seed_of(key: Array) -> Array:
+    data = jax.random.key_data(key)
+    return derive(data[0], data[1])
+
+
+def bits(seed: Array, shape: tuple[int, ...]) -> Array:
+    return _scramble(lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) * GOLDEN + seed)
+
+
+def he_uniform(seed: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform in ±√(6 / fan_in), for a kernel whose last axis is the output."""
+    unit = (bits(seed, shape) >> 8).astype(jnp.float32) * 2.0**-23 - 1
+    return unit * math.sqrt(6 / math.prod(shape[:-1]))
+
+
+def dropout(x: Array, rate: float, seed: Array) -> Array:
+    return jnp.where(bits(seed, x.shape) >= np.uint32(rate * 2**32), x * (1 / (1 - rate)), 0)
+
+
+class Dropout(nnx.Module):
+    """Dropout with hashed masks. It reads its key without advancing it: the engine sets a new one every step."""
+
+    def __init__(self, rate: float) -> None:
+        self.rate = rate
+        self.deterministic = False
+        self.key = nnx.RngKey(jax.random.key(0), tag="dropout")
+
+    def __call__(self, x: Array) -> Array:
+        return x if self.deterministic else dropout(x, self.rate, seed_of(self.key[...]))

@@ -1,0 +1,36 @@
+"""How the operations are lowered. The engine chooses while it traces, so models need not care."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+LOWERINGS = ("winograd", "lax")
+PRECISIONS = {"f32": "float32", "bf16": "bfloat16"}
+
+
+@dataclass(frozen=True)
+class Tuning:
+    conv: str = "lax"
+    precision: str = "f32"
+
+    @property
+    def operand_dtype(self) -> str:
+        """The type of convolution operands. Weights, activations and the optimiser stay in float32."""
+        return PRECISIONS[self.precision]
+
+
+_current: contextvars.ContextVar[Tuning | None] = contextvars.ContextVar("tuning", default=None)
+
+
+def current_tuning() -> Tuning:
+    return _current.get() or Tuning()
+
+
+@contextlib.contextmanager
+def tuned(tuning: Tuning) -> Iterator[None]:
+    token = _current.set(tuning)
+    try:
+        yield
+    finally:
+        _current.reset(token)
