@@ -1,0 +1,1 @@
+"""Files → `Trials`. One module per format, and the simulator. Nothing here imports JAX."""

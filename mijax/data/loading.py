@@ -1,0 +1,103 @@
+"""`load`: a path or a data set's name → `Trials`."""
+
+import dataclasses
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mijax.data.cutting import FEWER, Part, cut
+from mijax.data.downloads import DOWNLOADS, fetch
+from mijax.data.merging import Account, merge
+from mijax.data.options import ReadOptions
+from mijax.data.reading import Reader, blaming
+from mijax.data.recording import Unusable
+from mijax.data.simulator import simulate
+from mijax.data.trials import Trials
+from mijax.errors import InputError
+from mijax.machine import require_memory
+
+MOABB_PREFIX = "moabb:"
+
+
+def load(
+    path: str | os.PathLike[str] | None = None,
+    *,
+    subjects: Sequence[str] | None = None,
+    sessions: Sequence[str] | None = None,
+    **options: Any,
+) -> Trials:
+    """Reads a file, a folder, `bciiv2a`, `bciiv2b`, `eegmmidb` or `moabb:NAME`. With no path, simulates.
+
+    `options` are the flags of `mijax data`, such as `channels=["C3", "C4"]` or `events={"left": 769, "right": 770}`.
+    What was assumed or left out is in the result's `source`.
+    """
+    subjects, sessions = ([names] if isinstance(names, str) else names for names in (subjects, sessions))
+    return load_trials(path, ReadOptions.from_keywords(options), subjects).select(subjects, sessions)
+
+
+def locate(path: str | os.PathLike[str], options: ReadOptions, subjects: Sequence[str] | None = None) -> Path:
+    root = Path(path).expanduser()
+    if root.exists():
+        return root
+    if str(path) in DOWNLOADS:
+        return fetch(str(path), options, subjects)
+    raise InputError(
+        f"{path}: no such file or folder. Give a path, or one of {', '.join(DOWNLOADS)}, {MOABB_PREFIX}NAME."
+    )
+
+
+def load_trials(
+    path: str | os.PathLike[str] | None,
+    options: ReadOptions,
+    subjects: Sequence[str] | None = None,
+    need_labels: bool = True,
+) -> Trials:
+    """`subjects` only saves reading other subjects' files; the result may still hold others."""
+    subjects = subjects and list(map(str, subjects))
+    if path is None:
+        trials = simulate(sfreq=options.sfreq or 250.0)
+        return merge([finished_part(trials, options)], trials.source.name, options, Account())
+    if str(path).startswith(MOABB_PREFIX):
+        from mijax.data.objects import load_moabb
+
+        return load_moabb(str(path).removeprefix(MOABB_PREFIX), options, subjects)
+    reader = Reader(locate(path, options, subjects), options, subjects, anonymous=not need_labels)
+    parts, size = [], 0
+    for content in reader:
+        try:
+            if isinstance(content, Trials):
+                parts.append(finished_part(content, options))
+            else:
+                with blaming(content.path):
+                    parts.append(cut(content, options, need_labels))
+        except Unusable as reason:
+            reader.passed_over.append(reason)
+            continue
+        size += parts[-1].trials.signals.nbytes
+        require_memory(size, f"The trials of {path}, up to {parts[-1].path.name},", FEWER)
+    if not parts:
+        raise reader.nothing_found()
+    for unusable in reader.passed_over:
+        reader.account.warnings.append(f"Not used: {unusable}")
+        reader.account.dropped[unusable.reason] += unusable.trials
+    return merge(parts, str(path), options, reader.account, need_labels)
+
+
+def finished_part(trials: Trials, options: ReadOptions) -> Part:
+    """Trials that were read once before keep their channels and classes, unless others are asked for."""
+    dropped = Counter(trials.source.dropped)
+    if options.channels and not options.all_channels:
+        trials = trials.pick(options.channels)
+    if options.events:
+        names = {code: name for name, _, code in (event.rpartition("=") for event in options.events)}
+        chosen = np.isin(trials.labels, list(names))
+        if not chosen.any():
+            raise InputError(f"{trials.source.name}: no label is among --events. It has {', '.join(trials.classes)}.")
+        dropped["its event is not one of the classes"] += int((~chosen).sum())
+        trials = trials.take(chosen)
+        trials = dataclasses.replace(trials, labels=[names[label] for label in trials.labels])
+    return Part(Path(trials.source.name), trials, dropped=dropped)

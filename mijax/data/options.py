@@ -1,0 +1,90 @@
+"""What a user may say about files that cannot tell it themselves."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mijax.errors import InputError, unknown
+from mijax.fields import checked, flag, number, one_of, text
+from mijax.ranges import Range, format_range, parse_range
+
+DEFAULT_SPAN: Range = (0.0, 4.0)
+PATH_OPTIONS = ("manifest", "events_table")
+MICROVOLTS = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "nv": 1e-3, "mv": 1e3, "v": 1e6}
+
+
+def _event(value: Any, name: str) -> str:
+    label, _, codes = text(value, name).rpartition("=")
+    if not label.strip() or not codes.strip():
+        raise InputError(f"{name}: cannot read {value!r}. Write CLASS=CODE, such as left=769 right=770.")
+    return f"{label.strip()}={codes.strip()}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read the data. Needed only where the files cannot tell."""
+
+    sfreq: float | None = None
+    """Sampling rate in Hz of files that state none. Files that state another are resampled to it."""
+    channels: tuple[str, ...] | None = None
+    """Channels to use, or `all`. Default: C3 Cz C4. Also names a file's unnamed channels, if it lists as many."""
+    channel_names: tuple[str, ...] | None = None
+    """Names for all of a file's channels, in its order."""
+    events: tuple[str, ...] | None = None
+    """Which events are the classes, such as left=769 right=770. Repeat a class to give it several codes."""
+    classes: tuple[str, ...] | None = None
+    """Classes to keep, or `all`. Default: those of --events, else left and right where the data has both."""
+    events_table: str | None = None
+    """A table of cues for a single recording. One named RECORDING_events.csv is found without this."""
+    tmin: float | None = None
+    """Seconds from the cue to the first sample of already cut trials."""
+    span: str | None = None
+    """Seconds after the cue to cut from continuous recordings. Default: 0-4, widened to hold the segments."""
+    units: str | None = None
+    """uV, mV, V or nV: the unit of files that state none. Default: uV."""
+    pattern: str | None = None
+    """Where paths hold subject and session, such as '{subject}_day{session}*'."""
+    manifest: str | None = None
+    """A table with the columns file, subject and optionally session and events."""
+    runs: tuple[str, ...] | None = None
+    """PhysioNet runs. Default: 4 8 12, the imagined left and right fist."""
+    drop_flagged: bool = False
+    """Leave out trials that the recording marks as artefacts."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.events, Mapping):
+            listed = {name: x if isinstance(x, list | tuple) else [x] for name, x in self.events.items()}
+            object.__setattr__(self, "events", [f"{name}={code}" for name, codes in listed.items() for code in codes])
+        for name in PATH_OPTIONS:
+            if isinstance(getattr(self, name), os.PathLike):
+                object.__setattr__(self, name, os.fspath(getattr(self, name)))
+        rules = {
+            "sfreq": number(lambda x: 1 <= x <= 1e6, "a rate in Hz, from 1 to 1,000,000"),
+            "events": _event,
+            "tmin": number(lambda x: True, "a time in seconds"),
+            "span": lambda value, name: format_range(parse_range(value, name)),
+            "units": one_of(MICROVOLTS),
+            "drop_flagged": flag,
+        }
+        names = ("channels", "channel_names", "classes", "pattern", "runs", *PATH_OPTIONS)
+        checked(self, rules | dict.fromkeys(names, text))
+
+    @classmethod
+    def from_keywords(cls, options: Mapping[str, Any]) -> "ReadOptions":
+        valid = [field.name for field in dataclasses.fields(cls)]
+        for name in options.keys() - valid:
+            raise unknown("option", name, valid)
+        return cls(**options)
+
+    def stated(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+
+    @property
+    def trial_span(self) -> Range:
+        return parse_range(self.span, "--span") if self.span else DEFAULT_SPAN
+
+    @property
+    def all_channels(self) -> bool:
+        return [name.casefold() for name in self.channels or ()] == ["all"]

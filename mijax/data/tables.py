@@ -1,0 +1,159 @@
+"""Delimited text as people save it: any delimiter, decimal commas, title rows, empty rows, other letter case."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mijax.errors import InputError
+from mijax.machine import require_memory
+from mijax.text import read_text
+
+DELIMITERS = ("\t", ";", "|", ",", " ")
+SAMPLE_LINES = 200
+MISSING = ("", "nan", "n/a", "na", "null", "#n/a")
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell.strip()) is not None
+
+
+def column_key(name: str) -> str:
+    return re.sub(r"[\s_-]+", " ", name.strip().casefold())
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first that splits most lines into equally many cells."""
+    for delimiter in DELIMITERS:
+        width, count = Counter(len(_cells(line, delimiter)) for line in lines).most_common(1)[0]
+        if width > 1 and (count >= len(lines) / 2 or sum(delimiter in line for line in lines) > len(lines) / 2):
+            return delimiter
+    return ","
+
+
+@dataclass
+class Table:
+    path: Path
+    preamble: list[str]  # comments and titles
+    header: list[str] | None
+    rows: list[str]
+    line_numbers: list[int]
+    delimiter: str
+
+    @property
+    def width(self) -> int:
+        return len(self.header or self.cells(0))
+
+    def cells(self, row: int) -> list[str]:
+        return _cells(self.rows[row], self.delimiter)
+
+    def find(self, names: Collection[str]) -> int | None:
+        """The column that has the first of these names to occur."""
+        keys = list(map(column_key, self.header or ()))
+        name = next((name for name in names if name in keys), None)
+        if name is not None and keys.count(name) > 1:
+            raise InputError(f"{self.path} has several columns called {name!r}. Rename or remove all but one.")
+        return None if name is None else keys.index(name)
+
+    def _parse(self, columns: list[int], **how: Any) -> Any:
+        import pandas as pd
+
+        names = range(max(self.width, len(self.cells(0))))
+        text = io.StringIO("\n".join(self.rows))
+        frame = pd.read_csv(text, sep=self.delimiter, names=names, usecols=columns, skipinitialspace=True, **how)
+        return frame[columns]
+
+    def texts(self, column: int) -> np.ndarray:
+        cells = self._parse([column], dtype=str, keep_default_na=False)[column].fillna("").str.strip()
+        return cells.where(~cells.str.casefold().isin(MISSING), "").to_numpy(str)
+
+    def numbers(self, columns: list[int]) -> np.ndarray:
+        """(row, column), with NaN for empty cells."""
+        try:
+            return self._parse(columns, dtype=float, float_precision="round_trip").to_numpy()
+        except ValueError:
+            return self._spelled_numbers(np.stack([self.texts(column) for column in columns], 1))
+
+    def _spelled_numbers(self, cells: np.ndarray) -> np.ndarray:
+        """Numbers with decimal commas or grouped digits. All of a table's must agree on the decimal mark."""
+        cells = np.char.replace(cells, "−", "-")
+        unclear = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+        marked = (cell for cell in map(str, cells.flat) if not unclear.fullmatch(cell) and re.search("[.,]", cell))
+        clear = next(marked, None)
+        if clear is not None:
+            decimal = re.findall("[.,]", clear)[-1]
+            decimal = decimal if clear.count(decimal) == 1 else ".,".replace(decimal, "")
+        else:
+            decimal = "," if self.delimiter == ";" else ""
+        grouping, point = (r"[.' ]", ",") if decimal == "," else (r"[,' ]" if decimal else r"[' ]", r"\.")
+        valid = re.compile(rf"[-+]?(\d*|\d{{1,3}}({grouping}\d{{3}})+)({point}\d*)?([eE][-+]?\d+)?")
+        values = np.full(cells.shape, np.nan)
+        for (row, column), cell in np.ndenumerate(cells):
+            if cell and not (valid.fullmatch(cell) and is_number(cell)):
+                problem = "has an ambiguous decimal mark" if is_number(cell) else "is not a number"
+                raise InputError(
+                    f"{self.path}, line {self.line_numbers[row]}: {str(cell)!r} {problem}. "
+                    "Write plain numbers with one decimal mark throughout, such as 1234.5."
+                )
+            if cell:
+                values[row, column] = float(re.sub(grouping, "", cell).replace(",", "."))
+        return values
+
+
+def read_table(path: Path, header_names: Collection[str] = (), legacy: bool = False) -> Table:
+    """The header is the first row with one of `header_names` or, given none, the row before the first of numbers."""
+    if path.is_file():
+        require_memory(12 * path.stat().st_size, f"Reading {path}", "Split it, or convert it to EDF or FIF.")
+    lines = [(n, line.strip(" ")) for n, line in enumerate(read_text(path, legacy).split("\n"), 1)]
+    lines = [(n, line) for n, line in lines if line.strip(' \t,;|"')]
+    preamble = [line for _, line in lines if line.startswith(("%", "#", "sep="))]
+    lines = [(n, line) for n, line in lines if not line.startswith(("%", "#", "sep="))]
+    if any(line.startswith("%OpenBCI") for line in preamble) and lines and ", " in lines[-1][1]:
+        lines = [(n, line.replace(", ", ";")) for n, line in lines]  # some locales also wrote decimal commas
+    if not lines:
+        return Table(path, preamble, None, [], [], ",")
+    try:
+        delimiter = _delimiter([line for _, line in lines[:SAMPLE_LINES]])
+        head = [_cells(line, delimiter) for _, line in lines[:SAMPLE_LINES]]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table ({error}).") from None
+
+    def filled(cells: list[str]) -> int:
+        return sum(map(bool, cells))
+
+    if header_names:
+        named = [n for n, cells in enumerate(head) if any(column_key(cell) in header_names for cell in cells)]
+        start = max(named, key=lambda n: filled(head[n]) > 1) + 1 if named else len(lines)
+        header = head[start - 1] if named else None
+    else:
+        usual = Counter(map(filled, head)).most_common(1)[0][0]
+        numeric = (n for n, cells in enumerate(head) if sum(map(is_number, cells)) > max(usual, filled(cells)) / 2)
+        start = next(numeric, len(lines))
+        headers = [cells for cells in head[:start] if filled(cells) >= usual - 1 and filled(cells) > usual / 2]
+        header = max(headers, key=filled) if headers and start < len(lines) else None
+    preamble += [line for _, line in lines[:start]]
+    body = [(n, line) for n, line in lines[start:] if line != lines[start - 1][1] or header is None]
+    table = Table(path, preamble, header, [line for _, line in body], [n for n, _ in body], delimiter)
+    _require_even_rows(table)
+    return table
+
+
+def _require_even_rows(table: Table) -> None:
+    """Unquoted decimal commas would shift every later column."""
+    for row, line in enumerate(table.rows):
+        if line.count(table.delimiter) >= table.width and any(table.cells(row)[table.width :]):
+            raise InputError(
+                f"{table.path}, line {table.line_numbers[row]} has {len(table.cells(row))} values for {table.width} "
+                "columns. If its numbers have decimal commas, save it with semicolons between the columns."
+            )
