@@ -1,0 +1,1 @@
+"""Grid → jobs; protocols; workers; the run directory; checkpoints; resuming."""

@@ -1,0 +1,179 @@
+"""Worker processes: one per core, or one for all accelerators.
+
+They are fresh interpreters that never import the caller's script, so notebooks and unguarded scripts work.
+"""
+
+import contextlib
+import importlib.util
+import os
+import subprocess
+import sys
+import threading
+import traceback
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import import_module, metadata
+from multiprocessing.connection import Connection, Pipe
+from typing import Any
+
+from mijax.errors import InputError, RunError
+from mijax.machine import allowed_cores, core_count
+
+# Scratch memory is freed and taken again at every call; handing it back to the system costs page faults.
+MALLOC_SETTINGS = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_ARENA_MAX": "1"}
+ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Hardware:
+    kind: str  # "cores", "simulated", or JAX's platform name
+    devices: int
+
+    @property
+    def workers(self) -> int:
+        return self.devices if self.kind == "cores" else 1
+
+    def __str__(self) -> str:
+        names = {"cores": "CPU core", "simulated": "simulated device"}
+        return f"{self.devices} {names.get(self.kind, self.kind.upper())}{'s' if self.devices > 1 else ''}"
+
+
+def find_hardware(devices: int | None, mesh: bool = False) -> Hardware:
+    """Accelerators if JAX finds any, else cores. This process starts no backend."""
+    found = Hardware("cores", core_count())
+    if _may_have_accelerators():
+        with started("mijax.study.processes:report_devices", [{}]) as (probe,):
+            platform, count = probe.receive()
+        found = found if platform == "cpu" else Hardware(platform, count)
+    if found.kind == "cores":
+        simulated = _simulated_devices()
+        if mesh or simulated > 1:
+            return Hardware("simulated", devices or simulated or found.devices)
+        return Hardware("cores", min(devices or found.devices, found.devices))
+    if devices and devices > found.devices:
+        raise InputError(f"--devices {devices}: JAX finds only {found}.")
+    return Hardware(found.kind, devices or found.devices)
+
+
+def _simulated_devices() -> int:
+    flags = dict(flag.partition("=")[::2] for flag in os.environ.get("XLA_FLAGS", "").split())
+    stated = flags.get("--xla_force_host_platform_device_count") or os.environ.get("JAX_NUM_CPU_DEVICES", "")
+    return int(stated) if stated.isdecimal() else 0
+
+
+def _may_have_accelerators() -> bool:
+    if os.environ.get("JAX_PLATFORMS") == "cpu":
+        return False
+    plugins = metadata.entry_points(group="jax_plugins")
+    return bool(plugins) or any(importlib.util.find_spec(name) for name in ("jax_plugins", "libtpu"))
+
+
+def report_devices(link: Connection) -> None:
+    import jax
+
+    link.send((jax.default_backend(), jax.local_device_count()))
+
+
+def environments(hardware: Hardware, workers: int) -> list[dict[str, str]]:
+    """What each worker adds to its environment."""
+    if hardware.kind == "simulated":
+        return [{"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(hardware.devices)}]
+    if hardware.kind != "cores":
+        return [{}]
+    cores = allowed_cores()
+    # Two studies that each use part of the machine would pin themselves to the same cores.
+    pinned = workers == len(cores)
+    shared = {"JAX_PLATFORMS": "cpu"} | ONE_THREAD | MALLOC_SETTINGS
+    return [shared | {"MIJAX_CORE": str(core), "MIJAX_STAY": "1" if pinned else ""} for core in cores[:workers]]
+
+
+class Worker:
+    """Runs `module:function`(link) in a process that ends with this one."""
+
+    def __init__(self, target: str, environment: dict[str, str], files: tuple[int, ...] = ()) -> None:
+        self.link, far_end = Pipe()
+        start = (
+            "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "  # Ctrl-C is the parent's to handle
+            f"sys.path[:] = {list(map(str, sys.path))!r}; from mijax.study.processes import serve; serve()"
+        )
+        self.process = subprocess.Popen(
+            [sys.executable, "-c", start, target, str(far_end.fileno())],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            env=os.environ | {"JAX_ENABLE_X64": "0"} | environment,
+            pass_fds=(far_end.fileno(), *files),
+        )
+        far_end.close()
+
+    def send(self, message: Any) -> None:
+        with contextlib.suppress(ConnectionError):  # the next receive says why
+            self.link.send(message)
+
+    def receive(self) -> Any:
+        try:
+            message = self.link.recv()
+        except (EOFError, ConnectionError):
+            code = self.process.wait()
+            hint = " The system may have run out of memory; try fewer --devices." if code == -9 else ""
+            raise RunError(f"A worker ended unexpectedly (exit code {code}).{hint}") from None
+        if isinstance(message, Exception):
+            raise message
+        return message
+
+    def stop(self) -> None:
+        self.process.kill()
+        self.process.communicate()
+        self.link.close()
+
+
+@contextlib.contextmanager
+def started(target: str, environments: list[dict[str, str]], files: tuple[int, ...] = ()) -> Iterator[list[Worker]]:
+    with contextlib.ExitStack() as stack:
+        workers = []
+        for environment in environments:
+            workers.append(Worker(target, environment, files))
+            stack.callback(workers[-1].stop)
+        yield workers
+
+
+def _exit_with_parent() -> None:
+    os.read(0, 1)  # returns when the parent's end of the pipe closes
+    os._exit(1)
+
+
+def _start_backend() -> None:
+    """XLA sizes its thread pools by the cores that it sees as it starts."""
+    core = os.environ.get("MIJAX_CORE")
+    if core is None or not hasattr(os, "sched_setaffinity"):
+        return
+    allowed = os.sched_getaffinity(0)
+    import jax
+
+    with contextlib.suppress(OSError):
+        os.sched_setaffinity(0, {int(core)})
+        jax.devices()
+        if not os.environ.get("MIJAX_STAY"):
+            for thread in os.listdir("/proc/self/task"):
+                os.sched_setaffinity(int(thread), allowed)
+
+
+def serve() -> None:
+    """A worker's main function."""
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    module, _, function = sys.argv[1].partition(":")
+    link = Connection(int(sys.argv[2]))
+    try:
+        _start_backend()
+        getattr(import_module(module), function)(link)
+    except (EOFError, ConnectionError):
+        pass
+    except Exception as error:
+        if isinstance(error, OSError) or any(
+            text in str(error) for text in ("No space left", "File too large", "quota")
+        ):
+            link.send(
+                RunError(f"Cannot write: {str(error)[:300]}. Free some disk space, then run the same command again.")
+            )
+        else:
+            link.send(error if isinstance(error, InputError | RunError) else RunError(traceback.format_exc()))
+    os._exit(0)

@@ -1,0 +1,120 @@
+"""What a finished job says of itself, and its rows in the run's tables."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mijax.engine.task import Task
+from mijax.methods.recipe import Cell
+from mijax.study.checkpoint import versions
+from mijax.study.plan import SWEEPS, Job, Plan
+from mijax.text import csv_text
+
+Record = dict[str, Any]
+JOB_COLUMNS = ("method", "segment", "window", "overlap", "seed", "subject", "fold")
+MORE_SETTINGS = tuple(name for name in SWEEPS if name not in JOB_COLUMNS)
+RESULT_COLUMNS = (
+    *JOB_COLUMNS,
+    *("access", "n_test", "accuracy", "kappa", "checkpoint", "state", "val_accuracy", "best_epoch", "epochs_run"),
+    *("seconds", *MORE_SETTINGS, "data"),
+)
+AUDIT_COLUMN = "audit_accuracy"
+HISTORY_COLUMNS = ("epoch", "loss", "accuracy", "val_loss", "val_accuracy")
+CURVE_COLUMNS = (*JOB_COLUMNS, *HISTORY_COLUMNS, "checkpoint", "data")
+
+
+def checkpoint_path(key: str) -> str:
+    return f"checkpoints/{key}"
+
+
+def result_columns(study: Record) -> tuple[str, ...]:
+    return (*RESULT_COLUMNS, AUDIT_COLUMN) if study.get("audit_selection") else RESULT_COLUMNS
+
+
+def prediction_columns(classes: Sequence[str]) -> list[str]:
+    return [*JOB_COLUMNS, "session", "trial", "label", "predicted", *(f"p_{c}" for c in classes), "checkpoint", "data"]
+
+
+def cohen_kappa(confusion: np.ndarray) -> float | None:
+    """None where it is undefined: labels and predictions all of one class."""
+    total = confusion.sum()
+    expected = (confusion.sum(0) @ confusion.sum(1)) / total**2
+    return float((np.trace(confusion) / total - expected) / (1 - expected)) if expected < 1 else None
+
+
+def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | None) -> Record:
+    trials, progress = plan.trials, task.progress
+    classes = trials.classes
+
+    def per_subject(rows: np.ndarray) -> dict[str, int]:
+        names, counts = np.unique(trials.subjects[rows], return_counts=True)
+        return dict(zip(names.tolist(), counts.tolist(), strict=True))
+
+    scores: Record = {"n_test": len(task.test)}
+    if probabilities is not None:
+        best = progress.history[progress.best_epoch - 1]
+        scores |= {"val_accuracy": best["val_accuracy"], "val_loss": best["val_loss"]}
+    if probabilities is not None and len(task.test):
+        confusion = np.zeros((len(classes),) * 2, int)
+        np.add.at(confusion, (task.labels[task.test], probabilities.argmax(1)), 1)
+        accuracy = float(np.trace(confusion) / len(task.test))
+        scores |= {"accuracy": accuracy, "kappa": cohen_kappa(confusion), "confusion": confusion.tolist()}
+        if task.audit:
+            scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
+    return {
+        "key": job.key,
+        "state": "failed" if probabilities is None else "done",
+        "cell": dataclasses.asdict(job.cell),
+        "seed": job.seed,
+        "fold": job.fold.name,
+        "subject": job.fold.subject,
+        "access": job.fold.access,
+        "data": {
+            "kind": trials.source.dataset or "recorded",
+            "digest": plan.digest,
+            "channels": trials.channels,
+            "sfreq": trials.sfreq,
+            "classes": classes,
+        },
+        "split": {name: per_subject(getattr(task, name)) for name in ("training", "validation", "test")},
+        "batch": job.blueprint.batch,
+        "history": [{name: x if math.isfinite(x) else None for name, x in row.items()} for row in progress.history],
+        "best_epoch": progress.best_epoch,
+        "seconds": round(progress.seconds, 2),
+        "scores": scores,
+        "versions": versions(),
+    }
+
+
+def result_row(record: Record) -> Record:
+    return {
+        **Cell.from_json(record["cell"]).columns(),
+        **{name: record[name] for name in ("seed", "subject", "fold", "access", "state", "best_epoch", "seconds")},
+        **record["scores"],
+        "epochs_run": len(record["history"]),
+        "checkpoint": checkpoint_path(record["key"]),
+        "data": record["data"]["kind"],
+    }
+
+
+def curve_rows(record: Record) -> Iterator[Record]:
+    job = result_row(record) | dict.fromkeys(HISTORY_COLUMNS)
+    return (job | epoch for epoch in record["history"])
+
+
+def csv_rows(rows: Iterable[Record], columns: Sequence[str]) -> str:
+    return csv_text([row.get(column) for column in columns] for row in rows)
+
+
+def prediction_rows(plan: Plan, job: Job, record: Record, probabilities: np.ndarray | None) -> str:
+    """The job's part of predictions.csv, with its header."""
+    trials, rows, result = plan.trials, job.fold.test, result_row(record)
+    classes = trials.classes
+    table: list[list] = [prediction_columns(classes)]
+    for row, values in zip(rows, () if probabilities is None else probabilities, strict=False):
+        trial = (str(trials.sessions[row]), int(trials.numbers[row]), str(trials.labels[row]), classes[values.argmax()])
+        table.append([*(result[name] for name in JOB_COLUMNS), *trial, *values, result["checkpoint"], result["data"]])
+    return csv_text(table)

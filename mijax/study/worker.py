@@ -1,0 +1,142 @@
+"""A worker's side of a study: asks for jobs, feeds them to the engine, and stores what comes out."""
+
+import dataclasses
+import functools
+import mmap
+import pickle
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+import jax
+import numpy as np
+
+from mijax.engine.autotune import choose_layout, out_of_memory
+from mijax.engine.batches import Batches, job_entropy, split_validation
+from mijax.engine.blueprint import Layout
+from mijax.engine.extraction import extractor
+from mijax.engine.lanes import Lanes
+from mijax.engine.task import State, Task
+from mijax.engine.trainer import Trainer
+from mijax.errors import RunError
+from mijax.methods import method_named
+from mijax.methods.recipe import Cell
+from mijax.study.checkpoint import write_checkpoint
+from mijax.study.directory import RunDirectory
+from mijax.study.folds import VALIDATION_SHARE
+from mijax.study.plan import Job, Plan
+from mijax.study.processes import Hardware
+from mijax.study.records import make_record, prediction_rows
+from mijax.study.settings import Compute
+from mijax.study.snapshot import read_snapshot, write_snapshot
+
+CUT_TRIALS = 1024  # at a time, so that a large data set is not copied whole
+
+
+def make_task(plan: Plan, job: Job, labels: np.ndarray) -> Task:
+    cell, entropy = job.cell, job_entropy(job.seed, job.fold.name)
+    groups, validation = split_validation(list(job.fold.pools.values()), labels, VALIDATION_SHARE, entropy)
+    batches = Batches(groups if cell.batching == "balanced" else [np.concatenate(groups)], job.per_group, entropy)
+    limits = {"rate": cell.learning_rate or 0.0, "epochs": cell.epochs or 1, "patience": cell.patience or 1}
+    settings: dict[str, Any] = limits | {"audit": plan.study.audit_selection}
+    return Task(job.key, job.features, batches, labels, validation, job.fold.test, **settings)
+
+
+class JobSupply:
+    """The engine's `Supply`, backed by the scheduler in the parent process and by the run directory."""
+
+    def __init__(self, ask: Callable[..., Any], plan: Plan, directory: RunDirectory) -> None:
+        self.ask, self.plan, self.directory = ask, plan, directory
+        self.jobs = {job.key: job for job in plan.jobs}
+        self.held: list[str] = []  # given to this worker and not yet finished
+        self.queued: list[str] = []  # of those, the ones that the engine has yet to take
+        codes = {name: code for code, name in enumerate(plan.trials.classes)}
+        self._labels = np.array([codes[label] for label in plan.trials.labels], np.int32)
+
+    def take(self) -> Task | None:
+        if self.queued:
+            key = self.queued.pop(0)
+        elif key := self.ask("more"):
+            self.held.append(key)
+        else:
+            return None
+        task = make_task(self.plan, self.jobs[key], self._labels)
+        if snapshot := read_snapshot(self.directory.snapshot(key)):
+            task.progress, task.state = snapshot
+        return task
+
+    def features(self, task: Task) -> np.ndarray:
+        trials, cell = self.plan.trials, self.jobs[task.name].cell
+        extract = _extractor(cell, trials.sfreq, len(trials.channels))
+        starts = range(0, len(trials), CUT_TRIALS)
+        return np.concatenate([extract(trials.cut(cell.segment, slice(at, at + CUT_TRIALS))) for at in starts])
+
+    def advanced(self, task: Task) -> bool:
+        return bool(self.ask("advanced", task.name, task.step))
+
+    def save(self, task: Task, state: State) -> None:
+        write_snapshot(self.directory.snapshot(task.name), task.step, task.progress, state)
+
+    def hand_back(self, task: Task) -> None:
+        self.held.remove(task.name)
+        self.ask("back", task.name)
+
+    def finish(self, task: Task, state: State, probabilities: np.ndarray | None) -> None:
+        job = self.jobs[task.name]
+        record = make_record(self.plan, job, task, probabilities)
+        arrays = {"weights": state["weights" if probabilities is None else "best"], "scaling": state["scaling"]}
+        predictions = prediction_rows(self.plan, job, record, probabilities)
+        write_checkpoint(self.directory.checkpoint(job.key), record, arrays, predictions)
+        self.directory.snapshot(job.key).unlink(missing_ok=True)
+        self.held.remove(job.key)
+        self.ask("finished", job.key, task.step)
+
+
+def _extractor(cell: Cell, sfreq: float, channels: int) -> Callable[[np.ndarray], np.ndarray]:
+    function = functools.partial(method_named(cell.method).features, cell=cell, sfreq=sfreq)
+    return extractor(f"{cell.feature_settings()} {sfreq}", function, (channels, cell.samples(sfreq)))
+
+
+def pick_layout(job: Job, jobs: int, cells: int, hardware: Hardware, compute: Compute) -> Layout:
+    """For `jobs` jobs like this one, which between them have `cells` different features."""
+    if hardware.kind == "cores":
+        layout = Layout(1, compute.lane_width or 1, compute.conv or "winograd")
+    else:
+        # On a CPU, lax.conv under vmap is too slow even to be worth measuring.
+        conv = compute.conv or ("winograd" if hardware.kind == "simulated" else None)
+        layout = choose_layout(job.blueprint, hardware.devices, jobs, compute.lane_width, conv)
+    # Jobs arrive cell by cell, so few cells are in training at once, however many the grid has.
+    return dataclasses.replace(layout, banks=min(cells, layout.lanes, 2 + layout.lanes * cells // jobs))
+
+
+def train_all(supply: JobSupply, hardware: Hardware, compute: Compute) -> None:
+    while offer := supply.ask("next"):
+        key, jobs, cells = offer
+        supply.held = [key]
+        job = supply.jobs[key]
+        layout = pick_layout(job, jobs, cells, hardware, compute)
+        while supply.held:
+            supply.queued = list(supply.held)
+            try:
+                Trainer(Lanes(job.blueprint, layout), supply).run()
+            except (MemoryError, jax.errors.JaxRuntimeError) as error:
+                if not out_of_memory(error):
+                    raise
+                if layout.width == 1:
+                    raise RunError("Out of memory with one job per device. Use a smaller --batch-sizes.") from None
+                width = layout.width // 2
+                layout = dataclasses.replace(layout, width=width, banks=min(layout.banks, width * layout.devices))
+                supply.ask("notice", f"Out of memory; going on with a lane width of {width}.")
+
+
+def work(link: Connection) -> None:
+    """The signals arrive as a mapped file, so that all workers share one copy."""
+
+    def ask(*message: Any) -> Any:
+        link.send(message)
+        return link.recv()
+
+    pickled, descriptor, extents, out, hardware, compute = link.recv()
+    mapped = memoryview(mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ))
+    plan = pickle.loads(pickled, buffers=[mapped[start:stop] for start, stop in extents])
+    train_all(JobSupply(ask, plan, RunDirectory(out)), hardware, compute)
