@@ -4,11 +4,11 @@ import difflib
 from collections.abc import Iterable
 
 
-class InputError(ValueError):
+class InputError(Exception):
     """Bad input. The message names the file or flag, the cause and the remedy."""
 
 
-class RunError(RuntimeError):
+class RunError(Exception):
     """A study could not go on, though its input was fine. Finished jobs are kept."""
 
 

@@ -1,6 +1,7 @@
 """The cores and memory that this process may use, which in a container or a job are not the machine's."""
 
 import contextlib
+import functools
 import math
 import os
 from pathlib import Path
@@ -37,6 +38,7 @@ def core_count() -> int:
     return min([len(allowed_cores()), *(math.ceil(int(quota) / int(period)) for quota, period in quotas)])
 
 
+@functools.cache
 def memory_bytes() -> int:
     limits = _cgroup_values("memory.max") + _cgroup_values("memory/memory.limit_in_bytes")
     return min([psutil.virtual_memory().total, *(int(fields[0]) for fields in limits)])

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mijax.data.events import cues
-from mijax.data.names import DEFAULT_CHANNELS, channel_positions, is_eog
+from mijax.data.names import channel_positions, is_eog
 from mijax.data.options import ReadOptions
 from mijax.data.recording import NO_LABEL, Event, Recording, Unusable
 from mijax.data.trials import Source, Trials, compact
@@ -49,7 +49,7 @@ def choose_channels(recording: Recording, options: ReadOptions) -> tuple[list[in
     if options.all_channels:
         chosen = [position for position in signal if position not in eog]
     else:
-        chosen = channel_positions(names, listed or DEFAULT_CHANNELS, where)
+        chosen = channel_positions(names, listed or options.default_channels, where)
     return chosen, [names[position] for position in chosen], [position for position in eog if position not in chosen]
 
 

@@ -42,7 +42,8 @@ def _stated_classes(recording: Recording, stated: tuple[str, ...]) -> dict[str, 
     classes = {code: name for code, name in evident.items() if name == NO_LABEL}
     for code in {event.code for event in recording.events}:
         own = evident.get(code, NO_LABEL)
-        names = {name for name, spelling in wanted if spelling in spellings(code)}
+        names = {name for name, spelling in wanted if spelling == _spelling(code)}
+        names = names or {name for name, spelling in wanted if spelling in spellings(code)}
         names = names or {name for name, spelling in wanted if spelling in (own, gdf_codes.get(own))}
         if len(names) > 1:
             raise InputError(f"--events gives the event {code!r} to both {' and '.join(sorted(names))}.")

@@ -20,7 +20,7 @@ from mijax.data.trials import Trials
 from mijax.errors import InputError
 from mijax.machine import require_memory
 
-MOABB_PREFIX = "moabb:"
+MOABB_PREFIX, SIMULATOR = "moabb:", "simulator"
 
 
 def load(
@@ -46,7 +46,8 @@ def locate(path: str | os.PathLike[str], options: ReadOptions, subjects: Sequenc
     if str(path) in DOWNLOADS:
         return fetch(str(path), options, subjects)
     raise InputError(
-        f"{path}: no such file or folder. Give a path, or one of {', '.join(DOWNLOADS)}, {MOABB_PREFIX}NAME."
+        f"{path}: no such file or folder. Give a path, "
+        f"or one of {', '.join(DOWNLOADS)}, {SIMULATOR}, {MOABB_PREFIX}NAME."
     )
 
 
@@ -58,7 +59,7 @@ def load_trials(
 ) -> Trials:
     """`subjects` only saves reading other subjects' files; the result may still hold others."""
     subjects = subjects and list(map(str, subjects))
-    if path is None:
+    if path is None or (str(path) == SIMULATOR and not Path(path).exists()):
         trials = simulate(sfreq=options.sfreq or 250.0)
         return merge([finished_part(trials, options)], trials.source.name, options, Account())
     if str(path).startswith(MOABB_PREFIX):

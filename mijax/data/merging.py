@@ -3,6 +3,7 @@
 import dataclasses
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -194,7 +195,7 @@ def _drop_unwanted(parts: list[Part], options: ReadOptions, account: Account, ne
 
 def _concatenate(parts: list[Part], account: Account) -> Trials:
     names = ("labels", "subjects", "sessions", "numbers", "flagged")
-    columns = {name: np.concatenate([getattr(part.trials, name) for part in parts]) for name in names}
+    columns: dict[str, Any] = {name: np.concatenate([getattr(part.trials, name) for part in parts]) for name in names}
     first = parts[0].trials
     eogs = [part.trials.eog for part in parts if part.trials.eog is not None]
     whole = len(eogs) == len(parts) and len({eog.shape[1] for eog in eogs}) == 1

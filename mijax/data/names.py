@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from mijax.errors import InputError
 from mijax.text import naturally_sorted
 
-DEFAULT_CHANNELS = ("C3", "Cz", "C4")
 KNOWN_CLASSES = ("left", "right", "feet", "tongue")
 _ELECTRODE = re.compile(r"(FP|AF|FC|FT|CP|TP|PO|[FCTPOIAMN])(\d{1,2}|Z)", re.IGNORECASE)
 _CLASS_SPELLINGS = {

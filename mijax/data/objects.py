@@ -26,7 +26,7 @@ def from_epochs(epochs: Any, subjects: Any, sessions: Any, stated: dict[str, Any
     recording = from_mne(epochs, Path("mne.Epochs"), options)
     recording.classes = {event.code: event.code for event in recording.events}
     part = cut(recording, options, need_labels=True)
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, values in (("subjects", np.asarray(subjects)), ("sessions", np.asarray(sessions))):
         if values.ndim and len(values) != len(epochs):
             raise InputError(f"mne.Epochs: {len(values)} {name} for {len(epochs)} epochs.")

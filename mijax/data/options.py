@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from mijax.ranges import Range, format_range, parse_range
 
 DEFAULT_SPAN: Range = (0.0, 4.0)
 PATH_OPTIONS = ("manifest", "events_table")
+DEFAULT_CHANNELS = ("C3", "Cz", "C4")
 MICROVOLTS = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "nv": 1e-3, "mv": 1e3, "v": 1e6}
 
 
@@ -81,10 +82,30 @@ class ReadOptions:
     def stated(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None and value is not False}
 
+    def covering(self, segments: Iterable[Range]) -> "ReadOptions":
+        """With the default span widened to hold these segments."""
+        starts, ends = zip(DEFAULT_SPAN, *segments, strict=True)
+        return self if self.span else dataclasses.replace(self, span=format_range((min(starts), max(ends))))
+
     @property
     def trial_span(self) -> Range:
         return parse_range(self.span, "--span") if self.span else DEFAULT_SPAN
 
     @property
+    def default_channels(self) -> tuple[str, ...]:
+        return DEFAULT_CHANNELS
+
+    @property
     def all_channels(self) -> bool:
         return [name.casefold() for name in self.channels or ()] == ["all"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeededChannels(ReadOptions):
+    """Reading for a trained model. Its channels are the default; unlike --channels, they rename nothing."""
+
+    needed: tuple[str, ...]
+
+    @property
+    def default_channels(self) -> tuple[str, ...]:
+        return self.needed

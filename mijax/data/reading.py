@@ -167,7 +167,7 @@ class Reader:
         return unnamed if unnamed and sum(other.parent == path.parent for other in self._identities) == 1 else None
 
     def _nearby(self, origin: Path, name: str) -> list[Path]:
-        """Label files lie anywhere in the data's folder, or in a folder of labels beside the recording or its folder."""
+        """Label files lie anywhere in the data's folder, or in a folder of labels beside it or the recording."""
         folder = origin.absolute().parent
         candidates = [*self._folder.recordings, *folder.glob("*")]
         candidates += [path for base in (folder, folder.parent) for path in base.glob("*[Ll]abel*/*")]

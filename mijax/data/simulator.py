@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mijax.data.names import DEFAULT_CHANNELS
+from mijax.data.options import DEFAULT_CHANNELS
 from mijax.data.trials import Source, Trials
 from mijax.ranges import Range, format_range
 
@@ -13,7 +13,7 @@ BACKGROUND, MU, BETA = 5.0, 8.0, 4.0  # RMS in µV, before a subject's gain
 
 
 def _noise(rng: np.random.Generator, shape: tuple[int, ...], spectrum: np.ndarray) -> np.ndarray:
-    """Gaussian noise of unit RMS with this amplitude spectrum, made twice as long and cut so that it is not periodic."""
+    """Gaussian noise of unit RMS with this amplitude spectrum, cut from twice the length so as not to be periodic."""
     samples = shape[-1]
     white = np.fft.rfft(rng.standard_normal((*shape[:-1], 2 * samples)))
     return np.fft.irfft(white * spectrum / np.sqrt((spectrum**2).mean()))[..., :samples]

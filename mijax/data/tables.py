@@ -81,7 +81,7 @@ class Table:
     def numbers(self, columns: list[int]) -> np.ndarray:
         """(row, column), with NaN for empty cells."""
         try:
-            return self._parse(columns, dtype=float, float_precision="round_trip").to_numpy()
+            return self._parse(columns, dtype=float).to_numpy()
         except ValueError:
             return self._spelled_numbers(np.stack([self.texts(column) for column in columns], 1))
 

@@ -15,6 +15,7 @@ from mijax.ranges import Range, format_range
 from mijax.text import naturally_sorted
 
 LARGE_OFFSET = 500.0  # µV. Beyond it float32 would start to round the signal itself.
+WITHIN_SPAN = "Choose --segments within that span."
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,13 @@ def centred(signals: np.ndarray) -> np.ndarray:
     return result
 
 
-def segment_slice(segment: Range, sfreq: float, tmin: float, samples: int) -> slice:
+def segment_slice(segment: Range, sfreq: float, tmin: float, samples: int, remedy: str = WITHIN_SPAN) -> slice:
     start = round((segment[0] - tmin) * sfreq)
     stop = start + round((segment[1] - segment[0]) * sfreq)
     if start < 0 or stop > samples:
         raise InputError(
             f"The segment {format_range(segment)} s lies outside the trials, which span "
-            f"{tmin:g} to {tmin + samples / sfreq:g} s after the cue. Choose --segments within that span."
+            f"{tmin:g} to {tmin + samples / sfreq:g} s after the cue. {remedy}"
         )
     return slice(start, stop)
 
@@ -115,13 +116,14 @@ class Trials:
         names, codes = np.unique(self.labels, return_inverse=True)
         store("labels", np.array([known_class(name) or name for name in names])[codes])
         if self.numbers is None:
-            store("numbers", np.zeros(len(self), int))
+            numbers = np.zeros(len(self), int)
             for rows in self.session_rows().values():
-                self.numbers[rows] = np.arange(len(rows))
+                numbers[rows] = np.arange(len(rows))
+            store("numbers", numbers)
         store("numbers", self._per_trial("numbers", int))
 
     def _per_trial(self, name: str, kind: type) -> np.ndarray:
-        values = np.asarray(getattr(self, name)).astype(kind)
+        values: np.ndarray = np.asarray(getattr(self, name)).astype(kind)
         if values.ndim and values.size != len(self):
             raise InputError(f"{self.source.name}: {values.size} {name} for {len(self)} trials.")
         return values.ravel() if values.ndim else np.full(len(self), values)

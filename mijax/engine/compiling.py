@@ -41,8 +41,8 @@ def compiled(description: str, lower: Callable[[], Any], devices: Sequence[Any],
         with contextlib.suppress(OSError, NotImplementedError):  # without a lock, two workers just both compile
             stack.enter_context(FileLock(path.with_suffix(".lock")))
         with contextlib.suppress(Exception):  # missing or damaged: compile it again
-            stored = pickle.loads(path.read_bytes())
-            return serialize_executable.deserialize_and_load(*stored, execution_devices=devices)
+            program, inputs, outputs = pickle.loads(path.read_bytes())
+            return serialize_executable.deserialize_and_load(program, inputs, outputs, execution_devices=devices)
         executable = _compile(lower, devices[0].platform)
         # A full disk, or a backend that cannot serialise, costs only time.
         with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):

@@ -19,11 +19,11 @@ def extractor(
     devices = jax.local_devices()[:1]
     program = compiled(f"features {description} {shape}", lambda: jax.jit(function).lower(example), devices, cached)
 
-    def extract(signals: np.ndarray) -> np.ndarray:
-        parts = []
-        for start in range(0, len(signals), chunk):
-            part = signals[start : start + chunk]
-            parts.append(program(np.pad(part, ((0, chunk - len(part)), (0, 0), (0, 0)))))
-        return np.concatenate(jax.device_get(parts))[: len(signals)]
+    return lambda signals: in_chunks(program, signals, chunk)
 
-    return extract
+
+def in_chunks(program: Callable[[np.ndarray], jax.Array], x: np.ndarray, chunk: int) -> np.ndarray:
+    """Applies `program` along the first axis. The last chunk is padded, so that one compiled shape serves all."""
+    parts = (x[start : start + chunk] for start in range(0, len(x), chunk))
+    results = [program(np.pad(part, [(0, chunk - len(part))] + [(0, 0)] * (x.ndim - 1))) for part in parts]
+    return np.concatenate(jax.device_get(results))[: len(x)]

@@ -57,7 +57,7 @@ class Learner:
     def train(self, bank: Array, state: State, work: dict[str, Array]) -> tuple[State, Array]:
         """Takes `count` steps over `rows` and `labels` (step, batch). Returns each step's loss and accuracy."""
         optimizer = make_optimizer(self.blueprint.optimizer, work["rate"])
-        structure = jax.tree.structure(jax.eval_shape(optimizer.init, self._parameters(state["weights"])))
+        structure: Any = jax.tree.structure(jax.eval_shape(optimizer.init, self._parameters(state["weights"])))
         moments = structure.unflatten([state["optimizer"][str(number)] for number in range(structure.num_leaves)])
 
         def step(index: Array, carry: tuple) -> tuple:

@@ -130,7 +130,8 @@ class Trainer:
         tested = self._predict("best", {lane: task.test for lane, task in ended.items() if not task.diverged})
         for (lane, task), state in zip(ended.items(), self.lanes.read(list(ended)), strict=True):
             probabilities = tested.get(lane, np.zeros((0, self.lanes.blueprint.classes), np.float32))
-            sound = not task.diverged and np.isfinite(probabilities).all()
+            # Max pooling may swallow a NaN, so a finite loss does not prove the weights finite.
+            sound = not task.diverged and all(np.isfinite(x).all() for x in (probabilities, *state["weights"].values()))
             self.supply.finish(task, state, probabilities if sound else None)
             del self._active[lane]
 

@@ -1,5 +1,7 @@
 """Scaling of features, by statistics of the training trials alone."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,7 +26,7 @@ def fit_scaling(x: Array, chosen: Array, kind: str, shared_axes: tuple[int, ...]
     return {"shift": shift[0], "scale": jnp.where(varies, scale, 1)[0]}
 
 
-def apply_scaling(x: Array, scaling: dict[str, Array], kind: str) -> Array:
+def apply_scaling(x: Any, scaling: dict[str, Any], kind: str) -> Array:
     """`log` is log(1 + x / mean), which unlike a bare logarithm does not magnify empty bins."""
     x = (x - scaling["shift"]) / scaling["scale"]
     return jnp.sign(x) * jnp.log1p(jnp.abs(x)) if kind == "log" else x

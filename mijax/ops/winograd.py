@@ -7,6 +7,7 @@ The batch axis is last, so every transform is a sum of contiguous slices.
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +88,7 @@ def winograd_conv(x: Array, kernel: Array, size: tuple[int, int], dtype: str) ->
     inputs, height, width, batch = x.shape
     outputs = kernel.shape[3]
     rows, columns = tiling(size[0], height), tiling(size[1], width)
-    to_points = np.kron(rows.kernel, columns.kernel).astype(np.float32)
+    to_points: Any = np.kron(rows.kernel, columns.kernel).astype(np.float32)
 
     def to_tiles(x: Array, row_matrix: np.ndarray, column_matrix: np.ndarray, start: int) -> Array:
         tiles = _expand(_expand(x, column_matrix, WIDTH, columns, start), row_matrix, HEIGHT, rows, start)

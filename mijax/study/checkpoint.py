@@ -18,6 +18,7 @@ from mijax.version import __version__
 
 FORMAT = 1
 RECORD, ARRAYS, PREDICTIONS = "job.json", "arrays", "predictions.csv"
+REMEDY = "Restore it from a copy, or delete the checkpoint's folder and run its study again."
 Arrays = dict[str, dict[str, np.ndarray]]  # "weights" and "scaling"
 
 
@@ -27,12 +28,8 @@ def versions() -> dict[str, str]:
     return {"mijax": __version__} | {name: metadata.version(name) for name in packages}
 
 
-def _checksum(arrays: Arrays) -> str:
-    digest = hashlib.sha256()
-    for group in sorted(arrays):
-        for name in sorted(arrays[group]):
-            digest.update(f"{group}/{name}".encode() + np.asarray(arrays[group][name]).tobytes())
-    return digest.hexdigest()
+def _checksum(path: Path) -> str | None:
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
 
 
 @functools.cache
@@ -51,7 +48,9 @@ def write_checkpoint(folder: Path, record: dict[str, Any], arrays: Arrays, predi
         stored = {group: {name.replace("/", "."): x for name, x in values.items()} for group, values in arrays.items()}
         _checkpointer().save(temporary / ARRAYS, stored)
         write_text(temporary / PREDICTIONS, predictions)
-        write_json(temporary / RECORD, {"format": FORMAT, **record, "checksum": _checksum(arrays)})
+        files = sorted(path for path in (temporary / ARRAYS).rglob("*") if path.is_file())
+        checksums = {path.relative_to(temporary).as_posix(): _checksum(path) for path in files}
+        write_json(temporary / RECORD, {"format": FORMAT, **record, "checksums": checksums})
         if folder.exists():  # a damaged one, whose job was done again
             shutil.rmtree(folder)
         os.rename(temporary, folder)
@@ -87,24 +86,19 @@ def read_record(folder: Path) -> dict[str, Any]:
         raise DamagedError(
             f"{folder} is not a checkpoint: it has no {RECORD}. A run's results.csv lists them, under `checkpoint`."
         )
-    required = ("state", "cell", "seed", "subject", "data", "split", "history", "best_epoch", "scores", "checksum")
-    return read_versioned(folder / RECORD, FORMAT, required, _REMEDY)
-
-
-_REMEDY = "Restore it from a copy, or delete the checkpoint's folder and run its study again."
+    required = ("state", "cell", "seed", "subject", "data", "split", "history", "best_epoch", "scores", "checksums")
+    return read_versioned(folder / RECORD, FORMAT, required, REMEDY)
 
 
 def read_arrays(folder: Path, record: dict[str, Any]) -> Arrays:
+    """Checks the files first: on damaged ones Orbax fails in many ways, or not at all."""
     try:
-        stored = _checkpointer().restore(folder.absolute() / ARRAYS)
-        arrays = {
-            group: {name.replace(".", "/"): np.asarray(x) for name, x in values.items()}
-            for group, values in stored.items()
-        }
-    except Exception as error:  # Orbax and TensorStore raise many kinds
-        raise DamagedError(
-            f"{folder} is damaged: its arrays cannot be read ({type(error).__name__}). {_REMEDY}"
-        ) from None
-    if _checksum(arrays) != record["checksum"]:
-        raise DamagedError(f"{folder} is damaged: its arrays do not match their checksum. {_REMEDY}")
-    return arrays
+        for name, checksum in record["checksums"].items():
+            if _checksum(folder / name) != checksum:
+                raise DamagedError(f"{folder} is damaged: {name} is missing or does not match its checksum. {REMEDY}")
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read ({error}).") from None
+    stored = _checkpointer().restore(folder.absolute() / ARRAYS)
+    return {
+        group: {name.replace(".", "/"): np.asarray(x) for name, x in values.items()} for group, values in stored.items()
+    }

@@ -23,7 +23,7 @@ MANIFEST, LOCKS = "run.json", ".locks"
 HARMLESS = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".gitignore", "lost+found", LOCKS}
 
 
-def make_manifest(plan: Plan, command: str | None) -> dict[str, Any]:
+def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
     cells = {cell: number for number, cell in enumerate(plan.cells)}
     return {
         "format": FORMAT,

@@ -74,17 +74,14 @@ def report_devices(link: Connection) -> None:
     link.send((jax.default_backend(), jax.local_device_count()))
 
 
-def environments(hardware: Hardware, workers: int) -> list[dict[str, str]]:
+def environments(hardware: Hardware) -> list[dict[str, str]]:
     """What each worker adds to its environment."""
     if hardware.kind == "simulated":
         return [{"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(hardware.devices)}]
     if hardware.kind != "cores":
         return [{}]
-    cores = allowed_cores()
-    # Two studies that each use part of the machine would pin themselves to the same cores.
-    pinned = workers == len(cores)
     shared = {"JAX_PLATFORMS": "cpu"} | ONE_THREAD | MALLOC_SETTINGS
-    return [shared | {"MIJAX_CORE": str(core), "MIJAX_STAY": "1" if pinned else ""} for core in cores[:workers]]
+    return [shared | {"MIJAX_CORE": str(core)} for core in allowed_cores()[: hardware.devices]]
 
 
 class Worker:
@@ -141,20 +138,11 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-def _start_backend() -> None:
-    """XLA sizes its thread pools by the cores that it sees as it starts."""
-    core = os.environ.get("MIJAX_CORE")
-    if core is None or not hasattr(os, "sched_setaffinity"):
-        return
-    allowed = os.sched_getaffinity(0)
-    import jax
-
-    with contextlib.suppress(OSError):
-        os.sched_setaffinity(0, {int(core)})
-        jax.devices()
-        if not os.environ.get("MIJAX_STAY"):
-            for thread in os.listdir("/proc/self/task"):
-                os.sched_setaffinity(int(thread), allowed)
+def run_on(cores: list[int]) -> None:
+    """Moves all threads of this process, where the system allows it."""
+    with contextlib.suppress(OSError, AttributeError):
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), cores)
 
 
 def serve() -> None:
@@ -163,8 +151,10 @@ def serve() -> None:
     module, _, function = sys.argv[1].partition(":")
     link = Connection(int(sys.argv[2]))
     try:
-        _start_backend()
-        getattr(import_module(module), function)(link)
+        target = getattr(import_module(module), function)
+        if "MIJAX_CORE" in os.environ:  # before XLA starts, which sizes its thread pools by the cores that it sees
+            run_on([int(os.environ["MIJAX_CORE"])])
+        target(link)
     except (EOFError, ConnectionError):
         pass
     except Exception as error:

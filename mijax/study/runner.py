@@ -1,21 +1,18 @@
 """The parent's side of a study: starts workers, hands out jobs, and keeps the tables current."""
 
-import contextlib
-import pickle
-import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from multiprocessing.connection import wait
 from typing import Any
 
 from mijax.machine import memory_bytes
 from mijax.study import costs
+from mijax.study.crew import Crew
 from mijax.study.directory import RunDirectory
 from mijax.study.plan import Job, Plan
-from mijax.study.processes import Hardware, Worker, environments, started
+from mijax.study.processes import Hardware, Worker
 from mijax.study.scheduler import Scheduler
-from mijax.study.settings import Compute
 from mijax.study.snapshot import snapshot_step
 
 MERGE_SHARE = 0.01  # of the time; merging grows with the study, so it is done ever more seldom
@@ -46,31 +43,16 @@ def worker_count(jobs: Sequence[Job], hardware: Hardware) -> int:
     return max(min(hardware.workers, len(jobs), fitting), 1)
 
 
-@contextlib.contextmanager
-def _shared(plan: Plan) -> Iterator[tuple[bytes, int, list[tuple[int, int]]]]:
-    """Pickles the plan for the workers, with its arrays in a nameless file that they map."""
-    buffers: list[pickle.PickleBuffer] = []
-    pickled = pickle.dumps(plan, protocol=5, buffer_callback=buffers.append)
-    with tempfile.TemporaryFile() as file:
-        extents = []
-        for buffer in buffers:
-            start = file.seek(-file.tell() % 64, 1)
-            extents.append((start, start + file.write(buffer.raw())))
-        file.flush()
-        yield pickled, file.fileno(), extents
-
-
 class Runner:
-    def __init__(
-        self, plan: Plan, jobs: Sequence[Job], directory: RunDirectory, hardware: Hardware, compute: Compute
-    ) -> None:
-        self.plan, self.directory, self.hardware, self.compute = plan, directory, hardware, compute
+    def __init__(self, plan: Plan, jobs: Sequence[Job], directory: RunDirectory, crew: Crew) -> None:
+        self.plan, self.directory, self.crew = plan, directory, crew
+        hardware = crew.hardware
         self.missing = {job.key: job for job in jobs if directory.record(job.key) is None}
         missing = list(self.missing.values())
         self.workers = worker_count(missing, hardware) if missing else 0
         paths = {key: directory.snapshot(key) for key in self.missing}
         steps = {key: snapshot_step(path) for key, path in paths.items() if path.exists()}
-        take_turns = (compute.lane_width or 1) == 1
+        take_turns = (crew.compute.lane_width or 1) == 1
         self.scheduler = Scheduler(missing, self.workers, take_turns, steps)
         self.status = Status(hardware, len(jobs), len(jobs) - len(missing), sum(map(self.scheduler.remaining, missing)))
         if steps:
@@ -83,13 +65,11 @@ class Runner:
 
     def run(self, merge: Callable[[], None], watch: Watcher) -> None:
         watch(self.status)
-        if not self.missing:
-            return
-        settings = environments(self.hardware, self.workers)
-        with _shared(self.plan) as shared, started("mijax.study.worker:work", settings, (shared[1],)) as workers:
-            for worker in workers:
-                worker.send((*shared, self.directory.path, self.hardware, self.compute))
-            self._serve(workers, merge, watch)
+        try:
+            if self.missing:
+                self._serve(self.crew.put_to_work(self.plan, self.directory.path, self.workers), merge, watch)
+        finally:
+            self.crew.dismiss()  # before the directory's lock is released
 
     def _serve(self, workers: list[Worker], merge: Callable[[], None], watch: Watcher) -> None:
         busy = {worker.link: number for number, worker in enumerate(workers)}
@@ -118,7 +98,7 @@ class Runner:
 
     def _on_more(self, worker: int) -> str | None:
         job = self.scheduler.take(worker, self._latest[worker].blueprint)
-        return job and job.key
+        return job.key if job else None
 
     def _on_advanced(self, worker: int, key: str, step: int) -> bool:
         job = self.missing[key]

@@ -4,10 +4,10 @@ import contextlib
 from pathlib import Path
 
 from mijax.files import writing_to
+from mijax.study.crew import Crew
 from mijax.study.directory import RunDirectory, make_manifest
 from mijax.study.hosts import find_team, together
 from mijax.study.plan import Job, Plan
-from mijax.study.processes import find_hardware
 from mijax.study.runner import Runner, Watcher
 from mijax.study.scheduler import shard_of
 from mijax.study.settings import Compute
@@ -20,11 +20,11 @@ def own_share(plan: Plan, compute: Compute) -> tuple[int, int, list[Job]]:
     return (shard - 1) * team.hosts + team.rank + 1, shards * team.hosts, jobs
 
 
-def execute(plan: Plan, out: Path, compute: Compute, watch: Watcher, command: str | None = None) -> bool:
+def execute(plan: Plan, out: Path, crew: Crew, watch: Watcher, command: str) -> bool:
     """Trains this process's missing jobs. True if it falls to this process to write the report."""
+    compute = crew.compute
     directory, manifest, team = RunDirectory(out), make_manifest(plan, command), find_team(compute)
     part, parts, jobs = own_share(plan, compute)
-    hardware = find_hardware(compute.devices, compute.mesh)
 
     def merge() -> None:
         directory.write_tables(manifest)
@@ -35,7 +35,7 @@ def execute(plan: Plan, out: Path, compute: Compute, watch: Watcher, command: st
             with together(team, compute.coordinator):
                 merge()  # tables of an earlier study must not outlive its manifest
                 try:
-                    Runner(plan, jobs, directory, hardware, compute).run(merge, watch)
+                    Runner(plan, jobs, directory, crew).run(merge, watch)
                 except BaseException:
                     with contextlib.suppress(OSError):
                         merge()

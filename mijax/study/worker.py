@@ -1,7 +1,6 @@
 """A worker's side of a study: asks for jobs, feeds them to the engine, and stores what comes out."""
 
 import dataclasses
-import functools
 import mmap
 import pickle
 from collections.abc import Callable
@@ -25,7 +24,7 @@ from mijax.study.checkpoint import write_checkpoint
 from mijax.study.directory import RunDirectory
 from mijax.study.folds import VALIDATION_SHARE
 from mijax.study.plan import Job, Plan
-from mijax.study.processes import Hardware
+from mijax.study.processes import Hardware, run_on
 from mijax.study.records import make_record, prediction_rows
 from mijax.study.settings import Compute
 from mijax.study.snapshot import read_snapshot, write_snapshot
@@ -67,7 +66,7 @@ class JobSupply:
 
     def features(self, task: Task) -> np.ndarray:
         trials, cell = self.plan.trials, self.jobs[task.name].cell
-        extract = _extractor(cell, trials.sfreq, len(trials.channels))
+        extract = feature_extractor(cell, trials.sfreq, len(trials.channels))
         starts = range(0, len(trials), CUT_TRIALS)
         return np.concatenate([extract(trials.cut(cell.segment, slice(at, at + CUT_TRIALS))) for at in starts])
 
@@ -92,8 +91,10 @@ class JobSupply:
         self.ask("finished", job.key, task.step)
 
 
-def _extractor(cell: Cell, sfreq: float, channels: int) -> Callable[[np.ndarray], np.ndarray]:
-    function = functools.partial(method_named(cell.method).features, cell=cell, sfreq=sfreq)
+def feature_extractor(cell: Cell, sfreq: float, channels: int) -> Callable[[np.ndarray], np.ndarray]:
+    def function(signals: jax.Array) -> jax.Array:
+        return method_named(cell.method).features(signals, cell, sfreq)
+
     return extractor(f"{cell.feature_settings()} {sfreq}", function, (channels, cell.samples(sfreq)))
 
 
@@ -130,13 +131,14 @@ def train_all(supply: JobSupply, hardware: Hardware, compute: Compute) -> None:
 
 
 def work(link: Connection) -> None:
-    """The signals arrive as a mapped file, so that all workers share one copy."""
-
     def ask(*message: Any) -> Any:
         link.send(message)
         return link.recv()
 
-    pickled, descriptor, extents, out, hardware, compute = link.recv()
+    descriptor, extents, out, hardware, compute, roam = link.recv()
+    jax.devices()  # starts XLA while this process is still pinned
+    if roam:
+        run_on(roam)
     mapped = memoryview(mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ))
-    plan = pickle.loads(pickled, buffers=[mapped[start:stop] for start, stop in extents])
-    train_all(JobSupply(ask, plan, RunDirectory(out)), hardware, compute)
+    pickled, *buffers = (mapped[start:stop] for start, stop in extents)
+    train_all(JobSupply(ask, pickle.loads(pickled, buffers=buffers), RunDirectory(out)), hardware, compute)

@@ -1,5 +1,6 @@
 """BCI Competition IV dataset 1, at 100 or 1000 Hz."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,6 @@ def _evaluation_cues(labels: np.ndarray, sfreq: float) -> list[Event]:
             code_text(labels[start]),
             duration=(stop - start) / LABEL_RATE + UNSCORED_SECONDS,
         )
-        for start, stop in zip(edges, edges[1:], strict=False)
+        for start, stop in itertools.pairwise(edges)
         if labels[start]
     ]

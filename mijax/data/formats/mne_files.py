@@ -13,6 +13,7 @@ import numpy as np
 
 from mijax.data.formats import Request, eegmmidb
 from mijax.data.formats.graz import interpret_gdf_events
+from mijax.data.formats.matlab import variables, vector
 from mijax.data.options import MICROVOLTS, ReadOptions
 from mijax.data.recording import Event, Recording, code_text, trigger_events
 from mijax.errors import InputError
@@ -84,6 +85,20 @@ def _open_bids(path: Path, told: list[str]) -> Any:
         return None
 
 
+def _time_locking_events(path: Path) -> list[Event]:
+    """Each EEGLAB epoch's event at time 0. MNE joins the names of all events in an epoch, the next cue's too."""
+    content = variables(path)
+    epochs = content.get("EEG", content)["epoch"]
+    if isinstance(epochs, dict):  # v7.3 gives a struct of lists
+        epochs = [dict(zip(epochs, values, strict=True)) for values in zip(*epochs.values(), strict=True)]
+    events = []
+    for trial, epoch in enumerate(epochs):
+        distances = np.abs(vector(epoch["eventlatency"]))
+        names = vector(epoch["eventtype"], str)[distances == distances.min()]
+        events.append(Event(trial, "/".join(dict.fromkeys(map(code_text, names)))))
+    return events
+
+
 def read(request: Request) -> list[Recording]:
     path, told = request.path, list[str]()
     with quietly(told, path), contextlib.ExitStack() as stack:
@@ -91,6 +106,8 @@ def read(request: Request) -> list[Recording]:
         instance = _open_bids(path, told) or _open(named, request.kind, preload=named != path)
         recording = from_mne(instance, path, request.options)
     recording.warnings += told
+    if request.kind == "mat" and recording.tmin is not None and any("/" in event.code for event in recording.events):
+        recording.events = _time_locking_events(path)
     if recording.channels[:8] == UNICORN_LABELS:
         from mijax.data.formats.headsets import UNICORN_CHANNELS
 
