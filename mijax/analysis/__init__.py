@@ -1,0 +1,1 @@
+"""Run directory → tables, statistics, figures and the report."""

@@ -1,0 +1,38 @@
+"""A run directory's jobs, for `mijax inspect DIR`."""
+
+from pathlib import Path
+from typing import Any
+
+from mijax.analysis.results import Results
+from mijax.study.directory import RunDirectory
+from mijax.study.records import checkpoint_path
+
+SCORES = ("n_test", "accuracy", "kappa", "val_accuracy")
+
+
+def folder_bytes(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def run_facts(directory: RunDirectory) -> dict[str, Any]:
+    results, jobs = Results(directory), []
+    for job in results.manifest["jobs"]:
+        key, cell = job["key"], results.cells[job["cell"]]
+        record, folder = directory.record(key), directory.checkpoint(key)
+        unfinished = "damaged" if folder.exists() else "started" if directory.snapshot(key).exists() else "waiting"
+        jobs.append(
+            {
+                "setting": results.label(cell),
+                **cell.columns(),
+                "seed": job["seed"],
+                "subject": job["subject"],
+                "state": record["state"] if record else unfinished,
+                **{name: record and record["scores"].get(name) for name in SCORES},
+                "best_epoch": record and record["best_epoch"],
+                "bytes": folder_bytes(folder) if folder.exists() else None,
+                "checkpoint": checkpoint_path(key) if folder.exists() else None,
+            }
+        )
+    return {name: results.manifest[name] for name in ("format", "command", "study", "data", "versions")} | {
+        "jobs": jobs
+    }

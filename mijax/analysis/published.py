@@ -1,0 +1,42 @@
+"""The mean accuracies that the TFOC-Net paper reports (Habashi et al., arXiv:2507.02510)."""
+
+from mijax.analysis.results import Results
+from mijax.methods.recipe import Cell
+from mijax.ranges import format_range
+
+SEGMENTS = ("0-4", "0-3", "0-2", "1-3", "2-4", "0-1", "1-2", "2-3", "3-4")
+ACCURACIES = {
+    "bciiv1": (67.60, 63.6, 62.2, 64.6, 63.89, 60.5, 61.2, 65.09, 62.0),
+    "bciiv2a": (65.96, 65.35, 63.81, 63.96, 60.72, 63.88, 62.42, 61.19, 59.03),
+    "bciiv2b": (80.22, 79.46, 77.48, 74.59, 70.72, 76.14, 71.81, 69.39, 64.86),
+}
+NAMES = {
+    "bciiv1": "BCI Competition IV dataset 1",
+    "bciiv2a": "BCI Competition IV 2a",
+    "bciiv2b": "BCI Competition IV 2b",
+}
+SUBJECT_COUNTS = {"bciiv1": 5, "bciiv2a": 9, "bciiv2b": 9}
+
+
+def published_accuracy(results: Results, cell: Cell) -> float | None:
+    accuracies = dict(zip(SEGMENTS, ACCURACIES.get(results.data["dataset"], ()), strict=False))
+    return accuracies.get(format_range(cell.segment)) if cell.method == "tfoc" else None
+
+
+def differences(results: Results, cells: list[Cell]) -> list[str]:
+    """Why this study's figures are not comparable with the paper's."""
+    data, study = results.data, results.manifest["study"]
+    dataset, tested = data["dataset"], study.get("test_sessions") or data["sessions"]
+    papers = (128 if data["sfreq"] == 100 else 256, 0.5, (8.0, 30.0), "rmsprop", "balanced", 200)
+    settings = {(c.window, c.overlap, c.band, c.optimizer, c.batching, c.epochs) for c in cells}
+    checks = {
+        "the data is a processed copy, not the original files": not data["original"],
+        "the subjects differ": len(results.compared_subjects) != SUBJECT_COUNTS[dataset],
+        "the channels or classes differ": (data["channels"], data["classes"])
+        != (["C3", "Cz", "C4"], ["left", "right"]),
+        "the paper appears to score sessions 4 and 5 without flagged trials": dataset == "bciiv2b"
+        and (sorted(tested) != ["4", "5"] or data["flagged"] > 0),
+        "the window, overlap, band or training settings differ": settings != {papers},
+        "the labels were shuffled": study.get("shuffle_labels", False),
+    }
+    return [reason for reason, holds in checks.items() if holds]

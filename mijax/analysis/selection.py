@@ -1,0 +1,72 @@
+"""Which setting wins, by test and by validation, and which others cannot be told from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mijax.analysis.results import Results
+from mijax.analysis.statistics import ALPHA, Comparison, compare, holm, smallest_p
+from mijax.methods.recipe import Cell
+
+
+@dataclass(frozen=True)
+class Family:
+    """Tests of the best cell against its rivals, corrected together."""
+
+    rivals: list[Cell]
+    comparisons: list[Comparison]
+    corrected: np.ndarray
+    floor: float  # the lowest corrected p that the subjects could give
+
+    @property
+    def powerless(self) -> bool:
+        return bool(self.rivals) and self.floor >= ALPHA
+
+    @property
+    def not_worse(self) -> list[Cell]:
+        return [cell for cell, p in zip(self.rivals, self.corrected, strict=True) if p >= ALPHA]
+
+
+def length(cell: Cell) -> float:
+    return round(cell.segment[1] - cell.segment[0], 9)
+
+
+class Selection:
+    """Attributes:
+    best: The cell with the highest mean test accuracy; of equals, the shortest.
+    segments: Its tests against the best cell of each other segment.
+    others: Its tests against every other cell.
+    chosen: For each subject, the cell with the best validation score in that subject's fold.
+    """
+
+    def __init__(self, results: Results) -> None:
+        self.results, cells = results, results.comparable
+        self.means = {cell: float(results.scores(cell).mean()) for cell in cells}
+        self.best = self.best_of(cells)
+        self.segments = self._family(self.best_per("segment"))
+        self.methods = self._family(self.best_per("method"))
+        self.others = self._family(cells)
+        validation = np.array([[results.scores(cell, name) for cell in cells] for name in ("val_loss", "val_accuracy")])
+        ranking = np.lexsort((validation[0], -validation[1].round(12)), axis=0)[0]
+        self.chosen = [cells[index] for index in ranking]
+        tests = np.array([results.scores(cell) for cell in cells])
+        self.chosen_scores = tests[ranking, np.arange(len(ranking))]
+        self.best_by_validation = cells[np.lexsort((validation[0].mean(1), -validation[1].mean(1).round(12)))[0]]
+
+    def best_of(self, cells: list[Cell]) -> Cell:
+        return max(cells, key=lambda cell: (round(self.means[cell], 12), -length(cell)))
+
+    def best_per(self, setting: str) -> list[Cell]:
+        """For each value of a setting, its best cell."""
+        groups: dict[object, list[Cell]] = {}
+        for cell in self.results.comparable:
+            groups.setdefault(getattr(cell, setting), []).append(cell)
+        return [self.best_of(cells) for cells in groups.values()]
+
+    def shortest_not_worse(self) -> Cell:
+        return min([self.best, *self.segments.not_worse], key=lambda cell: (length(cell), -self.means[cell]))
+
+    def _family(self, cells: list[Cell]) -> Family:
+        rivals, best = [cell for cell in cells if cell != self.best], self.results.scores(self.best)
+        comparisons = [compare(best, self.results.scores(cell)) for cell in rivals]
+        return Family(rivals, comparisons, holm([c.p for c in comparisons]), smallest_p(len(best), len(rivals)))
