@@ -1,0 +1,71 @@
+"""`mijax.run`: a study from start to report."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mijax.data.loading import load_trials
+from mijax.data.options import ReadOptions
+from mijax.data.trials import Trials
+from mijax.errors import unknown
+from mijax.files import writing_to
+from mijax.ranges import parse_range
+from mijax.study.crew import Crew, hired
+from mijax.study.directory import RunDirectory
+from mijax.study.plan import Plan, make_plan
+from mijax.study.runner import Watcher
+from mijax.study.session import execute
+from mijax.study.settings import Compute, Study
+from mijax.study.study_file import StudyFile, open_study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathLike = str | os.PathLike[str]
+
+
+def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOptions) -> Plan:
+    if not isinstance(data, Trials):
+        reading = reading.covering(parse_range(segment, "--segments") for segment in study.segments or ())
+        data = load_trials(data, reading, study.subjects)
+    return make_plan(study, data)
+
+
+def run_plan(plan: Plan, out: Path, crew: Crew, watch: Watcher, command: str) -> bool:
+    """Trains what is missing. True if the study is complete and this process wrote its report."""
+    complete = execute(plan, out, crew, watch, command)
+    if complete:
+        from mijax.analysis.report import write_report
+
+        with writing_to(out):
+            write_report(RunDirectory(out))
+    return complete
+
+
+def run(
+    study: Study | PathLike, data: Trials | PathLike | None = None, *, out: PathLike, **compute: Any
+) -> "pd.DataFrame":
+    """Trains the jobs that `out` does not hold yet, writes the tables and the report, and returns the results table.
+
+    Args:
+        study: A `Study`, a preset's name, or a TOML file.
+        data: `Trials`, or whatever `load` reads. With none, the study file's data or else the simulator.
+        out: The run directory.
+        compute: `devices`, `shard`, `lane_width` and the other flags of `mijax study` that say where it runs.
+    """
+    from mijax.analysis.results import Results
+
+    valid = [field.name for field in dataclasses.fields(Compute)]
+    for name in compute.keys() - valid:
+        raise unknown("option", name, valid)
+    file = StudyFile(study) if isinstance(study, Study) else open_study(os.fspath(study))
+    settings = ", ".join(f"{name}={value!r}" for name, value in file.study.stated().items())
+    source = "trials" if isinstance(data, Trials) else repr(file.data if data is None else str(data))
+    command = f"mijax.run(mijax.Study({settings}), {source}, out={str(out)!r})"
+    if not isinstance(study, Study):
+        command = f"mijax.run({str(study)!r}, {source}, out={str(out)!r})"
+    with hired(Compute(**compute)) as crew:
+        plan = plan_study(file.study, file.data if data is None else data, file.reading)
+        run_plan(plan, Path(out), crew, lambda status: None, command)
+    return Results(RunDirectory(Path(out))).table()

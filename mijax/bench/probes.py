@@ -1,0 +1,125 @@
+"""Single measurements. They run in worker processes, set up as a study's are."""
+
+import math
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from mijax.engine.autotune import out_of_memory, warmed_up
+from mijax.engine.blueprint import Blueprint, Layout
+from mijax.engine.compiling import tally
+from mijax.engine.lanes import Lanes
+from mijax.study.plan import Plan
+
+LATENCY_CALLS = 2000
+
+
+def _median_seconds(call: Callable[[], Any], rounds: int = 5) -> float:
+    times = []
+    for _ in range(rounds + 1):
+        started = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - started)
+    return statistics.median(times[1:])
+
+
+def matmul_flops(jaxpr: Any) -> float:
+    """The floating-point operations of all matrix products and convolutions, with a loop's body counted once."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dot_general":
+            contracted = (equation.invars[0].aval.shape[axis] for axis in equation.params["dimension_numbers"][0][0])
+            total += 2 * equation.outvars[0].aval.size * math.prod(contracted)
+        elif equation.primitive.name == "conv_general_dilated":
+            kernel, output_axis = equation.invars[1].aval, equation.params["dimension_numbers"].rhs_spec[0]
+            total += 2 * equation.outvars[0].aval.size * kernel.size / kernel.shape[output_axis]
+        total += sum(map(matmul_flops, jaxprs_in_params(equation.params)))
+    return total
+
+
+class Probe:
+    def prepare(self, blueprint: Blueprint, layout: Layout) -> dict[str, float] | None:
+        """Compiles a training step afresh. None if it does not fit in memory."""
+        lanes = Lanes(blueprint, layout, cached=False)
+        try:
+            self.train = warmed_up(lanes)
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not out_of_memory(error):
+                raise
+            return None
+        work = {name: x[0] for name, x in lanes.blank_work().items()}
+        step = jax.make_jaxpr(lanes.learner.train)(lanes.bank, lanes.read([0])[0], work)
+        return {"compile_seconds": tally.seconds, "flops_per_trial": matmul_flops(step.jaxpr) / blueprint.batch}
+
+    def peak_bytes(self) -> int:
+        """Of the accelerator, or on a CPU of this process."""
+        import resource
+
+        on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+        return on_device or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+            1 if sys.platform == "darwin" else 1024
+        )
+
+    def matmul_peak(self, dtype: str) -> float:
+        """FLOP/s of one device on a large matrix product."""
+        size = 1024 if jax.default_backend() == "cpu" else 8192
+        x = jnp.ones((size, size), dtype)
+        product = jax.jit(lambda a, b: jnp.matmul(a, b, preferred_element_type=jnp.float32))
+        return 2 * size**3 / _median_seconds(lambda: product(x, x), 9)
+
+    def features(self, plan: Plan) -> dict[str, float]:
+        """Trials/s of band-pass and STFT on one device, and of SciPy's on one core."""
+        from scipy import signal
+
+        from mijax.study.worker import feature_extractor
+
+        trials, cell = plan.trials, plan.cells[0]
+        segments = trials.cut(cell.segment)
+        extract = feature_extractor(cell, trials.sfreq, len(trials.channels))
+        sections = signal.butter(6, cell.band, "bandpass", fs=trials.sfreq, output="sos")
+        calls = {
+            "mijax": lambda: extract(segments),
+            "scipy": lambda: np.abs(signal.stft(signal.sosfiltfilt(sections, segments), nperseg=cell.window)[2]),
+        }
+        return {name: len(trials) / _median_seconds(call) for name, call in calls.items()}
+
+    def latency(self, plan: Plan) -> dict[str, float]:
+        """Milliseconds from one trial's raw samples to probabilities, through a stored and reloaded checkpoint."""
+        from mijax.engine.network import Network
+        from mijax.study.checkpoint import write_checkpoint
+        from mijax.study.decoder import load_checkpoint
+        from mijax.study.records import make_record
+        from mijax.study.worker import make_task
+
+        job, signals = plan.jobs[0], plan.trials.signals
+        task, blueprint = make_task(plan, job, np.unique(plan.trials.labels, return_inverse=True)[1]), job.blueprint
+        weights = jax.device_get(jax.jit(Network(blueprint.build, blueprint.shape, blueprint.classes).init)(task.key))
+        scaling = {"shift": np.zeros(blueprint.shape, np.float32), "scale": np.ones(blueprint.shape, np.float32)}
+        record = make_record(plan, job, task, None) | {"state": "done"}  # untrained weights take just as long
+        with tempfile.TemporaryDirectory() as folder:
+            write_checkpoint(Path(folder, "job"), record, {"weights": weights, "scaling": scaling}, "")
+            checkpoint = load_checkpoint(Path(folder, "job"))
+        times = []
+        for call in range(LATENCY_CALLS + 20):
+            started = time.perf_counter()
+            checkpoint.predict(signals[call % len(signals)])
+            times.append(1000 * (time.perf_counter() - started))
+        return {"median_ms": float(np.median(times[20:])), "p99_ms": float(np.quantile(times[20:], 0.99))}
+
+
+def answer(link: Connection) -> None:
+    """Calls the probe's methods as the parent asks."""
+    probe = Probe()
+    while True:
+        name, *arguments = link.recv()
+        link.send(getattr(probe, name)(*arguments))

@@ -1,0 +1,101 @@
+"""Which measurements `mijax bench` takes: a base case, with one thing varied at a time."""
+
+import dataclasses
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mijax.data.simulator import simulate
+from mijax.engine.blueprint import Layout
+from mijax.engine.cache import cpu_fact
+from mijax.ops.tuning import PRECISIONS
+from mijax.study.checkpoint import versions
+from mijax.study.plan import make_plan
+from mijax.study.processes import Hardware, Worker, environments, started
+from mijax.study.settings import Study
+
+ROUNDS = 3
+PROBES = "mijax.bench.probes:answer"
+
+
+@dataclass(frozen=True)
+class Case:
+    devices: int
+    lane_width: int
+    conv: str
+    precision: str
+    segment: str
+
+
+def cases(choices: dict[str, Sequence[Any]]) -> list[Case]:
+    """The first choice of everything, then each other choice alone."""
+    base = Case(**{name: values[0] for name, values in choices.items()})
+    varied = (dataclasses.replace(base, **{name: value}) for name, values in choices.items() for value in values)
+    return list(dict.fromkeys(varied))
+
+
+def default_choices(hardware: Hardware) -> dict[str, Sequence[Any]]:
+    on_cpu = hardware.kind in ("cores", "simulated")
+    return {
+        "devices": [hardware.devices, *(2**n for n in reversed(range((hardware.devices - 1).bit_length())))],
+        "lane_width": [1, 4] if on_cpu else [16, 1, 4, 64],
+        "conv": ["winograd"] if on_cpu else ["lax", "winograd"],
+        "precision": list(PRECISIONS),
+        "segment": ["0-4", "0-2", "0-1"],
+    }
+
+
+def _ask(workers: Sequence[Worker], *request: Any) -> list[Any]:
+    """All work on it at once."""
+    for worker in workers:
+        worker.send(request)
+    return [worker.receive() for worker in workers]
+
+
+def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Callable[[str], None]) -> dict[str, Any]:
+    trials = simulate(subjects=9, sessions=1, trials=120)  # nine subjects give the paper's batch of 32
+    training = []
+    for number, case in enumerate(chosen, 1):
+        tell(f"Case {number} of {len(chosen)}: {', '.join(f'{name} {x}' for name, x in vars(case).items())}")
+        blueprint = make_plan(Study(segments=(case.segment,), precision=case.precision), trials).jobs[0].blueprint
+        training.append(vars(case) | _train(blueprint, case, Hardware(hardware.kind, case.devices), seconds))
+    speeds = {case: row["trials_per_second"] for case, row in zip(chosen, training, strict=True)}
+    for case, row in zip(chosen, training, strict=True):
+        alone = speeds.get(dataclasses.replace(case, devices=1))
+        row["scaling_efficiency"] = speeds[case] / alone / case.devices if alone and speeds[case] else None
+    tell("Features and prediction")
+    plan = make_plan(Study(), trials)
+    with started(PROBES, environments(Hardware(hardware.kind, 1))) as workers:
+        (features,) = _ask(workers, "features", plan)
+    with started(PROBES, [{}]) as workers:  # as in a user's own process
+        (latency,) = _ask(workers, "latency", plan)
+    return {
+        "hardware": {"kind": hardware.kind, "devices": hardware.devices, "cpu": cpu_fact("model name")},
+        "versions": versions(),
+        "training": training,
+        "features_trials_per_second": features,
+        "latency": latency,
+    }
+
+
+def _train(blueprint: Any, case: Case, hardware: Hardware, seconds: float) -> dict[str, Any]:
+    layout = Layout(case.devices // hardware.workers, case.lane_width, case.conv)
+    channels, rows, frames = blueprint.shape
+    shape = {"input": [rows, channels * frames], "batch": blueprint.batch}
+    with started(PROBES, environments(hardware)) as workers:
+        prepared = _ask(workers, "prepare", blueprint, layout)
+        if None in prepared:
+            return shape | {"trials_per_second": None}
+        speeds = [sum(_ask(workers, "train", seconds / ROUNDS)) for _ in range(ROUNDS)]
+        memory = max(_ask(workers, "peak_bytes"))
+        peak = sum(_ask(workers, "matmul_peak", PRECISIONS[case.precision])) * layout.devices
+    speed = statistics.median(speeds)
+    return shape | {
+        "trials_per_second": speed,
+        "range": [min(speeds), max(speeds)],
+        "compile_seconds": max(facts["compile_seconds"] for facts in prepared),
+        "peak_bytes_per_worker": memory,
+        "matmul_peak_gflops": peak / 1e9,
+        "share_of_matmul_peak": speed * prepared[0]["flops_per_trial"] / peak,
+    }

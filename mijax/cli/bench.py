@@ -1,0 +1,90 @@
+"""`mijax bench`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mijax.cli.output import print_json, print_table, say
+from mijax.errors import InputError
+from mijax.fields import at_least, checked, number, one_of
+from mijax.ops.tuning import LOWERINGS, PRECISIONS
+from mijax.study.settings import Study
+
+
+@dataclass(frozen=True)
+class BenchCommand:
+    """Measure tfoc on this machine. The first value of each list is the base case; each other one is tried alone."""
+
+    json: bool = False
+    """Print the measurements as JSON."""
+    plot: Path = Path("mijax-bench.png")
+    """Where to draw them: .png, .svg or .pdf."""
+    seconds: float = 6.0
+    """Training time per case."""
+    devices: tuple[int, ...] | None = None
+    """Device counts; on a CPU, cores. Default: all, then the powers of two below."""
+    lane_widths: tuple[int, ...] | None = None
+    """Default: 1 4 on a CPU, else 16 1 4 64."""
+    convs: tuple[str, ...] | None = None
+    """Convolution lowerings. Default: winograd on a CPU, else lax winograd."""
+    precisions: tuple[str, ...] | None = None
+    """Default: f32 bf16."""
+    segments: tuple[str, ...] | None = None
+    """These set the input shape. Default: 0-4 0-2 0-1."""
+    mesh: bool = False
+    """On a CPU, measure the accelerator path on simulated devices."""
+
+    def __post_init__(self) -> None:
+        rules = {
+            "devices": at_least(1),
+            "lane_widths": at_least(1, 4096),
+            "seconds": number(lambda x: x > 0, "above 0"),
+        }
+        checked(self, rules | {"convs": one_of(LOWERINGS), "precisions": one_of(PRECISIONS)})
+        Study(segments=self.segments)
+
+    def run(self, arguments: Sequence[str]) -> None:
+        from mijax.analysis import drawing
+        from mijax.bench.plot import draw_speeds
+        from mijax.bench.suite import cases, default_choices, run_suite
+        from mijax.study.processes import find_hardware
+
+        drawing.require_image_name(self.plot, "--plot")
+        hardware = find_hardware((self.devices and max(self.devices)) or None, self.mesh)
+        if self.devices and max(self.devices) > hardware.devices:
+            raise InputError(f"--devices {max(self.devices)}: this process may use only {hardware}.")
+        defaults = default_choices(hardware)
+        stated = (self.devices, self.lane_widths, self.convs, self.precisions, self.segments)
+        choices = {name: values or defaults[name] for name, values in zip(defaults, stated, strict=True)}
+        measured = run_suite(hardware, cases(choices), self.seconds, say)
+        title = f"tfoc on {hardware} ({measured['hardware']['cpu']})"
+        if self.json:
+            print_json(measured)
+        else:
+            _print(measured, title)
+        with drawing.styled():
+            drawing.save(draw_speeds(measured, title), self.plot)
+        say(f"Plot: {self.plot}")
+
+
+def _print(measured: dict[str, Any], title: str) -> None:
+    rows = []
+    for row in measured["training"]:
+        case = [row["devices"], row["lane_width"], row["conv"], row["precision"], " × ".join(map(str, row["input"]))]
+        if row["trials_per_second"] is None:
+            rows.append([*case, "out of memory"])
+            continue
+        efficiency = "" if row["scaling_efficiency"] is None else f"{row['scaling_efficiency']:.0%}"
+        speed = [f"{row['trials_per_second']:,.0f}", "{:,.0f}-{:,.0f}".format(*row["range"]), efficiency]
+        peak = f"{row['share_of_matmul_peak']:.0%} of {row['matmul_peak_gflops']:,.0f}"
+        rows.append([*case, *speed, f"{row['compile_seconds']:.1f}", f"{row['peak_bytes_per_worker'] / 1e9:.2f}", peak])
+    print(f"{title}: the training step alone, on simulated data.\n")
+    header = ["devices", "lanes", "conv", "precision", "input", "trials/s", "range", "scaling", "compile s", "peak GB"]
+    print_table([*header, "matmul GFLOP/s"], rows, text_columns=0)
+    features, latency = measured["features_trials_per_second"], measured["latency"]
+    print(f"\nBand-pass and STFT on one device: {features['mijax']:,.0f} trials/s; SciPy: {features['scipy']:,.0f}.")
+    print(
+        f"One 4 s trial, samples to probability: {latency['median_ms']:.2f} ms, "
+        f"99th percentile {latency['p99_ms']:.2f} ms."
+    )

@@ -1,0 +1,56 @@
+"""`mijax data`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import tyro
+
+from mijax.cli.output import data_line, data_notes, print_json, print_table, say
+from mijax.data.options import ReadOptions
+from mijax.errors import InputError
+
+
+@dataclass(frozen=True)
+class DataCommand:
+    """Show what mijax reads from a file or folder, and what it assumes."""
+
+    path: tyro.conf.Positional[str | None] = None
+    """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Default: the simulator."""
+    json: bool = False
+    """Print the summary as JSON."""
+    export: Path | None = None
+    """Save the trials as an .npz file, which --data also reads."""
+    subjects: tuple[str, ...] | None = None
+    """Use only these subjects."""
+    sessions: tuple[str, ...] | None = None
+    """Use only these sessions."""
+    reading: ReadOptions = field(default_factory=ReadOptions)
+
+    def run(self, arguments: Sequence[str]) -> None:
+        from mijax.data.formats import npz
+        from mijax.data.loading import load
+        from mijax.data.summary import summarize
+        from mijax.files import writing_to
+
+        if self.export and self.export.suffix.lower() != ".npz":
+            raise InputError(f"--export {self.export}: the name must end in .npz.")
+        if self.export and self.export.exists():
+            source = self.path and Path(self.path).exists() and self.export.samefile(self.path)
+            if source or "format" not in npz.array_names(self.export):
+                raise InputError(f"--export {self.export} would overwrite data. Choose another name.")
+        trials = load(self.path, subjects=self.subjects, sessions=self.sessions, **self.reading.stated())
+        summary = summarize(trials)
+        if self.json:
+            print_json(summary)
+        else:
+            print(data_line(summary), end="\n\n")
+            rows = [(row["subject"], row["session"], *row["trials"].values()) for row in summary["counts"]]
+            print_table(["subject", "session", *summary["classes"]], rows, text_columns=2)
+            print(f"\nEOG channels: {summary['eog_channels']}. Trials flagged as artefacts: {summary['flagged']}.")
+            print("\n".join(data_notes(summary)))
+        if self.export:
+            with writing_to(self.export):
+                self.export.parent.mkdir(parents=True, exist_ok=True)
+                npz.export(trials, self.export)
+            say(f"Wrote {self.export}")

@@ -1,0 +1,55 @@
+"""Printing. Results go to standard output; progress and warnings to standard error."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for number, name in enumerate(header):
+        table.add_column(name, justify="left" if number < text_columns else "right")
+    for row in rows:
+        table.add_row(*("" if cell is None else str(cell) for cell in row))
+    # As wide as it needs: rich would otherwise cut numbers short to fit the terminal.
+    Console(width=10**5, markup=False, emoji=False, highlight=False).print(table)
+
+
+def data_line(summary: Mapping[str, Any]) -> str:
+    from mijax.text import counted
+
+    return (
+        f"{summary['source']}: {counted(summary['n_trials'], 'trial')} of "
+        f"{counted(len(summary['subjects']), 'subject')}; classes {', '.join(summary['classes']) or 'unknown'}; "
+        f"channels {', '.join(summary['channels'])}; {summary['sfreq']:g} Hz; "
+        f"{summary['tmin']:g} to {summary['tmax']:g} s after the cue"
+    )
+
+
+def data_notes(summary: Mapping[str, Any]) -> list[str]:
+    from mijax.text import counted
+
+    return [
+        *(f"Note: {text}" for text in summary["assumptions"]),
+        *(f"Dropped {counted(count, 'trial')}: {reason}." for reason, count in summary["dropped"].items()),
+        *(f"Warning: {text}" for text in summary["warnings"]),
+    ]
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

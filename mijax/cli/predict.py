@@ -1,0 +1,65 @@
+"""`mijax predict`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import tyro
+
+from mijax.cli.output import data_line, data_notes, say
+from mijax.data.options import ReadOptions
+from mijax.errors import InputError
+
+
+@dataclass(frozen=True)
+class PredictCommand:
+    """Classify the trials of a file or folder with a checkpoint. Labels are not needed."""
+
+    checkpoint: tyro.conf.Positional[Path]
+    """A folder from the checkpoint column of results.csv."""
+    path: tyro.conf.Positional[str]
+    """A file or folder of recordings."""
+    out: Path
+    """The CSV file to write."""
+    sliding: bool = False
+    """Ignore cues and slide a window along continuous recordings, using only past samples."""
+    step: float = 0.25
+    """Seconds between sliding windows."""
+    subjects: tuple[str, ...] | None = None
+    """Use only these subjects."""
+    reading: ReadOptions = field(default_factory=ReadOptions)
+
+    def run(self, arguments: Sequence[str]) -> None:
+        from mijax.data.summary import summarize
+        from mijax.files import write_text, writing_to
+        from mijax.study import prediction
+        from mijax.study.decoder import load_checkpoint
+        from mijax.text import counted, csv_text
+
+        with writing_to(self.out):
+            if self.out.exists() and self.out.stat().st_size:
+                with self.out.open("rb") as file:
+                    if not file.read(100).startswith(",".join(prediction.COLUMNS).encode()):
+                        raise InputError(f"--out {self.out} would overwrite something other than predictions.")
+        checkpoint = load_checkpoint(self.checkpoint)
+        if checkpoint.simulated:
+            say("Note: this checkpoint was trained on simulated data.")
+        if self.sliding:
+            rows, notes = prediction.sliding_rows(checkpoint, self.path, self.reading, self.subjects, self.step)
+        else:
+            trials = prediction.trials_for(checkpoint, self.path, self.reading, self.subjects)
+            rows, summary = prediction.trial_rows(checkpoint, trials), summarize(trials)
+            notes = [data_line(summary), *data_notes(summary)]
+            if trials.sfreq != checkpoint.sfreq:
+                notes.append(f"Note: Resampled to the checkpoint's {checkpoint.sfreq:g} Hz.")
+        with writing_to(self.out):
+            self.out.parent.mkdir(parents=True, exist_ok=True)
+            write_text(self.out, csv_text([prediction.header(checkpoint, self.sliding), *rows]))
+        for note in notes:
+            say(note)
+        print(f"Wrote {counted(len(rows), 'prediction')} to {self.out}")
+        hits = [label == predicted for _, _, _, label, predicted, *_ in rows if label in checkpoint.classes]
+        if hits:
+            print(f"Accuracy on {counted(len(hits), 'labelled trial')}: {100 * sum(hits) / len(hits):.1f}%")
+            if seen := [name for name in checkpoint.trained_on if name in {row[0] for row in rows}]:
+                print(f"That is no test score if these are the subjects it was trained on: {', '.join(seen)}.")
