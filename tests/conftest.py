@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from studies import SMALL, train
+
+import mijax
+
+# Set here and not in the environment, which worker processes would inherit.
+jax.config.update("jax_num_cpu_devices", 8)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Compiled programs are shared by all tests, also across xdist's workers, but not with the user."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MIJAX_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("MIJAX_TEST_DATA")
+    if not folder:
+        pytest.skip("MIJAX_TEST_DATA does not name a folder of real recordings")
+    return Path(folder).absolute()
+
+
+@pytest.fixture(scope="session")
+def trials():
+    return mijax.simulate(subjects=3, sessions=2, trials=30)
+
+
+@pytest.fixture(scope="session")
+def trials_file(trials, tmp_path_factory):
+    from mijax.data.formats.npz import export
+
+    path = tmp_path_factory.mktemp("data") / "trials.npz"
+    export(trials, path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def finished(trials, tmp_path_factory):
+    """An unbroken run of the small study. Tests must not change it."""
+    return train(SMALL, trials, tmp_path_factory.mktemp("finished"))

@@ -1,0 +1,68 @@
+import jax
+import numpy as np
+import pytest
+from jax import lax
+
+from mijax.ops.conv import conv3x3, conv3x3_max_pool
+from mijax.ops.noise import derive, dropout, he_uniform
+from mijax.ops.tuning import Tuning, tuned
+
+SIZES = [(1, 1), (1, 7), (6, 1), (2, 2), (2, 3), (3, 4), (5, 6), (11, 13), (23, 27)]
+SIZES += [tuple(map(int, np.random.default_rng(seed).integers(1, 20, 2))) for seed in range(5)]
+
+
+def plain_conv(x, kernel):
+    return lax.conv(x.transpose(3, 0, 1, 2), kernel.transpose(3, 2, 0, 1), (1, 1), "SAME").transpose(1, 2, 3, 0)
+
+
+def plain_pooled(x, kernel):
+    window = (1, min(2, x.shape[1]), min(2, x.shape[2]), 1)
+    return lax.reduce_window(plain_conv(x, kernel), -np.inf, lax.max, window, window, "VALID")
+
+
+def value_and_gradients(function, x, kernel):
+    @jax.jit
+    def run(x, kernel):
+        y, pull_back = jax.vjp(function, x, kernel)
+        return y, *pull_back(np.random.default_rng(0).standard_normal(y.shape, np.float32))
+
+    return run(x, kernel)
+
+
+def largest_error(ours, plain, tuning, size, inputs):
+    rng = np.random.default_rng(size)
+    x, kernel = rng.standard_normal((inputs, *size, 3), np.float32), rng.standard_normal((3, 3, inputs, 6), np.float32)
+    with tuned(tuning):
+        results = value_and_gradients(ours, x, kernel)
+    pairs = list(zip(results, value_and_gradients(plain, x, kernel), strict=True))
+    assert all(a.shape == b.shape for a, b in pairs)
+    return max(np.abs(a - b).max() / np.abs(b).max() for a, b in pairs)
+
+
+@pytest.mark.parametrize("size", SIZES, ids=str)
+@pytest.mark.parametrize(("ours", "plain"), [(conv3x3, plain_conv), (conv3x3_max_pool, plain_pooled)])
+def test_winograd_has_the_values_and_gradients_of_lax_conv(ours, plain, size):
+    assert largest_error(ours, plain, Tuning("winograd"), size, 5) < 2e-5
+
+
+@pytest.mark.parametrize("size", [(1, 5), (7, 9)], ids=str)
+@pytest.mark.parametrize(("conv", "inputs"), [("winograd", 1), ("winograd", 3), ("lax", 5)])
+def test_so_have_the_other_lowerings(conv, inputs, size):
+    assert largest_error(conv3x3_max_pool, plain_pooled, Tuning(conv), size, inputs) < 2e-5
+
+
+@pytest.mark.parametrize("conv", ["winograd", "lax"])
+def test_bf16_is_coarser_but_close(conv):
+    assert 1e-4 < largest_error(conv3x3, plain_conv, Tuning(conv, "bf16"), (6, 7), 8) < 0.1
+
+
+def test_dropout_masks_have_the_rate_and_are_independent():
+    first, second = (np.asarray(dropout(np.ones(200_000, np.float32), 0.4, derive(np.uint32(7), n))) for n in (0, 1))
+    assert (first == 0).mean() == pytest.approx(0.4, abs=0.005)
+    assert first.mean() == pytest.approx(1, abs=0.01)
+    assert all(abs(np.corrcoef(first, other)[0, 1]) < 0.01 for other in (second, np.roll(first, 1), np.roll(first, 32)))
+
+
+def test_he_uniform_is_keras():
+    kernel, bound = np.asarray(he_uniform(np.uint32(1), (3, 3, 64, 128))), (6 / (9 * 64)) ** 0.5
+    assert np.quantile(kernel, [0, 0.25, 0.5, 1]) / bound == pytest.approx([-1, -0.5, 0, 1], abs=0.02)
