@@ -1,5 +1,6 @@
 """Checks for settings, the same whether they come from flags, a TOML file or Python."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
@@ -34,6 +35,9 @@ def checked(settings: Any, rules: Mapping[str, Rule]) -> None:
 
 def number(holds: Callable[[float], bool], expected: str) -> Rule:
     def rule(value: Any, name: str) -> float:
+        if isinstance(value, str):  # a number in quotes
+            with contextlib.suppress(ValueError):
+                value = float(value)
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise InputError(f"{name}: {value!r} is not a number. It must be {expected}.")
         if not (math.isfinite(value) and holds(float(value))):

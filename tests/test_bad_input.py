@@ -61,6 +61,7 @@ def test_bad_flags(refused, flags, words):
         ("epochs = [1, 2]", "not a number"),
         ("windows = []", "is empty"),
         ("audit_selection = 'no'", "true or false"),
+        ("# nothing", "is empty"),
         ("format = 2", "Upgrade mijax"),
     ],
 )

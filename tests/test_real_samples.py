@@ -65,9 +65,12 @@ def test_gdf_that_mne_returns_in_microvolts(real_data):
 def test_epoched_files(real_data, name, reader, capsys):
     path = real_data / "samples" / name
     epochs = reader(path)
-    events = [f"class{number}={code}" for number, code in enumerate({code.split("/")[0] for code in epochs.event_id})]
+    codes = ["S8", "S9", "S255"] if "eeglab" in name else epochs.event_id
+    events = [f"class{number}={code}" for number, code in enumerate(codes)]
     trials = mijax.load(path, channels="all", events=events)
     assert trials.tmin == epochs.tmin
+    if "eeglab" in name:  # of an epoch's events, that at time 0 counts: S255, S8, S255, S9
+        assert trials.labels.tolist() == ["class2", "class0", "class2", "class1"]
     np.testing.assert_allclose(trials.signals, epochs.get_data("eeg") * 1e6, rtol=1e-6, atol=1e-6)
     with pytest.raises(mijax.InputError, match="outside the trials"):
         trials.cut((0, 4))

@@ -66,7 +66,7 @@ def test_the_answer_and_its_statistics(tmp_path):
     study = mijax.Study(segments=["0-4", "1-3", "0-1"], seeds=[0, 1], audit_selection=True)
     make_run(tmp_path, study, people(source=Source("copy", "bciiv2b")), scores)
     page = html.unescape(report(tmp_path))
-    assert "The best of 3 settings is 0-4 s, with 74.0% accuracy" in page
+    assert "The best of 3 settings of tfoc is 0-4 s, with 74.0% accuracy" in page
     assert "not significantly worse than the best is 1-3 s" in page
     by_validation = np.concatenate([hits[0, 1][:2], hits[0, 4][2:]]).mean()
     assert f"pick the setting gives {by_validation:.1f}%" in page

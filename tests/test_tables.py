@@ -43,6 +43,7 @@ def test_a_recording_and_its_events_table_read_like_clean_ones(variant, tmp_path
         ('onset,label\n"1,500",left\n', "line 2: '1,500' has an ambiguous decimal mark"),
         ("onset;label\n1,5;left\n2.5;right\n", "line 3: '2.5' has an ambiguous"),
         ("onset,label\n1.5,left\nsoon,right\n", "line 3: 'soon' is not a number"),
+        ("onset,label\n#VALUE!,left\n", "line 2: '#VALUE!' is not a number"),
         ("onset,label\n,left\n", "line 2: onset must be a time"),
         ("sample;label\n1.250;left\n", "whole number of samples"),
         ("1.5,left\n", "needs a header"),
@@ -63,3 +64,12 @@ def test_spellings_of_a_channel():
         "C3-C4",
         "EOG:ch01",
     ]
+
+
+def test_a_header_as_numpy_writes_it_and_events_that_are_not_cues(tmp_path):
+    s = layouts.session(count=2)
+    np.savetxt(tmp_path / "a.csv", s.signals.T, delimiter=",", header="C3,Cz,C4")
+    (tmp_path / "a_events.csv").write_text('onset,label,remark\n4,left,"two\nlines"\n8,lfet\n12.004,right\n')
+    trials = mijax.load(tmp_path, sfreq=250)
+    np.testing.assert_allclose(trials.signals, s.trials, atol=1e-4)
+    assert "These events are taken not to be cues: 'lfet' × 1 (--events)." in trials.source.assumptions

@@ -29,7 +29,7 @@ class Plot:
 def _points(axes: Any, x: float, scores: np.ndarray, colour: str, spread: float) -> None:
     """The mean with its interval, and each subject beside it."""
     offsets = np.linspace(-spread, spread, len(scores)) if len(scores) > 1 else np.zeros(1)
-    axes.plot(x + offsets, 100 * scores, ".", color=colour, alpha=0.4, markersize=4, markeredgewidth=0)
+    axes.plot(x + offsets, 100 * scores, ".", color=colour, alpha=0.45, markersize=6, markeredgewidth=0)
     axes.vlines(x, *(100 * bound for bound in bootstrap_interval(scores)), color=colour, linewidth=1.8)
     axes.plot(x, 100 * scores.mean(), "o", color=colour, markersize=5)
 

@@ -16,7 +16,8 @@ from mijax.text import counted
 def answer(results: Results, selection: Selection) -> list[str]:
     best, scores = selection.best, results.scores(selection.best)
     label, rivals = results.label(best), len(selection.others.rivals)
-    opening = f"The best of {rivals + 1} settings is {label}, with" if rivals else f"{label} reaches"
+    method = "" if "method" in results.varying else f" of {best.method}"
+    opening = f"The best of {rivals + 1} settings{method} is {label}, with" if rivals else f"{label} reaches"
     sentences = [f"{opening} {percent(scores.mean())}% accuracy on people the model never saw."]
     trials = {record["subject"]: record["scores"]["n_test"] for record in results.jobs(best)}
     thresholds = [chance_threshold(trials[s], len(results.data["classes"])) for s in results.compared_subjects]

@@ -126,8 +126,7 @@ def _print_outcome(out: Path, reported: bool, seconds: float) -> None:
     if reported:
         print(f"\nFinished in {duration(seconds)}. Report: {out / 'report.html'}")
     else:
-        print(
-            f"\nThis part finished in {duration(seconds)}; {results.missing:,} jobs remain. The last writes the report."
-        )
+        rest = f"Jobs left: {results.missing:,}. The last part" if results.missing else "The first host"
+        print(f"\nThis part finished in {duration(seconds)}. {rest} writes the report.")
     if results.failed and len(results.failed) == len(results.records):
         raise RunError("Every job failed. Try a lower --learning-rates, or another --scalings.")

@@ -27,6 +27,7 @@ class Part:
     cue_count: int = 0  # of kept and dropped trials; 0 if the file stores the numbers
     run: str | None = None
     dropped: Counter[str] = field(default_factory=Counter)
+    other_events: Counter[str] = field(default_factory=Counter)
 
 
 def choose_channels(recording: Recording, options: ReadOptions) -> tuple[list[int], list[str], list[int]]:
@@ -117,4 +118,8 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
         compact(stacked[:, len(chosen) :].copy()) if eog else None,
         Source(str(recording.path), recording.dataset, recording.original, *notes),
     )
-    return Part(recording.path, trials, count, recording.run, dropped)
+    # Where the format defines the classes, its other events are known not to be cues.
+    others = [] if recording.classes is not None else recording.events
+    used = {event.code for event, _ in found}
+    unused = Counter(event.code for event in others if event.code not in used)
+    return Part(recording.path, trials, count, recording.run, dropped, unused)

@@ -43,7 +43,7 @@ def read_events(path: Path, sfreq: float, assumptions: list[str]) -> list[Event]
             expected = "a time" if samples_per_unit else "a whole number of samples"
             raise InputError(f"{path}, line {table.line_numbers[row]}: {table.header[column]} must be {expected}.")
     samples = np.round(positions * (samples_per_unit or 1))
-    return [Event(int(sample), code) for sample, code in zip(samples, codes, strict=True) if code]
+    return [Event(int(sample), code or "n/a") for sample, code in zip(samples, codes, strict=True)]
 
 
 def _code(cell: str) -> str:

@@ -52,8 +52,7 @@ def _stated_classes(recording: Recording, stated: tuple[str, ...]) -> dict[str, 
     return classes
 
 
-def describe_events(events: list[Event]) -> str:
-    counts = Counter(event.code for event in events)
+def describe_events(counts: Counter[str]) -> str:
     listed = [f"{code!r} × {counts[code]}" for code in sorted(counts, key=natural_key)]
     return ", ".join(listed[:20]) + (f" and {len(listed) - 20} more" if len(listed) > 20 else "")
 
@@ -78,7 +77,7 @@ def cues(recording: Recording, options: ReadOptions, need_labels: bool) -> list[
             "none of its events is among --events" if options.events else "cannot tell which events are the classes"
         )
         raise Unusable(
-            f"{recording.path}: {problem}. It has {describe_events(recording.events)}. "
+            f"{recording.path}: {problem}. It has {describe_events(Counter(e.code for e in recording.events))}. "
             "Name them with --events left=CODE right=CODE."
         )
     if need_labels and all(name == NO_LABEL for _, name in found):

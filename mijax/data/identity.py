@@ -79,6 +79,7 @@ def read_manifest(manifest: Path, root: Path) -> dict[Path, Identity]:
     identities: dict[Path, Identity] = {}
     for line, file, subject, session, events in zip(table.line_numbers, *values, strict=True):
         path = locate(file, line)
+        subject, session = (re.sub(r"^(\d+)[.,]0+$", r"\1", name) for name in (subject, session))  # a spreadsheet's 1.0
         if not subject or path in identities:
             raise InputError(f"{manifest}, line {line}: {file} {'is listed twice' if subject else 'has no subject'}.")
         identities[path] = Identity(subject, session or None, events=locate(events, line) if events else None)

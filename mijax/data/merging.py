@@ -9,6 +9,7 @@ import numpy as np
 
 from mijax.data.checks import amplitude_warnings, require_distinct, require_finite
 from mijax.data.cutting import Part
+from mijax.data.events import describe_events
 from mijax.data.names import class_order, known_class
 from mijax.data.options import ReadOptions
 from mijax.data.trials import Source, Trials, compact, resample
@@ -39,6 +40,8 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
         account.assumptions += part.trials.source.assumptions
         account.warnings += part.trials.source.warnings
         account.dropped += part.dropped
+    if others := sum((part.other_events for part in parts), Counter()):
+        account.assumptions.append(f"These events are taken not to be cues: {describe_events(others)} (--events).")
     _drop_unwanted(parts, options, account, need_labels)
     sources = [part.trials.source for part in parts]
     trials = _concatenate(parts, account)

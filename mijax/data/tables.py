@@ -19,6 +19,8 @@ DELIMITERS = ("\t", ";", "|", ",", " ")
 SAMPLE_LINES = 200
 MISSING = ("", "nan", "n/a", "na", "null", "#n/a")
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
+_COMMENT = re.compile(r"%|sep=|#(?!N/A|[A-Z/0]+[!?]|\d)")  # not a spreadsheet's #VALUE!
+_OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"[^"]*$')
 
 
 def is_number(cell: str) -> bool:
@@ -58,6 +60,11 @@ class Table:
     def cells(self, row: int) -> list[str]:
         return _cells(self.rows[row], self.delimiter)
 
+    def holds_numbers(self, column: int) -> bool:
+        """As opposed to clock times or remarks, going by the first rows."""
+        first = (self.cells(row)[column : column + 1] for row in range(min(len(self.rows), 10)))
+        return any(is_number(cell) for cells in first for cell in cells)
+
     def find(self, names: Collection[str]) -> int | None:
         """The column that has the first of these names to occur."""
         keys = list(map(column_key, self.header or ()))
@@ -71,7 +78,8 @@ class Table:
 
         names = range(max(self.width, len(self.cells(0))))
         text = io.StringIO("\n".join(self.rows))
-        frame = pd.read_csv(text, sep=self.delimiter, names=names, usecols=columns, skipinitialspace=True, **how)
+        used = columns if len(self.cells(0)) >= self.width else None  # pandas refuses to pick from short rows
+        frame = pd.read_csv(text, sep=self.delimiter, names=names, usecols=used, skipinitialspace=True, **how)
         return frame[columns]
 
     def texts(self, column: int) -> np.ndarray:
@@ -111,14 +119,27 @@ class Table:
         return values
 
 
+def _comments_and_lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
+    """Lines come with their numbers. Empty ones are dropped, and a line break within quotes becomes a space."""
+    comments, lines, open_quote = [], list[tuple[int, str]](), False
+    for number, line in enumerate(text.split("\n"), 1):
+        line = line.strip(" ")
+        if open_quote:
+            lines[-1] = (lines[-1][0], f"{lines[-1][1]} {line}")
+            open_quote = not line.count('"') % 2
+        elif _COMMENT.match(line):
+            comments.append(line)
+        elif line.strip(' \t,;|"'):
+            lines.append((number, line))
+            open_quote = bool(line.count('"') % 2 and _OPEN_QUOTE.search(line))
+    return comments, lines
+
+
 def read_table(path: Path, header_names: Collection[str] = (), legacy: bool = False) -> Table:
     """The header is the first row with one of `header_names` or, given none, the row before the first of numbers."""
     if path.is_file():
         require_memory(12 * path.stat().st_size, f"Reading {path}", "Split it, or convert it to EDF or FIF.")
-    lines = [(n, line.strip(" ")) for n, line in enumerate(read_text(path, legacy).split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(' \t,;|"')]
-    preamble = [line for _, line in lines if line.startswith(("%", "#", "sep="))]
-    lines = [(n, line) for n, line in lines if not line.startswith(("%", "#", "sep="))]
+    preamble, lines = _comments_and_lines(read_text(path, legacy))
     if any(line.startswith("%OpenBCI") for line in preamble) and lines and ", " in lines[-1][1]:
         lines = [(n, line.replace(", ", ";")) for n, line in lines]  # some locales also wrote decimal commas
     if not lines:
@@ -142,8 +163,11 @@ def read_table(path: Path, header_names: Collection[str] = (), legacy: bool = Fa
         start = next(numeric, len(lines))
         headers = [cells for cells in head[:start] if filled(cells) >= usual - 1 and filled(cells) > usual / 2]
         header = max(headers, key=filled) if headers and start < len(lines) else None
+        commented = _cells(preamble[-1].lstrip("#% "), delimiter) if preamble else []
+        if header is None and len(commented) == usual and start < len(lines):  # as NumPy's savetxt writes it
+            header = commented
     preamble += [line for _, line in lines[:start]]
-    body = [(n, line) for n, line in lines[start:] if line != lines[start - 1][1] or header is None]
+    body = [(n, line) for n, line in lines[start:] if header is None or not start or line != lines[start - 1][1]]
     table = Table(path, preamble, header, [line for _, line in body], [n for n, _ in body], delimiter)
     _require_even_rows(table)
     return table

@@ -43,6 +43,8 @@ def open_study(name: str | Path) -> StudyFile:
 
 def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
     values = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+    if not table:
+        raise InputError('the file is empty. A line looks like: segments = ["0-4", "1-3"]')
     if len(values) < len(table):
         raise InputError("a key appears twice, in different spellings. Keep one.")
     version = values.pop("format", FORMAT)

@@ -40,8 +40,8 @@ def fit(model, job, batches, weights):
     callbacks = [
         keras.callbacks.ModelCheckpoint(weights, "val_accuracy", save_best_only=True, save_weights_only=True),
         keras.callbacks.LambdaCallback(
-            on_train_batch_begin=lambda *_: stamps or stamps.append(time.perf_counter()),
-            on_train_end=lambda *_: stamps.append(time.perf_counter()),
+            on_train_batch_begin=lambda *_, **__: stamps or stamps.append(time.perf_counter()),
+            on_train_end=lambda *_, **__: stamps.append(time.perf_counter()),
         ),
     ]
     held_out = (x[job["validation"]], y[job["validation"]])

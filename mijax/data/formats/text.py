@@ -8,7 +8,7 @@ from mijax.data.formats import Request, headsets
 from mijax.data.names import is_electrode
 from mijax.data.options import MICROVOLTS
 from mijax.data.recording import Recording, Unusable, stated_unit
-from mijax.data.tables import Table, column_key, is_number, read_table
+from mijax.data.tables import Table, column_key, read_table
 from mijax.errors import InputError
 
 MIN_ROWS = 20
@@ -34,13 +34,12 @@ def _read_generic(request: Request, table: Table) -> Recording:
         found = f"its columns are {', '.join(header[:12])}" if table.header else "it has no header"
         raise Unusable(f"{request.path} names no electrode: {found}. If it is a recording, give --channel-names.")
     trigger, clock = table.find(headsets.TRIGGER_COLUMNS), table.find(TIME_COLUMNS)
-    first = [*table.cells(0), *[""] * table.width]
     columns = [
         column
         for column, name in enumerate(header)
         if column not in (trigger, clock)
         and column_key(name) not in (*INDEX_COLUMNS, *headsets.TRIGGER_COLUMNS)
-        and (is_number(first[column]) or is_electrode(name))
+        and (table.holds_numbers(column) or is_electrode(name))
     ]
     if (
         trigger is None
@@ -63,7 +62,7 @@ def _read_generic(request: Request, table: Table) -> Recording:
 def _timing(request: Request, table: Table, clock: int | None, notes: list[str]) -> tuple[float, list[tuple[int, int]]]:
     """The rate, and the places where the time column jumps."""
     stated = request.options.sfreq
-    if clock is None or table.header is None or not is_number(table.cells(0)[clock]):
+    if clock is None or table.header is None or not table.holds_numbers(clock):
         if stated is None:
             raise InputError(f"{request.path} does not state its sampling rate. Give it with --sfreq.")
         return stated, []
