@@ -83,8 +83,11 @@ def test_predict_on_files_without_labels_or_cues(lda, tmp_path):
     expected = mijax.load_checkpoint(lda).predict(s.trials)[:, 0]
     layouts.write_graz_gdf(tmp_path / "A01E.gdf", s, "2a", labels=False)
     scipy.io.savemat(tmp_path / "new.mat", {"data": s.trials.transpose(2, 1, 0)})
-    for name in ("A01E.gdf", "new.mat"):
-        assert command("predict", lda, tmp_path / name, "--out", out) == 0
+    for name in ("marked.csv", "timed.csv"):
+        layouts.write_csv(tmp_path / name, s)
+    (tmp_path / "timed_events.csv").write_text("\n".join(map(str, ["sample", *s.cues])))
+    for name, *flags in (["A01E.gdf"], ["new.mat"], ["timed.csv"], ["marked.csv", "--events", "?=1", "?=2"]):
+        assert command("predict", lda, tmp_path / name, "--out", out, *flags) == 0
         assert table(tmp_path).label.isna().all()
         np.testing.assert_allclose(table(tmp_path).p_left, expected, atol=1e-4)
     layouts.write_unicorn(tmp_path / "live.csv", s, lost=[2600])

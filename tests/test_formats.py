@@ -2,6 +2,7 @@
 
 import dataclasses
 import shutil
+import socket
 
 import layouts
 import numpy as np
@@ -197,7 +198,10 @@ def test_trials_from_mne_and_moabb_objects():
         mijax.Trials(s.trials, s.labels[:5], "P1", layouts.NAMES, 250)
 
 
-def test_a_moabb_data_set_by_name(monkeypatch):
+def test_a_moabb_data_set_by_name(monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("MOABB_DOWNLOAD_PROVIDER", "upstream")  # else MOABB first asks a mirror
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: pytest.fail("this test must stay offline"))
     datasets = pytest.importorskip("moabb.datasets", reason="needs the moabb extra")
     s = session()
     early = layouts.raw(dataclasses.replace(s, cues=s.cues - 750), descriptions=np.char.add(s.labels, "_hand"))
@@ -235,6 +239,26 @@ def test_a_recording_in_two_formats_counts_once_and_under_two_subjects_is_refuse
     (tmp_path / "sub-01_a.edf").rename(tmp_path / "sub-02_a.edf")
     with pytest.raises(mijax.InputError, match="same trials under two subjects"):
         mijax.load(tmp_path)
+
+
+def test_2a_as_both_gdf_and_bnci_counts_once(tmp_path):
+    s = session(count=8)
+    halves = [dataclasses.replace(s, cues=s.cues[half], codes=s.codes[half]) for half in (slice(4), slice(4, 8))]
+    layouts.write_graz_gdf(tmp_path / "A01T.gdf", s, "2a")
+    layouts.write_bnci(tmp_path / "A01T.mat", halves, "2a")
+    assert_holds(mijax.load(tmp_path), s)
+    layouts.write_bnci(tmp_path / "A01T.mat", halves[1:], "2a")
+    with pytest.raises(mijax.InputError, match="both hold subject A01, session 1"):
+        mijax.load(tmp_path)
+
+
+def test_exports_named_like_bnci_files_beside_strays(tmp_path):
+    layouts.write_epochs_mat(tmp_path / "B01T.mat", session(0))
+    layouts.write_epochs_mat(tmp_path / "B01E.mat", session(1))
+    scipy.io.savemat(tmp_path / "montage.mat", {"xy": np.ones((3, 2))})
+    (tmp_path / "NOTES").write_text("MATLAB scripts made these")
+    trials = mijax.load(tmp_path)
+    assert list(trials.session_rows()) == [("B01", "E"), ("B01", "T")] and "montage.mat" in trials.source.warnings[0]
 
 
 def test_flat_channels_and_volts_get_a_warning(tmp_path):

@@ -3,6 +3,7 @@
 import dataclasses
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -77,17 +78,13 @@ def test_a_job_whose_loss_turns_nan_fails_alone(finished, trials, tmp_path):
     assert table(tmp_path).p_left.tolist() == first_subject(finished).query("method == 'tfoc'").p_left.tolist()
 
 
-def test_the_api_works_from_a_script_without_a_main_guard(tmp_path):
-    script = tmp_path / "script.py"
-    script.write_text(
-        "import mijax\n"
-        "study = mijax.Study(methods=['bandpower-lda'], segments=['0-2'], final_model=True)\n"
-        "print(len(mijax.run(study, mijax.simulate(3, 2, 30), out='run')))\n"
-    )
-    out, err = spawn(script, program=[sys.executable], cwd=tmp_path).communicate()
-    assert out.strip() == "3", err
-    assert "Models for new people" in (tmp_path / "run" / "report.html").read_text()
-    checkpoints = map(mijax.load_checkpoint, (tmp_path / "run" / "checkpoints").iterdir())
+def test_the_manuals_example_works_as_a_script_without_a_main_guard(tmp_path):
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    (tmp_path / "script.py").write_text(manual.split("```python")[1].split("```")[0])
+    out, err = spawn("script.py", program=[sys.executable], cwd=tmp_path).communicate()
+    assert out.startswith("('left', 'right') (60, 2) (2,) [2.  2.5 3.  3.5 4. ]"), err
+    assert "Models for new people" in (tmp_path / "runs/api/report.html").read_text()
+    checkpoints = map(mijax.load_checkpoint, (tmp_path / "runs/api/checkpoints").iterdir())
     assert sorted(len(checkpoint.trained_on) for checkpoint in checkpoints) == [2, 2, 2, 3]
 
 

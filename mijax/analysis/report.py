@@ -111,6 +111,11 @@ class _Files:
 
 def write_report(directory: RunDirectory) -> list[str]:
     """Returns the report's opening sentences."""
+    with directory.guard():
+        return _write(directory)
+
+
+def _write(directory: RunDirectory) -> list[str]:
     results = Results(directory)
     files = _Files(directory.path, results.data["simulated"])
     answer, sections = ["No job has a test score yet."], {}

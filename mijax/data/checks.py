@@ -25,16 +25,21 @@ def require_finite(trials: Trials) -> None:
         )
 
 
-def require_distinct(trials: Trials) -> None:
-    """A trial under two subjects would put test data into training."""
+def require_distinct(trials: Trials) -> int:
+    """A trial under two subjects would put test data into training. Returns the count of repeats within subjects."""
     first: dict[bytes, int] = {}
+    repeats = 0
     for row, signal in enumerate(trials.signals):
         other = first.setdefault(hashlib.blake2b(signal[:, ::4].astype(np.float32).tobytes()).digest(), row)
-        if trials.subjects[other] != trials.subjects[row] and np.ptp(signal, axis=1).any():
+        if other == row or not np.ptp(signal, axis=1).any():
+            continue
+        repeats += 1
+        if trials.subjects[other] != trials.subjects[row]:
             raise InputError(
                 f"{trials.source.name}: the same trial appears as {_where(trials, other)} and as "
                 f"{_where(trials, row)}. That would leak test data into training. Remove the copy."
             )
+    return repeats
 
 
 def require_sound(trials: Trials) -> None:

@@ -29,6 +29,11 @@ class Part:
     dropped: Counter[str] = field(default_factory=Counter)
     other_events: Counter[str] = field(default_factory=Counter)
 
+    @property
+    def session(self) -> tuple[str, str]:
+        """The subject and session of its first trial."""
+        return str(self.trials.subjects[0]), str(self.trials.sessions[0])
+
 
 def choose_channels(recording: Recording, options: ReadOptions) -> tuple[list[int], list[str], list[int]]:
     """The positions and names of the chosen channels, and the positions of the EOG channels."""

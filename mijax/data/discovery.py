@@ -1,24 +1,26 @@
 """Finds the recordings in a folder, and tells formats apart by their first bytes."""
 
+import contextlib
 import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from mijax.data.event_tables import recording_stem
+from mijax.data.formats.npz import array_names
 from mijax.errors import InputError
 from mijax.text import encoding_of, natural_key
 
 SIGNATURES = {
-    b"0       ": "edf",
-    b"\xffBIOSEMI": "bdf",
-    b"GDF ": "gdf",
-    b"MATLAB ": "mat",
-    b"\x00\x00\x00\x64\x00\x00\x00\x1f": "fif",
+    "edf": rb"0 {7}[^\n]{248}",
+    "bdf": rb"\xffBIOSEMI",
+    "gdf": rb"GDF \d\.\d\d",
+    "mat": rb"MATLAB \d\.\d MAT-file",
+    "fif": rb"\x00\x00\x00\x64\x00\x00\x00\x1f",
 }
 RECORDING_SUFFIXES = {".edf", ".bdf", ".gdf", ".mat", ".set", ".fif", ".npz", ".vhdr"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
-COMPANION_SUFFIXES = {".eeg", ".vmrk", ".fdt", ".event", ".json"}
+COMPANION_SUFFIXES = {".eeg", ".vmrk", ".fdt", ".event", ".json", ".fig"}
 IGNORED_FOLDERS = {"__MACOSX", "__pycache__"}
 BIDS_EXTRAS = {"derivatives", "sourcedata", "code", "stimuli"}
 _NEVER_SIGNALS = re.compile(
@@ -47,8 +49,8 @@ def sniff(path: Path) -> str | None:
             raise InputError(f"{path}: cannot be read ({error.strerror}). Fetch or restore the file.") from None
         return None
     text = head.decode(encoding_of(head), "replace").lstrip().lower()
-    for signature, name in SIGNATURES.items():
-        if head.startswith(signature) and (name != "edf" or b"\n" not in head[:256]):
+    for name, signature in SIGNATURES.items():
+        if re.match(signature, head):
             return name
     if re.match(r"brain ?vision (core |v-amp )?data( exchange)? header", text):
         return "vhdr"
@@ -110,3 +112,19 @@ def survey(root: Path) -> Folder:
         elif path.suffix.lower() in (".zip", ".gz", ".tar", ".7z", ".rar"):
             folder.archives.append(path)
     return folder
+
+
+def may_be_recording(path: Path, kind: str) -> bool:
+    """A quick look, so that a stray table or array does not spoil the layout of a folder's recordings."""
+    if kind == "text":  # mostly digits, and too long for a list of participants
+        with path.open("rb") as file:
+            head = file.read(8192).replace(b"\0", b"")
+        return len(head) > 1000 and sum(map(head.count, b"0123456789")) > 0.3 * len(head)
+    if kind == "npz":  # an export names its own subjects
+        return "etyp" in array_names(path)
+    if kind == "mat":
+        from mijax.data.formats.matlab import RECORDING_VARIABLES, variable_sizes
+
+        with contextlib.suppress(Exception):  # its reader will say what is wrong
+            return bool(RECORDING_VARIABLES & variable_sizes(path).keys())
+    return True

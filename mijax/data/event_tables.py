@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mijax.data.recording import Event, code_text
+from mijax.data.recording import UNLABELLED_CUE, Event, code_text
 from mijax.data.tables import read_table
 from mijax.errors import InputError
 
@@ -23,12 +23,12 @@ def recording_stem(table: Path) -> str | None:
     return match[1].casefold() if match else None
 
 
-def read_events(path: Path, sfreq: float, assumptions: list[str]) -> list[Event]:
+def read_events(path: Path, sfreq: float, assumptions: list[str], need_labels: bool = True) -> list[Event]:
     table = read_table(path, (*SECONDS, *MILLISECONDS, *SAMPLES))
     if table.header is None:
         raise InputError(f"{path}: an events table needs a header with `onset` (seconds) or `sample`, and `label`.")
     labels = [column for column in (table.find(NAMES), table.find(CODES)) if column is not None]
-    if not labels:
+    if need_labels and not labels:
         raise InputError(f"{path} has no column of classes. Call it one of: {', '.join(NAMES + CODES)}.")
     if not table.rows:
         return []
@@ -38,12 +38,13 @@ def read_events(path: Path, sfreq: float, assumptions: list[str]) -> list[Event]
     if samples_per_unit is None:
         assumptions.append("The `sample` column of an events table is taken to count from 0.")
     codes = ["/".join(filter(None, map(_code, row))) for row in zip(*map(table.texts, labels), strict=True)]
+    codes = codes or [""] * len(positions)
     for row, position in enumerate(positions):
         if not np.isfinite(position) or (samples_per_unit is None and position % 1):
             expected = "a time" if samples_per_unit else "a whole number of samples"
             raise InputError(f"{path}, line {table.line_numbers[row]}: {table.header[column]} must be {expected}.")
     samples = np.round(positions * (samples_per_unit or 1))
-    return [Event(int(sample), code or "n/a") for sample, code in zip(samples, codes, strict=True)]
+    return [Event(int(sample), code or UNLABELLED_CUE) for sample, code in zip(samples, codes, strict=True)]
 
 
 def _code(cell: str) -> str:

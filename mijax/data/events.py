@@ -5,7 +5,7 @@ from collections import Counter
 
 from mijax.data.names import known_class
 from mijax.data.options import ReadOptions
-from mijax.data.recording import NO_LABEL, Event, Recording, Unusable, code_text
+from mijax.data.recording import NO_LABEL, UNLABELLED_CUE, Event, Recording, Unusable, code_text
 from mijax.errors import InputError
 from mijax.text import natural_key
 
@@ -33,6 +33,8 @@ def _evident_classes(recording: Recording) -> dict[str, str]:
         names = {GDF_CLASSES.get(spelling) for spelling in spellings(code)} | set(map(known_class, code.split("/")))
         if len(named := [name for name in names if name]) == 1:
             classes[code] = named[0]
+        elif code == UNLABELLED_CUE:
+            classes[code] = NO_LABEL
     return classes
 
 
@@ -48,7 +50,7 @@ def _stated_classes(recording: Recording, stated: tuple[str, ...]) -> dict[str, 
         if len(names) > 1:
             raise InputError(f"--events gives the event {code!r} to both {' and '.join(sorted(names))}.")
         if names:
-            classes[code] = names.pop()
+            classes[code] = NO_LABEL if names == {UNLABELLED_CUE} else names.pop()
     return classes
 
 
@@ -72,7 +74,7 @@ def cues(recording: Recording, options: ReadOptions, need_labels: bool) -> list[
     if not classes and not need_labels and recording.tmin is not None and not options.events:
         classes = {event.code: NO_LABEL for event in recording.events}
     found = sorted(((e, classes[e.code]) for e in recording.events if e.code in classes), key=lambda cue: cue[0].sample)
-    if not found:
+    if not found or (need_labels and recording.classes is None and not any(classes.values())):
         problem = (
             "none of its events is among --events" if options.events else "cannot tell which events are the classes"
         )

@@ -29,8 +29,8 @@ def known_scheme(path: Path) -> Identity | None:
     stem = path.name.split(".")[0]
     if match := re.fullmatch(r"(?i)(B\d\d)(\d\d)[TE]", stem):
         return Identity(match[1].upper(), str(int(match[2])), "", "bciiv2b")
-    if match := re.fullmatch(r"(?i)(B\d\d)[TE]", stem):
-        return Identity(match[1].upper(), None, "", "bciiv2b")
+    if match := re.fullmatch(r"(?i)(B\d\d)([TE])", stem):
+        return Identity(match[1].upper(), match[2].upper(), "", "bciiv2b")
     if match := re.fullmatch(r"(?i)(A\d\d)([TE])", stem):
         return Identity(match[1].upper(), "1" if match[2].upper() == "T" else "2", "", "bciiv2a")
     if match := re.fullmatch(r"(?i)BCICIV_(calib|eval)_ds1([a-g])(_1000Hz)?", stem):

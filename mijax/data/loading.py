@@ -66,7 +66,7 @@ def load_trials(
         from mijax.data.objects import load_moabb
 
         return load_moabb(str(path).removeprefix(MOABB_PREFIX), options, subjects)
-    reader = Reader(locate(path, options, subjects), options, subjects, anonymous=not need_labels)
+    reader = Reader(locate(path, options, subjects), options, subjects, need_labels)
     parts, size = [], 0
     for content in reader:
         try:

@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from mijax.data.checks import amplitude_warnings, require_distinct, require_finite
+from mijax.data.copies import find_copies
 from mijax.data.cutting import Part
 from mijax.data.events import describe_events
 from mijax.data.names import class_order, known_class
 from mijax.data.options import ReadOptions
+from mijax.data.recording import UNLABELLED_CUE
 from mijax.data.trials import Source, Trials, compact, resample
 from mijax.errors import InputError, unknown
 from mijax.text import counted, natural_key
-
-SAME_RECORDING_CORRELATION = 0.999  # formats round differently
-FINGERPRINT_TRIALS, FINGERPRINT_SAMPLES = 4, 64
 
 
 @dataclass
@@ -45,6 +44,9 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
     _drop_unwanted(parts, options, account, need_labels)
     sources = [part.trials.source for part in parts]
     trials = _concatenate(parts, account)
+    trials = dataclasses.replace(trials, source=Source(name))
+    if need_labels and (repeats := require_distinct(trials)):
+        account.warnings.append(f"Exact copies of another trial of the same subject: {counted(repeats, 'trial')}.")
     datasets = {source.dataset for source in sources}
     source = Source(
         name,
@@ -54,10 +56,7 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
         tuple(dict.fromkeys(account.warnings + amplitude_warnings(trials))),
         dict(+account.dropped),
     )
-    trials = dataclasses.replace(trials, source=source)
-    if need_labels:
-        require_distinct(trials)
-    return trials
+    return dataclasses.replace(trials, source=source)
 
 
 def _match_rates(parts: list[Part], options: ReadOptions, account: Account) -> None:
@@ -105,49 +104,20 @@ def _match_spans(parts: list[Part], account: Account) -> None:
             part.trials = dataclasses.replace(trials, signals=trials.signals[window], eog=eog, tmin=tmin)
 
 
-def _fingerprint(trials: Trials) -> np.ndarray:
-    """Blind to offset, gain and rounding, and to what all trials share, such as mains hum."""
-    picks = np.linspace(0, trials.signals.shape[2] - 1, FINGERPRINT_SAMPLES).astype(int)
-    x = np.diff(trials.signals[:, :3][..., picks].astype(np.float64))
-    x = np.resize(x - x.mean(0), (FINGERPRINT_TRIALS, *x.shape[1:])).ravel()
-    return x / (np.linalg.norm(x) or 1)
-
-
-def _identity(part: Part) -> tuple:
-    return part.trials.subjects[0], part.trials.sessions[0], part.run
-
-
 def _drop_copies(parts: list[Part], account: Account) -> None:
-    prints = np.array([_fingerprint(part.trials) for part in parts])
-    holders: dict[tuple, Part] = {}
-    kept = np.zeros(len(parts), bool)
-    for number, part in enumerate(parts):
-        alike = np.flatnonzero((prints @ prints[number] > SAME_RECORDING_CORRELATION) & kept)
-        twin = parts[alike[0]] if len(alike) and len(part.trials) > 2 else None
-        holder = holders.setdefault(_identity(part), part) if part.run is not None else part
-        if twin and twin.trials.subjects[0] != part.trials.subjects[0]:
-            raise InputError(
-                f"{twin.path} and {part.path} hold the same trials under two subjects ({twin.trials.subjects[0]} and "
-                f"{part.trials.subjects[0]}). That would leak test data into training. Remove the copy."
-            )
-        if not twin and holder is not part and not np.array_equal(holder.trials.labels, part.trials.labels):
-            raise InputError(
-                f"{holder.path} and {part.path} both hold subject {part.trials.subjects[0]}, session "
-                f"{part.trials.sessions[0]}, with different trials. Keep one, or tell them apart with --pattern."
-            )
-        original = twin or holder
-        kept[number] = original is part
-        if original is not part:
-            account.warnings.append(f"{part.path} is the same recording as {original.path}, which was used instead.")
-            account.dropped["the recording is present twice"] += len(part.trials)
-    parts[:] = [part for part, keep in zip(parts, kept, strict=True) if keep]
+    originals = find_copies(parts)
+    for number, original in originals.items():
+        copy = parts[number]
+        account.warnings.append(f"{copy.path} is the same recording as {original}, which was used instead.")
+        account.dropped["the recording is present twice"] += len(copy.trials)
+    parts[:] = [part for number, part in enumerate(parts) if number not in originals]
 
 
 def _number_within_sessions(parts: list[Part]) -> None:
-    parts.sort(key=lambda part: tuple(map(natural_key, _identity(part)[:2])))
+    parts.sort(key=lambda part: tuple(map(natural_key, part.session)))
     earlier: Counter[tuple] = Counter()
     for part in parts:
-        session = _identity(part)[:2]
+        session = part.session
         if earlier[session]:
             part.trials = dataclasses.replace(part.trials, numbers=part.trials.numbers + earlier[session])
         earlier[session] += part.cue_count or int(part.trials.numbers.max()) + 1
@@ -167,7 +137,7 @@ def _wanted_classes(parts: list[Part], options: ReadOptions) -> list[str]:
 def _drop_unwanted(parts: list[Part], options: ReadOptions, account: Account, need_labels: bool) -> None:
     wanted = _wanted_classes(parts, options)
     stated = {known_class(name) or name for name, _, _ in (event.rpartition("=") for event in options.events or ())}
-    if need_labels and not options.classes and (absent := stated - set(wanted)):
+    if need_labels and not options.classes and (absent := stated - {*wanted, UNLABELLED_CUE}):
         raise InputError(f"--events: no trial of {', '.join(sorted(absent))} was found. Check its code.")
     kept = []
     while parts:

@@ -34,7 +34,7 @@ class ReadOptions:
     channel_names: tuple[str, ...] | None = None
     """Names for all of a file's channels, in its order."""
     events: tuple[str, ...] | None = None
-    """Which events are the classes, such as left=769 right=770. Repeat a class to give it several codes."""
+    """Which events are the classes, such as left=769 right=770. A class may repeat; '?=783' is a cue without one."""
     classes: tuple[str, ...] | None = None
     """Classes to keep, or `all`. Default: those of --events, else left and right where the data has both."""
     events_table: str | None = None

@@ -8,10 +8,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mijax.data import formats
-from mijax.data.discovery import Folder, sniff, survey
+from mijax.data.discovery import Folder, may_be_recording, sniff, survey
 from mijax.data.event_tables import read_events, recording_stem
 from mijax.data.formats.eegmmidb import wanted_runs
-from mijax.data.formats.npz import array_names
 from mijax.data.identity import HOW_TO_TELL, Identity, identify, known_scheme, read_manifest
 from mijax.data.merging import Account
 from mijax.data.names import same_name
@@ -41,16 +40,16 @@ def blaming(path: Path) -> Iterator[None]:
 class Reader:
     """Iterating yields one file's content at a time, so that whole recordings never pile up in memory.
 
-    With `anonymous`, a file whose subject cannot be told is named after itself.
+    Without `need_labels`, a file whose subject cannot be told is named after itself.
     """
 
     def __init__(
-        self, root: Path, options: ReadOptions, subjects: Sequence[str] | None = None, anonymous: bool = False
+        self, root: Path, options: ReadOptions, subjects: Sequence[str] | None = None, need_labels: bool = True
     ) -> None:
-        self.root, self.options, self.anonymous = root, options, anonymous
+        self.root, self.options, self.need_labels = root, options, need_labels
         self.account = Account()
         self.passed_over: list[Unusable] = []
-        self._folder = survey(root) if not options.manifest else Folder(event_tables=[])
+        self._folder = survey(root) if not options.manifest else Folder()
         self._identities = self._identify()
         self._files = self._chosen(subjects)
 
@@ -65,9 +64,8 @@ class Reader:
                 self._folder.event_tables += one.event_tables
             return listed
         kinds = self._folder.recordings
-        files = [path for path, kind in kinds.items() if kind != "npz" or "signals" not in array_names(path)]
-        if len(files) > 1:  # a stray table must not spoil the layout of the rest
-            files = [path for path in files if kinds[path] != "text" or _may_hold_signals(path)] or files
+        files = [path for path, kind in kinds.items() if known_scheme(path) or may_be_recording(path, kind)]
+        files = files or [path for path, kind in kinds.items() if kind == "text"]
         return identify(files, self.root, self.options, self.account.assumptions) if files else {}
 
     def _chosen(self, subjects: Sequence[str] | None) -> list[Path]:
@@ -107,7 +105,7 @@ class Reader:
                 with blaming(path):
                     content = formats.read(request)
             except Unusable as reason:
-                if path.suffix.lower() != ".txt" or self.root.is_file() or _may_hold_signals(path):
+                if path.suffix.lower() != ".txt" or self.root.is_file() or may_be_recording(path, kind):
                     self.passed_over.append(reason)
                 continue
             if isinstance(content, Trials):
@@ -132,21 +130,17 @@ class Reader:
         path = recording.path
         identity = self._identities.get(path)
         if identity is None:
-            if not self.anonymous:
+            if self.need_labels:
                 raise InputError(f"Cannot tell whose recording {path} is. {HOW_TO_TELL}")
             identity = Identity(path.stem)
-        if identity.run is None:
-            recording.run = None
-        elif recording.run is None:
-            recording.run = identity.run
-        recording.subject = identity.subject
+        recording.subject, recording.run = identity.subject, identity.run
         # A file that holds several sessions knows them better than a guess from its folder.
         recording.session = recording.session or identity.session or "1"
         recording.dataset = recording.dataset or (scheme.dataset if scheme else None)
         table = identity.events or self.options.events_table or self._events_table(path)
         if table and recording.tmin is None:
             with blaming(Path(table)):
-                events = read_events(Path(table), recording.sfreq, recording.assumptions)
+                events = read_events(Path(table), recording.sfreq, recording.assumptions, self.need_labels)
             if events and not any(0 <= event.sample < recording.samples for event in events):
                 seconds = recording.samples / recording.sfreq
                 raise InputError(f"{table}: no event lies within the {seconds:g} s of {path.name}. Are onsets seconds?")
@@ -173,10 +167,3 @@ class Reader:
         candidates += [path for base in (folder, folder.parent) for path in base.glob("*[Ll]abel*/*")]
         found = {path.absolute() for path in candidates if path.name.casefold() == name.casefold() and sniff(path)}
         return sorted(found, key=lambda path: (-len(os.path.commonpath([path, folder])), path))
-
-
-def _may_hold_signals(path: Path) -> bool:
-    """Mostly digits, and too long for a list of participants."""
-    with path.open("rb") as file:
-        head = file.read(8192).replace(b"\0", b"")
-    return len(head) > 1000 and sum(map(head.count, b"0123456789")) > 0.3 * len(head)

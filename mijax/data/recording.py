@@ -10,6 +10,7 @@ from mijax.data.options import MICROVOLTS, ReadOptions
 from mijax.errors import InputError
 
 NO_LABEL = ""
+UNLABELLED_CUE = "?"  # as an event's code, or as a class in --events
 
 
 class Unusable(InputError):

@@ -79,5 +79,5 @@ TFOC = Method(
     model=model,
     multiplications=multiplications,
     describe=describe,
-    shared_axes=(2,),
+    shared_axes=(0, 1, 2),
 )

@@ -19,6 +19,8 @@ COLUMNS = ("subject", "session", "trial", "label", "predicted")
 
 def _options_for(checkpoint: Checkpoint, options: ReadOptions) -> ReadOptions:
     stated = options.covering([checkpoint.segment]).stated()
+    if checkpoint.classes != ("left", "right"):
+        stated.setdefault("classes", "all")
     return NeededChannels(**stated, needed=checkpoint.channels)
 
 
@@ -49,7 +51,7 @@ def sliding_rows(
 ) -> tuple[list[list], list[str]]:
     """A row per window, without a prediction where the window spans a gap, and what was assumed."""
     options = _options_for(checkpoint, options)
-    reader = Reader(locate(path, options, subjects), options, subjects, anonymous=True)
+    reader = Reader(locate(path, options, subjects), options, subjects, need_labels=False)
     rows, notes, seconds = [], [], checkpoint.segment[1] - checkpoint.segment[0]
     for recording in reader:
         if isinstance(recording, Trials) or recording.tmin is not None:

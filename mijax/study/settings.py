@@ -58,6 +58,8 @@ class Study:
     """Default: 4 per training subject. Balanced batches round it down to a multiple of the subjects."""
     precision: str | None = None
     """f32 (the default), or bf16 for convolution operands in training."""
+    protocol: str | None = None
+    """loso: leave one subject out, the default and so far the only one."""
     subjects: tuple[str, ...] | None = None
     """Use only these subjects."""
     sessions: tuple[str, ...] | None = None
@@ -96,6 +98,7 @@ _RULES: dict[str, Rule] = {
     "batching": one_of(BATCHINGS),
     "batch_sizes": at_least(1),
     "precision": one_of(PRECISIONS),
+    "protocol": one_of(["loso"]),
     "subjects": text,
     "sessions": text,
     "test_sessions": text,

@@ -132,7 +132,7 @@ def main():
     parser.add_argument("--data", required=True)
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--epochs", type=int, default=2, help="per job, when measuring throughput")
+    parser.add_argument("--epochs", type=int, default=1, help="per job, when measuring throughput")
     parser.add_argument("--whole-study", action="store_true", help="time all of time-segments against a Keras loop")
     parser.add_argument("--sample", action="store_true", help="scale the Keras loop up from one job per shape")
     parser.add_argument("--out", help="keep the whole study's run directory here")

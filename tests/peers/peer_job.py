@@ -31,7 +31,7 @@ def load(path):
     x = np.pad(x, ((0, 0), (0, 0), (0, max(window - x.shape[2], 0))))
     x = np.abs(signal.stft(x, nperseg=window)[2])[:, :, int(8 * window / sfreq) : int(30 * window / sfreq) + 1]
     training = x[job["training"]]
-    x = (x - training.mean((0, 3), keepdims=True)) / training.std((0, 3), keepdims=True)
+    x = (x - training.mean()) / training.std()
     job["images"] = np.concatenate(list(x.swapaxes(0, 1)), -1).astype(np.float32)
     return job
 

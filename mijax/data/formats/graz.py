@@ -110,8 +110,6 @@ def read_bnci(request: Request, runs: list[Mapping[str, Any]]) -> list[Recording
         recording.assumptions.append(f"The cue comes {delay:g} s after each trial's start, as in {recording.dataset}.")
         if recording.dataset == "bciiv2b":
             recording.session = str(len(recordings) + (4 if request.path.stem.upper().endswith("E") else 1))
-        else:
-            recording.run = str(len(recordings) + 1)
         recordings.append(recording)
     return recordings
 

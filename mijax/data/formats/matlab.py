@@ -11,6 +11,7 @@ from mijax.data.formats import Content, Request
 from mijax.data.recording import Unusable
 from mijax.machine import require_memory
 
+RECORDING_VARIABLES = {"EEG", "nbchan", "cnt", "data"}
 LABEL_FILES = {"classlabel", "true_y"}
 
 
