@@ -20,7 +20,11 @@ from mijax.engine.trainer import Trainer, score
 from mijax.models.layers import Conv, Dense
 from mijax.models.lda import shrinkage_lda
 from mijax.models.tfoc import TfocNet
+from mijax.ops.conv import conv3x3, conv3x3_max_pool
 from mijax.ops.noise import Dropout, derive, seed_of
+from mijax.ops.tuning import Tuning, tuned
+from mijax.study.plan import make_plan
+from mijax.study.study_file import open_study
 
 
 class Tiny(nnx.Module):
@@ -216,6 +220,16 @@ def test_tfoc_is_the_papers_network():
     np.testing.assert_allclose(ours, jax.jit(plain)(weights, x), rtol=1e-4, atol=1e-4)
     assert sum(x.size for x in weights.values()) == 483_810
     assert set(learner.network.max_norms) == {*(f"conv/{n}/kernel" for n in range(6)), "dense/kernel"}
+
+
+def test_the_fast_path_takes_every_size_in_the_full_grid(trials):
+    shapes = {job.blueprint.shape for job in make_plan(open_study("full-grid").study, trials).jobs}
+    lengths = {max(n >> depth, 1) for c, rows, frames in shapes for n in (rows, c * frames) for depth in range(3)}
+    with tuned(Tuning("winograd")):
+        for length in lengths:
+            x, kernel = np.zeros((4, 1, length, 1), np.float32), np.zeros((3, 3, 4, 4), np.float32)
+            traced = jax.make_jaxpr(jax.grad(lambda x, k: conv3x3_max_pool(conv3x3(x, k), k).sum()))(x, kernel)
+            assert traced.out_avals[0].shape == x.shape and "conv_general_dilated" not in str(traced)
 
 
 def test_pooling_survives_a_width_of_one():

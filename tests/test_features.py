@@ -80,6 +80,15 @@ def test_a_headsets_offset_costs_no_precision(trials):
     assert_agrees(bandpass(offset.cut((0, 4))[:4], (8.0, 30.0), 250), scipy_bandpass(exact[:4], 250))
 
 
+def test_a_huge_sample_changes_the_rounding_of_no_other(trials):
+    plain = noise(*trials.signals.shape)
+    spiked = plain.copy()
+    spiked[0, 0, 0] = 1e6
+    first, second = (dataclasses.replace(trials, signals=x) for x in (plain, spiked))
+    assert (first.signals.dtype, second.signals.dtype) == (np.float32, np.float64)
+    np.testing.assert_array_equal(first.cut((1, 2)), second.cut((1, 2)))
+
+
 @pytest.mark.parametrize(
     ("kind", "expected"),
     [

@@ -1,6 +1,8 @@
 """`Trials` from MNE's and MOABB's objects."""
 
+import contextlib
 import dataclasses
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -66,7 +68,8 @@ def load_moabb(name: str, options: ReadOptions, subjects: Sequence[str] | None) 
             raise unknown("subject", subject, numbers)
         number = numbers[subject.lstrip("0")]
         try:
-            sessions = dataset.get_data([number])[number]
+            with contextlib.redirect_stdout(sys.stderr):  # MNE logs there, and --json must stay clean
+                sessions = dataset.get_data([number])[number]
         except Exception as error:
             raise InputError(f"MOABB could not fetch subject {number} of {name} ({str(error)[:200]}).") from None
         for session, runs in enumerate(sessions.values(), 1):

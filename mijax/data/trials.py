@@ -14,7 +14,7 @@ from mijax.errors import InputError, unknown
 from mijax.ranges import Range, format_range
 from mijax.text import naturally_sorted
 
-LARGE_OFFSET = 500.0  # µV. Beyond it float32 would start to round the signal itself.
+LARGE_VALUE = 2048.0  # µV. Up to here float32 rounds by less than 0.0001 µV.
 WITHIN_SPAN = "Choose --segments within that span."
 
 
@@ -31,11 +31,16 @@ class Source:
 
 
 def compact(signals: np.ndarray) -> np.ndarray:
-    """float32, unless a large offset needs float64 until a segment is cut."""
+    """float32, unless large values, as from an offset, need float64 until a segment is cut.
+
+    Small values are rounded either way, so that no sample depends on another trial or on another part of its own.
+    """
     if signals.dtype == np.float32:
         return signals
-    offset = signals.size and np.nanmax(np.abs(signals[..., 0]), initial=0) > LARGE_OFFSET
-    return signals.astype(np.float64 if offset else np.float32, copy=False)
+    with np.errstate(over="ignore"):
+        rounded = signals.astype(np.float32, order="C")
+    large = np.abs(rounded) > LARGE_VALUE
+    return np.where(large, signals, rounded).astype(np.float64, copy=False) if large.any() else rounded
 
 
 def resample(signals: np.ndarray, sfreq: float, target: float) -> np.ndarray:

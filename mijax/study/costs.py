@@ -7,8 +7,8 @@ import math
 
 from mijax.engine.blueprint import Blueprint
 
-STEP_SECONDS = 0.006
-MULTIPLICATION_SECONDS = 8.5e-11  # per multiplication of a direct forward pass; covers the backward pass and validation
+STEP_SECONDS = 0.002
+MULTIPLICATION_SECONDS = 1.1e-10  # per multiplication of a direct forward pass; covers the backward pass and validation
 JOB_SECONDS = 0.3
 COMPILE_SECONDS = 15.0
 START_SECONDS = 15.0
