@@ -18,7 +18,8 @@ from mijax.study.plan import make_plan
 LDA_FLAGS = ["--methods", "bandpower-lda", "--segments", "0-2"]
 # The command, with workers that save after every round instead of every 20 s.
 EAGER = """
-import mijax.study.crew, mijax.cli.main
+import signal, mijax.study.crew, mijax.cli.main
+signal.signal(signal.SIGINT, signal.default_int_handler)  # tests in a background job inherit an ignored Ctrl-C
 mijax.study.crew.TARGET = "test_resuming_worker:work"
 mijax.cli.main.main()
 """
@@ -48,6 +49,13 @@ def start(trials_file, tmp_path):
         process.communicate()
 
 
+def suspend(process, out):
+    """At a moment when it is not writing the tables, for which others would wait."""
+    with RunDirectory(out).guard():
+        process.send_signal(signal.SIGSTOP)
+        wait_for(lambda: psutil.Process(process.pid).status() == psutil.STATUS_STOPPED, process)
+
+
 def kill(process):
     """kill -9 of the parent alone. Its workers must follow."""
     workers = psutil.Process(process.pid).children()
@@ -63,7 +71,7 @@ def assert_same_predictions(out, finished):
 
 def test_kill_and_resume_while_a_second_process_is_refused(start, finished, trials, trials_file, tmp_path, capsys):
     process, out, notices = start(), tmp_path / "run", []
-    process.send_signal(signal.SIGSTOP)  # so that it cannot finish meanwhile
+    suspend(process, out)  # so that it cannot finish meanwhile
     assert command("study", "--data", trials_file, "--out", out, *SMALL_FLAGS) == 2
     assert "Another mijax process" in capsys.readouterr().err
     kill(process)
@@ -86,7 +94,7 @@ def test_ctrl_c_then_resume_on_the_accelerator_path(start, finished, trials, tmp
 
 def test_a_killed_shard_completes_the_study_with_nothing_done_twice(start, finished, trials, tmp_path):
     process, out, seen = start("--shard", "1/2", "--devices", "1"), tmp_path / "run", []
-    process.send_signal(signal.SIGSTOP)
+    suspend(process, out)
     train(SMALL, trials, out, shard="2/2", devices=1)  # beside the first
     kill(process)
     before = {path: path.stat().st_mtime_ns for path in out.glob("checkpoints/[!.]*/job.json")}
@@ -104,6 +112,13 @@ def test_only_shards_of_one_study_and_split_share_a_directory(trials, tmp_path):
         for manifest, part, parts in [(same, 1, 2), (same, 2, 3), (same, 1, 1), (other, 2, 2)]:
             with pytest.raises(mijax.InputError, match="Another"), directory.claimed(manifest, part, parts, []):
                 pass
+
+
+def test_nobody_waits_for_ever_on_a_suspended_process(tmp_path, monkeypatch):
+    monkeypatch.setattr("mijax.study.directory.GUARD_SECONDS", 0.1)
+    holder = RunDirectory(tmp_path)
+    with holder.guard(), holder.guard(), pytest.raises(mijax.RunError, match="suspended"):
+        RunDirectory(tmp_path).guard()
 
 
 def test_a_full_disk_is_explained_and_the_study_goes_on(finished, trials, trials_file, tmp_path):

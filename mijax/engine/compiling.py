@@ -20,6 +20,7 @@ CPU_OPTIONS = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # less scratch memory, so fewer page faults
     "xla_cpu_use_fusion_emitters": False,  # compiles in two thirds of the time, and runs as fast
 }
+LOCK_SECONDS = 120.0  # whoever holds the lock longer may be suspended
 
 
 @dataclass
@@ -39,7 +40,7 @@ def compiled(description: str, lower: Callable[[], Any], devices: Sequence[Any],
         return _compile(lower, devices[0].platform)
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, NotImplementedError):  # without a lock, two workers just both compile
-            stack.enter_context(FileLock(path.with_suffix(".lock")))
+            stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=LOCK_SECONDS))
         with contextlib.suppress(Exception):  # missing or damaged: compile it again
             program, inputs, outputs = pickle.loads(path.read_bytes())
             return serialize_executable.deserialize_and_load(program, inputs, outputs, execution_devices=devices)

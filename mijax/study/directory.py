@@ -10,7 +10,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from mijax.data.summary import summarize
-from mijax.errors import InputError
+from mijax.errors import InputError, RunError
 from mijax.files import TEMPORARY_PREFIX, atomic_open, write_json, write_text
 from mijax.study import records
 from mijax.study.checkpoint import PREDICTIONS, DamagedError, read_record, read_versioned, versions
@@ -20,6 +20,7 @@ from mijax.text import csv_text
 
 FORMAT = 1
 MANIFEST, LOCKS = "run.json", ".locks"
+GUARD_SECONDS = 900.0
 HARMLESS = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".gitignore", "lost+found", LOCKS}
 
 
@@ -44,6 +45,7 @@ class RunDirectory:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self._records: dict[str, Record] = {}
+        self._guard = FileLock(self.path / LOCKS / "guard")  # one object, so that it never waits for itself
 
     def checkpoint(self, key: str) -> Path:
         return self.path / records.checkpoint_path(key)
@@ -88,10 +90,16 @@ class RunDirectory:
                 "Nothing was changed. Give a new or empty folder."
             )
 
-    def guard(self) -> FileLock:
+    def guard(self) -> contextlib.AbstractContextManager:
         """Held briefly, by whoever changes the files that all shards share."""
         (self.path / LOCKS).mkdir(parents=True, exist_ok=True)
-        return FileLock(self.path / LOCKS / "guard")
+        try:
+            return self._guard.acquire(GUARD_SECONDS)
+        except Timeout:
+            raise RunError(
+                f"Another mijax process has been writing to {self.path} for {GUARD_SECONDS:g} s. If it is suspended, "
+                "resume or end it. Then run the same command again."
+            ) from None
 
     @contextlib.contextmanager
     def claimed(self, manifest: dict[str, Any], part: int, parts: int, jobs: Sequence[Job]) -> Iterator[None]:

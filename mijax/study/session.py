@@ -3,6 +3,7 @@
 import contextlib
 from pathlib import Path
 
+from mijax.errors import RunError
 from mijax.files import writing_to
 from mijax.study.crew import Crew
 from mijax.study.directory import RunDirectory, make_manifest
@@ -37,7 +38,7 @@ def execute(plan: Plan, out: Path, crew: Crew, watch: Watcher, command: str) -> 
                 try:
                     Runner(plan, jobs, directory, crew).run(merge, watch)
                 except BaseException:
-                    with contextlib.suppress(OSError):
+                    with contextlib.suppress(OSError, RunError):
                         merge()
                     raise
             merge()
