@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mijax.data.loading import load
     from mijax.data.simulator import simulate
     from mijax.data.trials import Trials
+    from mijax.methods.custom import register_model
     from mijax.study.decoder import Checkpoint, load_checkpoint
     from mijax.study.settings import Study
 
@@ -23,6 +24,7 @@ __all__ = [
     "__version__",
     "load",
     "load_checkpoint",
+    "register_model",
     "run",
     "simulate",
 ]
@@ -34,6 +36,7 @@ _HOMES = {
     "Trials": "data.trials",
     "load": "data.loading",
     "load_checkpoint": "study.decoder",
+    "register_model": "methods.custom",
     "run": "api",
     "simulate": "data.simulator",
 }

@@ -1,6 +1,5 @@
 """`mijax.run`: a study from start to report."""
 
-import dataclasses
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from mijax.data.loading import load_trials
 from mijax.data.options import ReadOptions
 from mijax.data.trials import Trials
-from mijax.errors import unknown
+from mijax.fields import require_fields
 from mijax.files import writing_to
 from mijax.ranges import parse_range
 from mijax.study.crew import Crew, hired
@@ -27,7 +26,8 @@ PathLike = str | os.PathLike[str]
 
 def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOptions) -> Plan:
     if not isinstance(data, Trials):
-        reading = reading.covering(parse_range(segment, "--segments") for segment in study.segments or ())
+        segments = (segment for _, step in study.expanded() for segment in step.segments or ())
+        reading = reading.covering(parse_range(segment, "--segments") for segment in segments)
         data = load_trials(data, reading, study.subjects)
     return make_plan(study, data)
 
@@ -56,9 +56,7 @@ def run(
     """
     from mijax.analysis.results import Results
 
-    valid = [field.name for field in dataclasses.fields(Compute)]
-    for name in compute.keys() - valid:
-        raise unknown("option", name, valid)
+    require_fields(Compute, compute)
     file = StudyFile(study) if isinstance(study, Study) else open_study(os.fspath(study))
     settings = ", ".join(f"{name}={value!r}" for name, value in file.study.stated().items())
     source = "trials" if isinstance(data, Trials) else repr(file.data if data is None else str(data))

@@ -33,6 +33,16 @@ def checked(settings: Any, rules: Mapping[str, Rule]) -> None:
         object.__setattr__(settings, field.name, value)
 
 
+def stated_fields(settings: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(settings).items() if value is not None and value is not False}
+
+
+def require_fields(kind: type, names: Iterable[str]) -> None:
+    valid = [field.name for field in dataclasses.fields(kind)]
+    for name in set(names).difference(valid):
+        raise unknown("option", name, valid)
+
+
 def number(holds: Callable[[float], bool], expected: str) -> Rule:
     def rule(value: Any, name: str) -> float:
         if isinstance(value, str):  # a number in quotes

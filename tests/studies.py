@@ -22,10 +22,10 @@ LDA = mijax.Study(methods=["bandpower-lda"], segments=["0-2"])
 MIJAX = [sys.executable, "-m", "mijax"]
 
 
-def train(study, trials, out, subject=None, watch=lambda status: None, **compute):
-    """Trains, without a report; given a subject, only its fold."""
+def train(study, trials, out, subject=None, jobs=None, watch=lambda status: None, **compute):
+    """Trains, without a report; given a subject, only its folds, and of those only so many `jobs`."""
     plan = make_plan(study, trials)
-    plan = dataclasses.replace(plan, jobs=[job for job in plan.jobs if subject in (None, job.fold.subject)])
+    plan = dataclasses.replace(plan, jobs=[job for job in plan.jobs if subject in (None, job.fold.subject)][:jobs])
     with hired(Compute(**compute)) as crew:
         execute(plan, out, crew, watch, "mijax study")
     return out

@@ -64,6 +64,9 @@ class ListSupply:
         noise = np.random.default_rng(int(task.features)).standard_normal((100, *TINY.shape), np.float32)
         return noise + 0.5 * LABELS[:, None, None, None].astype(np.float32)
 
+    def pretrained(self, task):
+        return {}
+
     def advanced(self, task):
         return self.pause_at is None or task.step < self.pause_at
 

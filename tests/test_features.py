@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from mijax.features import filtering, spectra
 from mijax.features.filtering import bandpass
 from mijax.features.geometry import default_window, hop_length
 from mijax.features.scaling import apply_scaling, fit_scaling
@@ -108,3 +109,44 @@ def test_scaling_sees_only_the_chosen_trials(kind, expected):
 def test_a_flat_feature_scales_to_zero():
     x = np.full((7, 2), -27.6, np.float32)
     assert np.abs(apply_scaling(x, fit_scaling(x, np.ones(7, bool), "zscore"), "zscore")).max() < 1e-4
+
+
+@pytest.mark.parametrize("samples", [48, 51])
+def test_the_s_transform_is_its_definition_and_averages_to_the_spectrum(samples):
+    x, times = np.random.default_rng(samples).standard_normal(samples), np.arange(samples)
+    ours = np.asarray(jax.jit(spectra.stockwell)(x.astype(np.float32)))
+    # In time: a Gaussian whose deviation is one period, repeated because the signal is taken to be periodic.
+    lags = times[:, None, None] - times[:, None] + samples * np.arange(-6, 7)
+    for cycles in range(1, samples // 8):  # higher up, the sampled Gaussian aliases
+        f = cycles / samples
+        window = f / np.sqrt(2 * np.pi) * np.exp(-((lags * f) ** 2) / 2).sum(2)
+        np.testing.assert_allclose(ours[cycles], window @ (x * np.exp(-2j * np.pi * f * times)), atol=1e-5)
+    spectrum, offsets = np.fft.fft(x) / samples, np.arange(-(samples // 2), (samples + 1) // 2)
+    for n in range(1, samples // 2 + 1):
+        terms = spectrum[(offsets + n) % samples] * np.exp(-2 * np.pi**2 * offsets**2 / n**2)
+        np.testing.assert_allclose(ours[n], np.exp(2j * np.pi * np.outer(times, offsets) / samples) @ terms, atol=1e-5)
+    np.testing.assert_allclose(ours.mean(1), spectrum[: samples // 2 + 1], atol=1e-5)
+    np.testing.assert_allclose(ours[0], x.mean(), atol=1e-6)
+
+
+@pytest.mark.parametrize(("samples", "frames"), [(500, 32), (750, 50), (1000, 67)])
+def test_the_matlab_spectrogram(samples, frames):
+    x, window = np.random.default_rng(0).standard_normal(samples), signal.windows.hann(66)[1:-1]
+    expected = 32.5 * signal.stft(x, 250, window, 64, 50, 512, boundary=None, padded=False)[2]
+    ours = jax.jit(lambda x: spectra.matlab_spectrogram(x, 64, 14, 512))(x.astype(np.float32))
+    assert ours.shape == (257, frames)
+    np.testing.assert_allclose(ours, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("sfreq", [160, 1000])
+def test_low_pass_periodogram_and_resampling_agree_with_scipy(sfreq):
+    x = np.random.default_rng(0).standard_normal((2, sfreq)) + 3
+
+    @jax.jit
+    def ours(x):
+        return filtering.lowpass(x, 50.0, sfreq), spectra.periodogram(x, sfreq, 2 * sfreq), filtering.resample(x, 127)
+
+    sections = signal.butter(6, 50, fs=sfreq, output="sos")
+    expected = signal.sosfiltfilt(sections, x), signal.periodogram(x, sfreq, "hamming", 2 * sfreq)[1]
+    for mine, theirs in zip(ours(x.astype(np.float32)), (*expected, signal.resample(x, 127, axis=1)), strict=True):
+        np.testing.assert_allclose(mine, theirs, atol=1e-4 * np.abs(theirs).max())

@@ -26,7 +26,7 @@ mijax.cli.main.main()
 EAGER_WORKER = """
 import mijax.engine.trainer
 from mijax.study.worker import work
-mijax.engine.trainer.SAVE_SECONDS = 0
+mijax.engine.trainer.SAVE_SECONDS, mijax.engine.trainer.SAVE_SHARE = 0, float("inf")
 """
 
 

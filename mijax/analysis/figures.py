@@ -1,6 +1,8 @@
 """The report's figures. Each function returns None where there is nothing to show."""
 
 import dataclasses
+import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,12 +70,14 @@ def along_the_trial(results: Results, selection: Selection) -> Plot | None:
 
 
 def window_by_overlap(results: Results, selection: Selection) -> Plot | None:
-    spectral = [cell for cell in results.comparable if cell.window is not None]
+    shapes = Counter(method for method, _, _ in {(c.method, c.window, c.overlap) for c in results.comparable})
+    swept = [cell for cell in results.comparable if shapes[cell.method] > 1]
+    if not swept:
+        return None
+    best = selection.best_of(swept)
+    spectral = [cell for cell in swept if cell.method == best.method]
     windows = sorted({cell.window or 0 for cell in spectral})
     overlaps = sorted({cell.overlap or 0.0 for cell in spectral})
-    if len(windows) * len(overlaps) < 2:
-        return None
-    best = selection.best_of(spectral)
     segments = list(dict.fromkeys(cell.segment for cell in spectral))
 
     def mean(**settings: Any) -> float:
@@ -103,13 +107,13 @@ def methods(results: Results, selection: Selection) -> Plot | None:
     cells = selection.best_per("method")
     if len(cells) < 2:
         return None
-    figure = Figure((2.4 + 1.2 * len(cells), 3.2))
+    figure = Figure((2.0 + min(1.2, 7 / len(cells)) * len(cells), 3.2))
     axes = figure.subplots()
     axes.plot(100 * np.array([results.scores(cell) for cell in cells]), color=GREY, alpha=0.3, linewidth=0.7)
     for number, cell in enumerate(cells):
         _points(axes, number, results.scores(cell), COLOURS[number % len(COLOURS)], 0)
     _chance_line(axes, results)
-    axes.set_xticks(range(len(cells)), [results.label(cell).replace(", ", "\n") for cell in cells])
+    axes.set_xticks(range(len(cells)), [re.sub(", |(?<=stockwell-)", "\n", results.label(cell)) for cell in cells])
     axes.set(xlim=(-0.5, len(cells) - 0.5), ylabel="Test accuracy (%)")
     return Plot("methods", "Each method at its best setting. Grey lines join the scores of one subject.", figure)
 

@@ -11,13 +11,11 @@ import numpy as np
 from mijax.analysis.listing import folder_bytes
 from mijax.data.trials import Trials
 from mijax.engine.extraction import in_chunks
-from mijax.features.scaling import apply_scaling
 from mijax.methods.recipe import Axes
-from mijax.study.decoder import BATCH, Checkpoint
+from mijax.study.decoder import Checkpoint
 from mijax.text import natural_key
 
-MOST_TRIALS = 512
-NOISE_TRIALS = 64
+MOST_BATCHES = 16
 
 
 @dataclass(frozen=True)
@@ -54,17 +52,20 @@ class Inspection:
         self.checkpoint, self.record, self.weights = checkpoint, checkpoint._record, checkpoint._arrays["weights"]
         self.axes = checkpoint._method.axes(checkpoint._cell, checkpoint.sfreq, checkpoint.channels)
         self.trials = self.features = None
+        self.batch = checkpoint._batch
         if trials is None:
-            shape = (NOISE_TRIALS, *map(len, self.axes.values()))
-            self.inputs = np.random.default_rng(0).standard_normal(shape, np.float32)
+            shape, rng = (2 * self.batch, *map(len, self.axes.values())), np.random.default_rng(0)
+            self.inputs = (rng.random if checkpoint._method.render else rng.standard_normal)(shape, np.float32)
             return
-        own = trials.subjects == self.record["subject"]
+        own = np.isin(trials.subjects, list(self.record["split"]["test"]))
+        self.held_out = bool(own.any()) and self.record["access"] != "labelled"
         rows = np.flatnonzero(own) if own.any() else np.arange(len(trials))
-        self.trials = trials.take(np.random.default_rng(0).permutation(rows)[:MOST_TRIALS]).pick(checkpoint.channels)
-        segments = checkpoint._segments(self.trials.signals, trials.sfreq, trials.tmin)
-        self.features = in_chunks(jax.jit(checkpoint._features), segments, BATCH)
-        kind = checkpoint._cell.scaling or "none"
-        self.inputs = np.asarray(apply_scaling(self.features, checkpoint._arrays["scaling"], kind))
+        chosen = np.random.default_rng(0).permutation(len(rows))[: MOST_BATCHES * self.batch]
+        # Prepared before the choice, since alignment reads whole sessions.
+        self.segments = checkpoint._prepared(trials.take(rows))[chosen]
+        self.trials = trials.take(rows[chosen])
+        self.features = in_chunks(jax.jit(checkpoint._features), self.segments, self.batch)
+        self.inputs = np.asarray(checkpoint._scaled(self.features))
 
     def facts(self) -> dict[str, Any]:
         record, layers = self.record, self._layers()
@@ -86,18 +87,19 @@ class Inspection:
     def _layers(self) -> list[dict[str, Any]]:
         """A layer's norm is the largest along its kernel's first axis, which is what MaxNorm bounds."""
         network, dead, layers = self.checkpoint._network, self._dead_units(), []
+        trainable = set(network.trainable)
         for name in sorted({name.rpartition("/")[0] for name in self.weights}, key=natural_key):
-            arrays = [x for path, x in self.weights.items() if path.rpartition("/")[0] == name]
-            kernel = self.weights.get(f"{name}/kernel", arrays[0])
+            own = {path: x for path, x in self.weights.items() if path.rpartition("/")[0] == name}
+            kernel = np.atleast_1d(own.get(f"{name}/kernel", own.get(f"{name}/scale", next(iter(own.values())))))
             layers.append(
                 {
                     "name": name,
                     "shape": list(kernel.shape),
-                    "parameters": sum(x.size for x in arrays),
+                    "parameters": sum(x.size for path, x in own.items() if path in trainable),
                     "norm": _finite(np.linalg.norm(kernel.astype(np.float64), axis=0).max()),
                     "max_norm": network.max_norms.get(f"{name}/kernel"),
                     "dead_units": dead.get(name),
-                    "non_finite": sum(int((~np.isfinite(x)).sum()) for x in arrays),
+                    "non_finite": sum(int((~np.isfinite(x)).sum()) for x in own.values()),
                 }
             )
         return layers
@@ -112,7 +114,7 @@ class Inspection:
             model(x)
             return model.peaks
 
-        batches = np.resize(self.inputs, (-(-len(self.inputs) // BATCH), BATCH, *self.inputs.shape[1:]))
+        batches = np.resize(self.inputs, (-(-len(self.inputs) // self.batch), self.batch, *self.inputs.shape[1:]))
         found = [peaks(self.weights, batch) for batch in batches]
         return {name: int((np.max([part[name] for part in found], 0) <= 0).sum()) for name in found[0]}
 
@@ -123,7 +125,7 @@ class Inspection:
         """
         assert self.trials is not None and self.features is not None
         classes, network = self.checkpoint.classes, self.checkpoint._network
-        predicted = np.array(classes)[self.checkpoint.predict(self.trials).argmax(1)]
+        predicted = np.array(classes)[self.checkpoint._probabilities(self.segments).argmax(1)]
         labels = np.where(np.isin(self.trials.labels, classes), self.trials.labels, predicted)
         leads = (labels[:, None] == np.array(classes)) - 1 / len(classes)
 
@@ -133,11 +135,16 @@ class Inspection:
             return jnp.stack([pull_back(jnp.broadcast_to(row, logits.shape))[0] for row in jnp.eye(len(classes))], 1)
 
         gradients = np.einsum(
-            "tc...,tc->t...", in_chunks(lambda x: jacobian(self.weights, x), self.inputs, BATCH), leads
+            "tc...,tc->t...", in_chunks(lambda x: jacobian(self.weights, x), self.inputs, self.batch), leads
         )
         values = (gradients * (self.inputs - self.inputs.mean(0))).mean(0)
-        means = {name: self.features[labels == name].mean(0) for name in classes if name in labels}
-        return Saliency(self.axes, values, means, len(labels), bool(self.trials.subjects[0] == self.record["subject"]))
+        axes, features = dict(self.axes), self.features
+        if axes.pop("part", None) is not None:  # of complex numbers
+            values, features = values.sum(-1), np.linalg.norm(features, axis=-1)
+        elif "frequency" not in axes:  # waveforms, whose mean cancels
+            features = np.abs(features)
+        means = {name: features[labels == name].mean(0) for name in classes if name in labels}
+        return Saliency(axes, values, means, len(labels), self.held_out)
 
 
 def comparison(first: Inspection, second: Inspection) -> dict[str, Any]:

@@ -26,6 +26,7 @@ def run_facts(directory: RunDirectory) -> dict[str, Any]:
                 **cell.columns(),
                 "seed": job["seed"],
                 "subject": job["subject"],
+                "fold": record and record["fold"],
                 "state": record["state"] if record else unfinished,
                 **{name: record and record["scores"].get(name) for name in SCORES},
                 "best_epoch": record and record["best_epoch"],

@@ -37,6 +37,9 @@ def differences(results: Results, cells: list[Cell]) -> list[str]:
         "the paper appears to score sessions 4 and 5 without flagged trials": dataset == "bciiv2b"
         and (sorted(tested) != ["4", "5"] or data["flagged"] > 0),
         "the window, overlap, band or training settings differ": settings != {papers},
+        "the protocol or the preparation of trials differs": any(
+            cell.stated().keys() & {"protocol", "mirror", "align", "eog", "reject"} for cell in cells
+        ),
         "the labels were shuffled": study.get("shuffle_labels", False),
     }
     return [reason for reason, holds in checks.items() if holds]

@@ -10,13 +10,17 @@ import jinja2
 from mijax.analysis import figures, narrative, tables
 from mijax.analysis.drawing import rendered, styled
 from mijax.analysis.figures import Plot
+from mijax.analysis.paragraph import methods_paragraph
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection
 from mijax.analysis.table import Table
+from mijax.analysis.voting import vote
 from mijax.files import atomic_open, write_text
+from mijax.methods.transfer import RANDOM
 from mijax.study.directory import RunDirectory
 from mijax.text import counted
 
+MOST_VOTES = 20  # of a larger grid, only each method's best cell votes: votes read every prediction
 INDEX = ".written.json"  # lets a later report remove its stale figures and tables, and nothing of the user's
 
 
@@ -35,7 +39,10 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
     method_tests = tables.tests(results, selection, selection.methods, "method-tests", "the best of each other method")
     all_tests = tables.tests(results, selection, selection.others, "tests", "every other")
     repeated = selection.others.rivals in (selection.segments.rivals, selection.methods.rivals)
+    voted = results.scored if len(results.scored) <= MOST_VOTES else methods
+    votes = {cell: vote(results, cell) for cell in voted}
     return {
+        "Ablation": [tables.ablation(results)],
         "Subjects and segments": [
             tables.subject_by_segment(results, selection),
             figures.along_the_trial(results, selection),
@@ -44,7 +51,9 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
         "Window and overlap": [figures.window_by_overlap(results, selection)],
         "Methods side by side": [
             figures.methods(results, selection),
-            tables.summary(results, methods, "methods", "Each method at its best setting.") if methods[1:] else None,
+            tables.summary(results, methods, "methods", "Each method at its best setting.", votes)
+            if methods[1:]
+            else None,
             method_tests,
         ],
         "Choosing without the test subject": [
@@ -52,11 +61,12 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
             tables.choices(results, selection) if several else None,
             tables.audit(results) if results.manifest["study"].get("audit_selection") else None,
         ],
+        "Rejected trials": [tables.rejections(results)],
         "Learning curves": [figures.learning_curves(results, selection)],
         "Confusion and kappa": [figures.confusion(results, selection)],
         "Published figures": [tables.against_published(results, selection)],
         "Every setting": [
-            tables.summary(results, results.scored, "settings", "All settings."),
+            tables.summary(results, results.scored, "settings", "All settings.", votes),
             tables.accuracy_by_setting(results) if len(results.scored) > 1 else None,
             None if repeated else all_tests,
         ],
@@ -64,12 +74,21 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
 
 
 def _cautions(results: Results) -> list[str]:
-    jobs, left_out = len(results.manifest["jobs"]), len(results.scored) - len(results.comparable)
+    jobs, unranked = len(results.manifest["jobs"]), [cell for cell in results.scored if cell not in results.comparable]
+    terms = {(cell.protocol, cell.align) for cell in results.comparable}
+    apart = sum((cell.protocol, cell.align) not in terms for cell in unranked)
+    left_out = len(unranked) - apart
+    untrained = ", ".join(dict.fromkeys(cell.method for cell in results.cells if cell.weights == RANDOM))
+    rejected = any(results.test_trials(cell, "n_rejected").total() for cell in results.scored if cell.reject)
     cautions = {
         "Simulated data: these scores say nothing about real EEG.": results.data["simulated"],
         f"Unfinished study: {len(results.records):,} of {jobs:,} jobs have ended.": results.missing,
         f"{counted(len(results.failed), 'job')} failed (non-finite loss) and count in no score.": results.failed,
         f"Not ranked, for lack of some subjects' scores: {counted(left_out, 'setting')}.": left_out,
+        f"Not ranked, for another protocol or access to the test subject: {counted(apart, 'setting')}. "
+        "With --protocol, all methods get the same folds.": apart,
+        f"Random weights stood in for ImageNet's in {untrained}, unlike in the papers.": untrained,
+        "Test trials were rejected by amplitude: those scores hold for the remaining trials only.": rejected,
     }
     return [text for text, applies in cautions.items() if applies] + results.data["warnings"]
 
@@ -134,7 +153,7 @@ def _write(directory: RunDirectory) -> list[str]:
         answer=answer,
         cautions=cautions,
         sections={title: items for title, items in sections.items() if items},
-        methods=narrative.methods_paragraph(results),
+        methods=methods_paragraph(results),
         manifest=results.manifest,
         data=results.data,
         finals=[(results.label(results.cell_of(record)), record) for record in results.final_models()],

@@ -1,6 +1,7 @@
-"""A run directory's scores. The subject is the unit: seeds are averaged first."""
+"""A run directory's scores. The subject is the unit: seeds and folds are averaged first."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,13 +17,19 @@ from mijax.text import naturally_sorted
 if TYPE_CHECKING:
     import pandas as pd
 
-_UNITS = {"segment": "{} s", "band": "{} Hz", "method": "{}", "batching": "{} batches"}
+_UNITS = {"segment": "{} s", "band": "{} Hz", "method": "{}", "batching": "{} batches", "protocol": "{}"}
+ALWAYS_NAMED = ("method", "segment", "protocol", "align")  # also where they differ only between methods
+Unit = tuple[str, str]  # a subject and one of the folds that test it
+
+
+def _differing(cells: list[Cell]) -> set[str]:
+    return {f.name for f in dataclasses.fields(Cell) if len({getattr(cell, f.name) for cell in cells} - {None}) > 1}
 
 
 class Results:
     """Attributes:
     scored: Cells with at least one test score, in the study's order.
-    comparable: Those scored on the same subjects as the most complete cell. Only they are ranked and tested.
+    comparable: Those with the folds and the access of the most complete cell. Only they are ranked and tested.
     """
 
     def __init__(self, directory: RunDirectory) -> None:
@@ -32,18 +39,24 @@ class Results:
         self.records = directory.finished(self.manifest)
         self.failed = [record for record in self.records if record["state"] == "failed"]
         self.missing = len(self.manifest["jobs"]) - len(self.records)
-        self.subjects = naturally_sorted(job["subject"] for job in self.manifest["jobs"] if job["subject"] is not None)
+        tested = (job.get("subjects", [job["subject"]]) for job in self.manifest["jobs"] if job["subject"] is not None)
+        self.subjects = naturally_sorted(subject for group in tested for subject in group)
         self._cell_of = {job["key"]: self.cells[job["cell"]] for job in self.manifest["jobs"]}
         self._jobs: dict[Cell, dict[str, list[Record]]] = {}
-        for record in self.records:
+        for record in (part for whole in self.records for part in records.by_subject(whole)):
             if "accuracy" in record["scores"]:
                 self._jobs.setdefault(self.cell_of(record), {}).setdefault(record["subject"], []).append(record)
         self.scored = [cell for cell in self.cells if cell in self._jobs]
-        fullest = max((jobs.keys() for jobs in self._jobs.values()), key=len, default=())
-        self.comparable = [cell for cell in self.scored if self._jobs[cell].keys() == fullest]
-        self.compared_subjects = [subject for subject in self.subjects if subject in fullest]
-        names = [field.name for field in dataclasses.fields(Cell)]
-        self.varying = [name for name in names if len({getattr(cell, name) for cell in self.cells} - {None}) > 1]
+        terms = {cell: (self.access(cell), self.by_unit(cell).keys()) for cell in self.scored}
+        self.comparable: list[Cell] = []
+        self.compared_subjects: list[str] = []
+        if self.scored:
+            fullest = max(self.scored, key=lambda c: (len(self._jobs[c]), terms[c][0] == "none", len(terms[c][1])))
+            self.comparable = [cell for cell in self.scored if terms[cell] == terms[fullest]]
+            self.compared_subjects = [subject for subject in self.subjects if subject in self._jobs[fullest]]
+        self.methods = list(dict.fromkeys(cell.method for cell in self.cells))
+        named = _differing(self.cells).intersection(ALWAYS_NAMED)
+        self._named = {m: named | _differing([c for c in self.cells if c.method == m]) for m in self.methods}
 
     def cell_of(self, record: Record) -> Cell:
         return self._cell_of[record["key"]]
@@ -54,13 +67,30 @@ class Results:
     def jobs(self, cell: Cell) -> list[Record]:
         return [record for seeds in self._jobs[cell].values() for record in seeds]
 
+    def access(self, cell: Cell) -> str:
+        return next(iter(self._jobs[cell].values()))[0]["access"]
+
+    def by_unit(self, cell: Cell) -> dict[Unit, list[Record]]:
+        """The jobs, one per seed, of each subject and fold."""
+        units: dict[Unit, list[Record]] = {}
+        for record in self.jobs(cell):
+            units.setdefault((record["subject"], record["fold"]), []).append(record)
+        return units
+
+    def test_trials(self, cell: Cell, count: str = "n_test") -> Counter[str]:
+        """Of each subject, over its folds."""
+        counts: Counter[str] = Counter()
+        for (subject, _), seeds in self.by_unit(cell).items():
+            counts[subject] += seeds[0]["scores"].get(count, 0)
+        return counts
+
     def final_models(self) -> list[Record]:
         """Those trained on all subjects, the best by validation first."""
         done = [record for record in self.records if record["subject"] is None and record["state"] == "done"]
         return sorted(done, key=lambda record: -record["scores"]["val_accuracy"])
 
     def by_subject(self, cell: Cell, score: str = "accuracy") -> np.ndarray:
-        """The mean over seeds for each of `subjects`; NaN where there is none."""
+        """The mean over seeds and folds for each of `subjects`; NaN where there is none."""
         seeds = (self._jobs[cell].get(subject, ()) for subject in self.subjects)
         values = ([x for record in jobs if (x := record["scores"].get(score)) is not None] for jobs in seeds)
         return np.array([sum(xs) / len(xs) if xs else np.nan for xs in values])
@@ -78,7 +108,7 @@ class Results:
     def label(self, cell: Cell, without: Collection[str] = ()) -> str:
         """The settings that tell this cell from the study's others."""
         columns = cell.columns()
-        names = [name for name in self.varying or ("method", "segment") if name not in without]
+        names = [n for n in columns if n in (self._named[cell.method] or ("method", "segment")) and n not in without]
         words = [_UNITS.get(n, n.replace("_", " ") + " {}").format(columns[n]) for n in names if columns[n] is not None]
         return ", ".join(words) or cell.method
 
@@ -86,5 +116,5 @@ class Results:
         """results.csv, with users' text unescaped."""
         import pandas as pd
 
-        rows = [records.result_row(record) for record in self.records if record["subject"] is not None]
+        rows = list(records.result_rows(record for record in self.records if record["subject"] is not None))
         return pd.DataFrame(rows, columns=list(records.result_columns(self.manifest["study"])))

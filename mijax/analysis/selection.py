@@ -7,6 +7,7 @@ import numpy as np
 from mijax.analysis.results import Results
 from mijax.analysis.statistics import ALPHA, Comparison, compare, holm, smallest_p
 from mijax.methods.recipe import Cell
+from mijax.text import natural_key
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Selection:
     best: The cell with the highest mean test accuracy; of equals, the shortest.
     segments: Its tests against the best cell of each other segment.
     others: Its tests against every other cell.
-    chosen: For each subject, the cell with the best validation score in that subject's fold.
+    chosen: For each subject and fold, the cell with the best validation score in that fold, and its test accuracy.
+    chosen_scores: Each subject's mean of those accuracies.
     """
 
     def __init__(self, results: Results) -> None:
@@ -46,12 +48,20 @@ class Selection:
         self.segments = self._family(self.best_per("segment"))
         self.methods = self._family(self.best_per("method"))
         self.others = self._family(cells)
-        validation = np.array([[results.scores(cell, name) for cell in cells] for name in ("val_loss", "val_accuracy")])
-        ranking = np.lexsort((validation[0], -validation[1].round(12)), axis=0)[0]
-        self.chosen = [cells[index] for index in ranking]
-        tests = np.array([results.scores(cell) for cell in cells])
-        self.chosen_scores = tests[ranking, np.arange(len(ranking))]
-        self.best_by_validation = cells[np.lexsort((validation[0].mean(1), -validation[1].mean(1).round(12)))[0]]
+        jobs = [results.by_unit(cell) for cell in cells]
+        units = sorted(jobs[0], key=lambda unit: (natural_key(unit[0]), natural_key(unit[1])))
+        loss, accuracy, tests = (
+            np.array(
+                [[sum(job["scores"][name] for job in own[unit]) / len(own[unit]) for unit in units] for own in jobs]
+            )
+            for name in ("val_loss", "val_accuracy", "accuracy")
+        )
+        # Fold by fold: within a subject, one fold's validation trials are another's test trials.
+        ranking = np.lexsort((loss, -accuracy.round(12)), axis=0)[0]
+        picked, owners = tests[ranking, np.arange(len(units))], np.array([subject for subject, _ in units])
+        self.chosen = {unit: (cells[index], score) for unit, index, score in zip(units, ranking, picked, strict=True)}
+        self.chosen_scores = np.array([picked[owners == subject].mean() for subject in results.compared_subjects])
+        self.best_by_validation = cells[np.lexsort((loss.mean(1), -accuracy.mean(1).round(12)))[0]]
 
     def best_of(self, cells: list[Cell]) -> Cell:
         return max(cells, key=lambda cell: (round(self.means[cell], 12), -length(cell)))

@@ -81,11 +81,11 @@ class Probe:
         """Trials/s of band-pass and STFT on one device, and of SciPy's on one core."""
         from scipy import signal
 
-        from mijax.study.worker import feature_extractor
+        from mijax.study.bank import feature_extractor
 
         trials, cell = plan.trials, plan.cells[0]
         segments = trials.cut(cell.segment)
-        extract = feature_extractor(cell, trials.sfreq, len(trials.channels))
+        extract = feature_extractor(plan.methods[cell.method], cell, trials.sfreq, len(trials.channels))
         sections = signal.butter(6, cell.band, "bandpass", fs=trials.sfreq, output="sos")
         calls = {
             "mijax": lambda: extract(segments),

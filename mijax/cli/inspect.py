@@ -93,7 +93,7 @@ def _print_run(facts: Facts) -> None:
     print(data_line(facts["data"]), end="\n\n")
     rows = [
         [
-            *(job["setting"], job["subject"] or "(final)", job["state"], job["checkpoint"], job["seed"]),
+            *(job["setting"], job["fold"] or job["subject"] or "(final)", job["state"], job["checkpoint"], job["seed"]),
             *(_shown(job[name]) for name in ("accuracy", "kappa", "val_accuracy", "best_epoch")),
             _shown(job["bytes"] and job["bytes"] / 1e6, ".2f"),
         ]

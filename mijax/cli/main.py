@@ -11,6 +11,7 @@ import tyro
 from mijax.cli.bench import BenchCommand
 from mijax.cli.data import DataCommand
 from mijax.cli.inspect import InspectCommand
+from mijax.cli.methods import MethodsCommand
 from mijax.cli.predict import PredictCommand
 from mijax.cli.report import ReportCommand
 from mijax.cli.study import StudyCommand
@@ -23,6 +24,7 @@ Command = (
     | Annotated[ReportCommand, tyro.conf.subcommand("report")]
     | Annotated[InspectCommand, tyro.conf.subcommand("inspect")]
     | Annotated[PredictCommand, tyro.conf.subcommand("predict")]
+    | Annotated[MethodsCommand, tyro.conf.subcommand("methods")]
     | Annotated[BenchCommand, tyro.conf.subcommand("bench")]
 )
 DESCRIPTION = "Motor-imagery EEG studies in JAX. Try: mijax study demo"

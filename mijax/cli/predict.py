@@ -44,6 +44,10 @@ class PredictCommand:
         checkpoint = load_checkpoint(self.checkpoint)
         if checkpoint.simulated:
             say("Note: this checkpoint was trained on simulated data.")
+        if needed := checkpoint.trials_to_align:
+            seconds = needed * (checkpoint.segment[1] - checkpoint.segment[0])
+            start = f" Sliding windows therefore start after {seconds:g} s." if self.sliding else ""
+            say(f"Note: this checkpoint aligns each session on its own trials, which needs {needed} or more.{start}")
         if self.sliding:
             rows, notes = prediction.sliding_rows(checkpoint, self.path, self.reading, self.subjects, self.step)
         else:

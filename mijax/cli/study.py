@@ -3,6 +3,7 @@
 import dataclasses
 import shlex
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,7 +26,7 @@ class StudyCommand:
     """Train every fold of a grid and write tables and a report. Run it again to resume or to widen the grid."""
 
     preset: tyro.conf.Positional[str | None] = None
-    """demo, time-segments, full-grid, or a TOML file. Flags override it. Default: tfoc at the paper's settings."""
+    """demo, time-segments, full-grid, ablation, compare, or a TOML file. Flags override it. Default: plain tfoc."""
     data: str | None = None
     """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Default: the simulator."""
     out: Path | None = None
@@ -88,10 +89,11 @@ def _print_forecast(plan: "Plan", out: Path, compute: Compute) -> None:
     expected = forecast(plan, out, compute)
     grid = (
         counted(len(plan.cells), "cell"),
-        counted(len(plan.folds), "fold"),
+        counted(max(Counter(job.cell for job in plan.jobs if job.seed == plan.jobs[0].seed).values()), "fold"),
         counted(len(plan.study.seeds or [0]), "seed"),
     )
-    print(f"{counted(len(plan.jobs), 'job')}: {' × '.join(grid)}. To train here: {expected.missing:,}.")
+    uneven = " at most" if len(set(Counter(job.cell for job in plan.jobs).values())) > 1 else ""
+    print(f"{counted(len(plan.jobs), 'job')}:{uneven} {' × '.join(grid)}. To train here: {expected.missing:,}.")
     if expected.missing:
         print(f"{counted(len(expected.shapes), 'compiled shape')}:\n")
         print_table(["method", "features", "batch", "jobs"], expected.shapes)

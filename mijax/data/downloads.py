@@ -1,11 +1,12 @@
 """Public data sets by name, downloaded once into the folders that MNE and MOABB use."""
 
 import contextlib
+import functools
 import json
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -79,7 +80,14 @@ def _require_whole(path: Path, checksum: str | None) -> None:
         raise ValueError("it is not the data set's file")
 
 
-def _download(url: str, target: Path, checksum: str | None) -> None:
+def mirrored(url: str) -> str:
+    """`MIJAX_MIRROR` replaces the host."""
+    mirror = os.environ.get("MIJAX_MIRROR")
+    return mirror.rstrip("/") + urlsplit(url).path if mirror else url
+
+
+def download_file(url: str, target: Path, require_whole: Callable[[Path], None]) -> None:
+    """With retries. The file appears only once `require_whole` has accepted it."""
     import pooch
 
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -88,7 +96,7 @@ def _download(url: str, target: Path, checksum: str | None) -> None:
         temporary = temporary_beside(target)
         try:
             downloader(url, str(temporary), None)
-            _require_whole(temporary, checksum)
+            require_whole(temporary)
             temporary.replace(target)
             return
         except Exception:
@@ -100,7 +108,7 @@ def _download(url: str, target: Path, checksum: str | None) -> None:
 
 
 def fetch(name: str, options: ReadOptions, subjects: Sequence[str] | None) -> Path:
-    """The folder that holds the set, after downloading whatever is missing. `MIJAX_MIRROR` replaces the host."""
+    """The folder that holds the set, after downloading whatever is missing."""
     download, names = DOWNLOADS[name], _file_names(name, options, subjects)
     url_path = urlsplit(download.url).path
     cache = _data_home(name) / download.cache
@@ -108,12 +116,11 @@ def fetch(name: str, options: ReadOptions, subjects: Sequence[str] | None) -> Pa
     folders = [cache / url_path.strip("/"), *sorted(cache.rglob(Path(url_path).name))]
     folder = max(folders, key=lambda folder: sum((folder / file).is_file() for file in names))
     missing = [file for file in names if not (folder / file).is_file()]
-    mirror, checksums = os.environ.get("MIJAX_MIRROR"), published_checksums(name) if missing else {}
-    base = mirror.rstrip("/") + url_path if mirror else download.url
+    base, checksums = mirrored(download.url), published_checksums(name) if missing else {}
     for number, file in enumerate(missing):
         print(f"Downloading {file} ({number + 1} of {len(missing)}) to {folder}", file=sys.stderr)
         try:
-            _download(base + file, folder / file, checksums.get(file))
+            download_file(base + file, folder / file, functools.partial(_require_whole, checksum=checksums.get(file)))
         except Exception as error:
             rest = missing[number:]
             listed = ", ".join(rest[:18]) + (f" and {len(rest) - 18} more" if len(rest) > 18 else "")

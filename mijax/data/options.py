@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mijax.errors import InputError, unknown
-from mijax.fields import checked, flag, number, one_of, text
+from mijax.errors import InputError
+from mijax.fields import checked, flag, number, one_of, require_fields, stated_fields, text
 from mijax.ranges import Range, format_range, parse_range
 
 DEFAULT_SPAN: Range = (0.0, 4.0)
@@ -74,13 +74,11 @@ class ReadOptions:
 
     @classmethod
     def from_keywords(cls, options: Mapping[str, Any]) -> "ReadOptions":
-        valid = [field.name for field in dataclasses.fields(cls)]
-        for name in options.keys() - valid:
-            raise unknown("option", name, valid)
+        require_fields(cls, options)
         return cls(**options)
 
     def stated(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+        return stated_fields(self)
 
     def covering(self, segments: Iterable[Range]) -> "ReadOptions":
         """With the default span widened to hold these segments."""

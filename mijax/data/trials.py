@@ -198,7 +198,7 @@ class Trials:
         names = [self.channels[position] for position in positions]
         return dataclasses.replace(self, signals=self.signals[:, positions], channels=names)
 
-    def cut(self, segment: Range, rows: slice = slice(None)) -> np.ndarray:
+    def cut(self, segment: Range, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """(trial, channel, sample) of the segment in float32. Nothing outside it has any effect, not even the mean."""
         return centred(self.signals[rows, :, segment_slice(segment, self.sfreq, self.tmin, self.signals.shape[2])])
 

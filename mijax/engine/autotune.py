@@ -40,7 +40,7 @@ def warmed_up(lanes: Lanes) -> Callable[[float], float]:
             work["count"][:], work["first_step"][:] = count, steps
             lanes.train(work)
             steps += count
-            count = int(np.clip(steps * seconds / 4 / (time.perf_counter() - started), 1, blueprint.steps))
+            count = int(np.clip(steps * seconds / 4 / (time.perf_counter() - started), 1, lanes.steps))
         return steps * blueprint.batch * lanes.layout.lanes / (time.perf_counter() - started)
 
     return measure
@@ -61,7 +61,7 @@ def choose_layout(
     """The fastest layout for `jobs` jobs, keeping a given `width` or `conv`. One device is measured."""
     enough = -(-jobs // devices)
     widths = [width] if width else sorted({min(candidate, enough) for candidate in WIDTHS})
-    convs = [conv] if conv else list(LOWERINGS)
+    convs = [conv] if conv else ["lax"] if blueprint.stock_convs else list(LOWERINGS)
     if blueprint.solve is not None or len(widths) == len(convs) == 1:
         return Layout(devices, widths[-1], convs[0])
     path = cache_path(f"layout {blueprint} {widths} {convs} {jax.local_devices()[0].device_kind}", ".json")

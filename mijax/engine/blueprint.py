@@ -9,9 +9,9 @@ from typing import Any
 class Blueprint:
     """Jobs with equal blueprints share their compiled programs."""
 
-    name: str  # identifies `build` and `solve`
+    name: str  # with `variant`, identifies `build`, `solve` and `render`
     build: Callable[..., Any] = field(compare=False, repr=False)  # (shape, classes, rngs) → nnx.Module
-    shape: tuple[int, ...]  # of one trial's features
+    shape: tuple[int, ...]  # of one row of the bank of features
     classes: int
     trials: int  # rows in one cell's features
     batch: int
@@ -22,6 +22,13 @@ class Blueprint:
     precision: str = "f32"
     # Closed-form fit, in place of gradient steps: (scaled features, labels, classes) → weights.
     solve: Callable[..., dict] | None = field(default=None, compare=False, repr=False)
+    # For inputs too large to keep: a batch of the bank's rows → the model's inputs, each of `rendered_shape`.
+    render: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
+    rendered_shape: tuple[int, ...] | None = None
+    variant: str = ""
+    smoothing: float = 0.0  # of the labels
+    annealed: bool = False  # the rate rises and falls once over the whole training
+    stock_convs: bool = False  # the model may call `lax.conv`, which a CPU runs ten times slower inside a loop
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def _environment() -> bytes:
     """All that a program depends on besides its description: code, libraries, flags and the processor."""
     digest = hashlib.sha256()
     for package in COMPILED_PACKAGES:
-        for source in sorted((Path(__file__).parents[1] / package).glob("*.py")):
+        for source in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
             digest.update(source.read_bytes())
     versions = [metadata.version(name) for name in ("jax", "jaxlib", "flax", "optax", "scipy")]
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_FLAGS", "JAX_")))

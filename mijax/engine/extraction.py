@@ -1,6 +1,7 @@
 """Runs a feature function over any number of trials with one compiled program."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from mijax.engine.compiling import compiled
 
 CHUNK_SAMPLES = 2**17  # keeps a chunk's intermediate arrays in a CPU's cache
+TRUNK_BATCH = 8
 
 
 def extractor(
@@ -20,6 +22,17 @@ def extractor(
     program = compiled(f"features {description} {shape}", lambda: jax.jit(function).lower(example), devices, cached)
 
     return lambda signals: in_chunks(program, signals, chunk)
+
+
+def trunk_outputs(
+    description: str, function: Callable[[Any, jax.Array], jax.Array], weights: Any, x: np.ndarray
+) -> np.ndarray:
+    """`function(weights, batch)` of a frozen network over all of x."""
+    weights, example = jax.device_put(weights), jax.ShapeDtypeStruct((TRUNK_BATCH, *x.shape[1:]), np.float32)
+    program = compiled(
+        f"trunk {description} {example}", lambda: jax.jit(function).lower(weights, example), jax.local_devices()[:1]
+    )
+    return in_chunks(lambda batch: program(weights, batch), x, TRUNK_BATCH)
 
 
 def in_chunks(program: Callable[[np.ndarray], jax.Array], x: np.ndarray, chunk: int) -> np.ndarray:

@@ -46,6 +46,10 @@ class Lanes:
         self.blueprint, self.layout, self._cached = blueprint, layout, cached
         self.devices = jax.local_devices()[: layout.devices]
         self.on_cpu = self.devices[0].platform == "cpu"
+        stepwise = self.on_cpu and blueprint.stock_convs
+        self.steps = 1 if stepwise else blueprint.steps  # the most in one call
+        # A CPU is fastest while activations fit its cache, and images may fill any device.
+        self._evaluation_batch = blueprint.batch if blueprint.render else 32 if self.on_cpu else 256
         self.mesh = Mesh(np.array(self.devices), ("lane",))
         self._by_lane, self._everywhere = NamedSharding(self.mesh, LANES), NamedSharding(self.mesh, EVERYWHERE)
         self._features = np.zeros((layout.banks, blueprint.trials, *blueprint.shape), np.float32)
@@ -80,6 +84,10 @@ class Lanes:
 
     def write(self, states: dict[int, State]) -> None:
         """Replaces the state of some lanes. Lanes that never had one get a copy, and idle on it."""
+        if self.layout.lanes == 1:  # spares two copies of a large network
+            self._state = {}
+            self._state = jax.device_put(jax.tree.map(lambda x: x[None], states[0]), self._by_lane, may_alias=False)
+            return
         if self._state and len(states) < self.layout.lanes:
             stacked = jax.tree.map(np.array, self._state)
         else:
@@ -96,14 +104,16 @@ class Lanes:
 
     def blank_work(self) -> dict[str, np.ndarray]:
         """The argument of `train` with every lane idle."""
-        lanes, batches = self.layout.lanes, (self.blueprint.steps, self.blueprint.batch)
+        lanes, batches = self.layout.lanes, (self.steps, self.blueprint.batch)
         return {
             "rows": np.zeros((lanes, *batches), np.int32),
             "labels": np.zeros((lanes, *batches), np.int32),
             "count": np.zeros(lanes, np.int32),
             "first_step": np.zeros(lanes, np.int32),
+            "all_steps": np.zeros(lanes, np.int32),
             "key": np.zeros((lanes, 2), np.uint32),
             "rate": np.zeros(lanes, np.float32),
+            "head_factor": np.ones(lanes, np.float32),
         }
 
     def train(self, work: dict[str, np.ndarray]) -> np.ndarray:
@@ -117,7 +127,7 @@ class Lanes:
 
     def probabilities(self, which: str, rows: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         """For each given lane, (row, class) under its `weights` or its `best`."""
-        batch = 32 if self.on_cpu else 256  # a CPU is fastest while activations fit its cache
+        batch = self._evaluation_batch
         chunks = -(-max(len(wanted) for wanted in rows.values()) // batch)
         padded = np.zeros((self.layout.lanes, chunks * batch), np.int32)
         for lane, wanted in rows.items():

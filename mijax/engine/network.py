@@ -25,6 +25,8 @@ class Network:
         self._graph, state = nnx.split(nnx.eval_shape(lambda: self._build(jax.random.key(0))))
         self._variables = dict(nnx.to_flat_state(state))
         named = {_name(path): variable for path, variable in self._variables.items()}
+        stored = {name: variable for name, variable in named.items() if not isinstance(variable, nnx.RngState)}
+        self.shapes = {name: jax.tree.leaves(variable)[0].shape for name, variable in stored.items()}
         self.trainable = [name for name, variable in named.items() if isinstance(variable, nnx.Param)]
         bounds = {name: named[name].get_metadata().get("max_norm") for name in self.trainable}
         self.max_norms: dict[str, float] = {name: bound for name, bound in bounds.items() if bound}

@@ -19,13 +19,17 @@ from mijax.ops.tuning import Tuning, tuned
 
 State = dict[str, Any]
 KERAS_EPSILON = 1e-7
+WEIGHT_DECAY = 0.05
+HEAD = "head/"
+SCHEDULE_POINTS = 10**6
 
 
 def make_optimizer(name: str, rate: Any) -> optax.GradientTransformation:
-    """Keras' defaults. The rate may be traced, so lanes with different rates share a program."""
+    """Keras' defaults, except for AdamW. The rate may be traced, so lanes with different rates share a program."""
     return {
         "rmsprop": lambda: optax.rmsprop(rate, decay=0.9, eps=KERAS_EPSILON),
         "adam": lambda: optax.adam(rate, eps=KERAS_EPSILON),
+        "adamw": lambda: optax.adamw(rate, weight_decay=WEIGHT_DECAY),
         "sgdm": lambda: optax.sgd(rate, momentum=0.9),
     }[name]()
 
@@ -40,7 +44,7 @@ class Learner:
     def __init__(self, blueprint: Blueprint, conv: str) -> None:
         self.blueprint = blueprint
         self.tuning = Tuning(conv, blueprint.precision)
-        self.network = Network(blueprint.build, blueprint.shape, blueprint.classes)
+        self.network = Network(blueprint.build, blueprint.rendered_shape or blueprint.shape, blueprint.classes)
 
     def start(self, bank: Array, first_row: Array, training: Array, key: Array) -> State:
         """A fresh state. `training` (trial,) marks the rows from `first_row` on that scaling may see."""
@@ -62,26 +66,41 @@ class Learner:
 
         def step(index: Array, carry: tuple) -> tuple:
             weights, moments, scores = carry
-            x = apply_scaling(bank[work["rows"][index]], state["scaling"], self.blueprint.scaling)
+            x = self._inputs(bank, work["rows"][index], state["scaling"])
             key = derive(work["key"], work["first_step"] + index)
             parameters = self._parameters(weights)
             gradient = jax.grad(self._loss, has_aux=True)
             gradients, (weights, score) = gradient(parameters, weights, x, work["labels"][index], key)
             updates, moments = optimizer.update(gradients, moments, parameters)
-            weights = weights | optax.apply_updates(parameters, updates)
+            weights = weights | optax.apply_updates(parameters, self._paced(updates, work, index))
             weights |= {name: max_norm(weights[name], bound) for name, bound in self.network.max_norms.items()}
             return weights, moments, scores.at[index].set(score)
 
         carry = (state["weights"], moments, jnp.zeros((len(work["rows"]), 2)))
-        weights, moments, scores = lax.fori_loop(0, work["count"], step, carry)
+        if len(work["rows"]) == 1:  # only a lane without a job has a count of 0, and its state is never read
+            weights, moments, scores = step(jnp.int32(0), carry)
+        else:
+            weights, moments, scores = lax.fori_loop(0, work["count"], step, carry)
         leaves = {str(number): leaf for number, leaf in enumerate(jax.tree.leaves(moments))}
         return state | {"weights": weights, "optimizer": leaves}, scores
 
     def evaluate(self, bank: Array, weights: Weights, scaling: dict[str, Array], rows: Array) -> Array:
         """Class probabilities (row, class). Always in float32, as a loaded checkpoint computes them."""
         with tuned(Tuning(self.tuning.conv)), jax.default_matmul_precision("highest"):
-            x = apply_scaling(bank[rows], scaling, self.blueprint.scaling)
-            return jax.nn.softmax(self.network.model(weights)(x))
+            return jax.nn.softmax(self.network.model(weights)(self._inputs(bank, rows, scaling)))
+
+    def _inputs(self, bank: Array, rows: Array, scaling: dict[str, Array]) -> Array:
+        if self.blueprint.render:
+            return self.blueprint.render(bank[rows])
+        return apply_scaling(bank[rows], scaling, self.blueprint.scaling)
+
+    def _paced(self, updates: Any, work: dict[str, Array], index: Array) -> Weights:
+        """Every optimiser's update is proportional to its rate, so schedules and the head's own rate are factors."""
+        if self.blueprint.annealed:
+            elapsed = (work["first_step"] + index) / jnp.maximum(work["all_steps"], 1)
+            factor = optax.cosine_onecycle_schedule(SCHEDULE_POINTS, 1.0)(elapsed * SCHEDULE_POINTS)
+            updates = optax.tree.scale(factor, updates)
+        return {name: x * work["head_factor"] if name.startswith(HEAD) else x for name, x in updates.items()}
 
     def _parameters(self, weights: Weights) -> Weights:
         return {name: weights[name] for name in self.network.trainable}
@@ -90,5 +109,7 @@ class Learner:
         model = self.network.model(weights | parameters, key)
         with tuned(self.tuning):
             logits = model(x)
-        loss = optax.softmax_cross_entropy(logits, jax.nn.one_hot(labels, logits.shape[1])).mean()
-        return loss, (self.network.weights_of(model), jnp.stack([loss, (logits.argmax(1) == labels).mean()]))
+        # An ensemble gives (member, batch, class) in training, and each member learns on its own.
+        targets = optax.smooth_labels(jax.nn.one_hot(labels, logits.shape[-1]), self.blueprint.smoothing)
+        loss = optax.softmax_cross_entropy(logits, targets).mean()
+        return loss, (self.network.weights_of(model), jnp.stack([loss, (logits.argmax(-1) == labels).mean()]))

@@ -9,6 +9,7 @@ from mijax.engine.task import State, Supply, Task
 from mijax.features.scaling import apply_scaling
 
 SAVE_SECONDS = 20.0
+SAVE_SHARE = 0.03  # of the time, at most: a large network is saved less often
 # A round is one call to the devices. On an accelerator it spans an epoch unless that would delay saving.
 CPU_ROUND_SECONDS, ACCELERATOR_ROUND_SECONDS = 1.5, 30.0
 FIRST_CPU_ROUND_STEPS = 2
@@ -26,7 +27,8 @@ class Trainer:
         self._active: dict[int, Task] = {}
         self._waiting: Task | None = None  # taken, while no slot is free for its features
         self._slots: list[str | None] = [None] * lanes.layout.banks
-        self._round_steps = FIRST_CPU_ROUND_STEPS if lanes.on_cpu else lanes.blueprint.steps
+        self._round_steps = min(FIRST_CPU_ROUND_STEPS, lanes.steps) if lanes.on_cpu else lanes.steps
+        self._save_seconds = SAVE_SECONDS
         self._saved_at = time.monotonic()
 
     def run(self) -> None:
@@ -71,27 +73,30 @@ class Trainer:
         return trials + self._slots.index(task.features) * self.lanes.blueprint.trials
 
     def _fresh_state(self, task: Task) -> State:
-        blueprint, training = self.lanes.blueprint, task.training
+        blueprint, training = self.lanes.blueprint, task.fitted_rows
         state = self.lanes.fresh_state(self._slots.index(task.features), training, task.key)
         if blueprint.solve is not None:
             features = np.asarray(self.lanes.bank)[self._rows(task, training)]
             scaled = np.asarray(apply_scaling(features, state["scaling"], blueprint.scaling))
             state["weights"] = blueprint.solve(scaled, task.labels[training], blueprint.classes)
+        if pretrained := self.supply.pretrained(task):
+            state["weights"] = state["best"] = state["weights"] | pretrained
         return state
 
     def _train_round(self) -> None:
         work = self.lanes.blank_work()
         for lane, task in self._active.items():
-            trials = task.batches.epoch(len(task.progress.history))[task.progress.position :][: self._round_steps]
+            trials = task.next_rows(self._round_steps)
             work["rows"][lane, : len(trials)] = self._rows(task, trials)
             work["labels"][lane, : len(trials)] = task.labels[trials]
             work["count"][lane], work["first_step"][lane] = len(trials), task.step
             work["key"][lane], work["rate"][lane] = task.key, task.rate
+            work["all_steps"][lane], work["head_factor"][lane] = task.epochs * task.batches.steps, task.head_factor
         started = time.perf_counter()
         scores = self.lanes.train(work)
         seconds = time.perf_counter() - started
         budget = CPU_ROUND_SECONDS if self.lanes.on_cpu else ACCELERATOR_ROUND_SECONDS
-        self._round_steps = int(np.clip(budget * work["count"].max() / seconds, 1, self.lanes.blueprint.steps))
+        self._round_steps = int(np.clip(budget * work["count"].max() / seconds, 1, self.lanes.steps))
         for lane, task in self._active.items():
             progress = task.progress
             for loss, accuracy in scores[lane, : work["count"][lane]].tolist():  # in order, however rounds were cut
@@ -101,8 +106,10 @@ class Trainer:
             progress.seconds += seconds / len(self._active)
 
     def _predict(self, which: str, trials: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-        rows = {lane: self._rows(self._active[lane], wanted) for lane, wanted in trials.items() if len(wanted)}
-        return self.lanes.probabilities(which, rows) if rows else {}
+        tasks = {lane: self._active[lane] for lane, wanted in trials.items() if len(wanted)}
+        rows = {lane: self._rows(task, task.views(trials[lane])) for lane, task in tasks.items()}
+        probabilities = self.lanes.probabilities(which, rows) if rows else {}
+        return {lane: task.merged(probabilities[lane]) for lane, task in tasks.items()}
 
     def _validate(self) -> None:
         solved = self.lanes.blueprint.solve is not None
@@ -119,7 +126,7 @@ class Trainer:
             scores = {"val_loss": loss, "val_accuracy": accuracy}
             if lane in audited:
                 scores["test_accuracy"] = score(audited[lane], task.labels[task.test])[1]
-            improved[lane] = task.progress.close_epoch(scores)
+            improved[lane] = task.progress.close_epoch(scores, keep_last=self.lanes.blueprint.annealed)
         if improved.any():
             self.lanes.keep_best(improved)
 
@@ -137,12 +144,14 @@ class Trainer:
 
     def _save(self) -> None:
         leaving = [lane for lane, task in self._active.items() if not self.supply.advanced(task)]
-        overdue = time.monotonic() - self._saved_at >= SAVE_SECONDS
+        now = time.monotonic()
+        overdue = now - self._saved_at >= self._save_seconds
         lanes = list(self._active) if overdue else leaving
         if lanes:
             for lane, state in zip(lanes, self.lanes.read(lanes), strict=True):
                 self.supply.save(self._active[lane], state)
         if overdue:
             self._saved_at = time.monotonic()
+            self._save_seconds = max(SAVE_SECONDS, (self._saved_at - now) / SAVE_SHARE)
         for lane in leaving:
             self.supply.hand_back(self._active.pop(lane))

@@ -1,6 +1,7 @@
 """Zero-phase Butterworth filtering."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +10,9 @@ from scipy import fft, signal
 
 
 @functools.lru_cache(maxsize=32)
-def _design(band: tuple[float, float], sfreq: float, order: int, samples: int) -> tuple[int, int, np.ndarray]:
+def _design(edges: Any, kind: str, sfreq: float, order: int, samples: int) -> tuple[int, int, np.ndarray]:
     """Padding per end, FFT length, and the spectrum of the impulse response over the padded signal."""
-    sections = signal.butter(order, band, "bandpass", fs=sfreq, output="sos")
+    sections = signal.butter(order, edges, kind, fs=sfreq, output="sos")
     padding = min(3 * (2 * len(sections) + 1), samples - 1)
     length = samples + 2 * padding
     size = fft.next_fast_len(2 * length - 1, real=True)
@@ -20,17 +21,31 @@ def _design(band: tuple[float, float], sfreq: float, order: int, samples: int) -
 
 
 def bandpass(x: Array, band: tuple[float, float], sfreq: float, order: int = 6) -> Array:
-    """`scipy.signal.sosfiltfilt(butter(order, band), x)` along the last axis of x (..., sample).
+    """`scipy.signal.sosfiltfilt(butter(order, band), x)` along the last axis of x (..., sample)."""
+    return _forward_and_back(x, band, "bandpass", sfreq, order)
 
-    Each pass is a convolution with the impulse response, by FFT. That is exact over a finite signal,
+
+def lowpass(x: Array, edge: float, sfreq: float, order: int = 6) -> Array:
+    """As `bandpass`, for an even order."""
+    return _forward_and_back(x, edge, "lowpass", sfreq, order)
+
+
+def resample(x: Array, samples: int) -> Array:
+    """Fourier resampling of the last axis, for a signal that is already below both Nyquist frequencies."""
+    return jnp.fft.irfft(jnp.fft.rfft(x), samples) * (samples / x.shape[-1])
+
+
+def _forward_and_back(x: Array, edges: Any, kind: str, sfreq: float, order: int) -> Array:
+    """Each pass is a convolution with the impulse response, by FFT. That is exact over a finite signal,
     and unlike the recursion it neither runs sample by sample nor loses float32 precision at high rates.
     """
     samples = x.shape[-1]
-    padding, size, response = _design(band, sfreq, order, samples)
+    padding, size, response = _design(edges, kind, sfreq, order, samples)
 
     def filter_and_reverse(x: Array) -> Array:
-        # SciPy starts from the steady state of the first sample, for which a band-pass gives zero.
+        # SciPy starts from the steady state of the first sample, which only a low-pass lets through.
         y = jnp.fft.irfft(jnp.fft.rfft(x - x[..., :1], size) * response, size)
+        y = y + x[..., :1] if kind == "lowpass" else y
         return jnp.flip(y[..., : x.shape[-1]], -1)
 
     before = 2 * x[..., :1] - jnp.flip(x[..., 1 : padding + 1], -1)

@@ -29,3 +29,9 @@ def band_rows(band: tuple[float, float], window: int, sfreq: float) -> slice:
 
 def frequencies(window: int, sfreq: float) -> np.ndarray:
     return np.arange(window // 2 + 1) * sfreq / window
+
+
+def resized_axis(coordinates: np.ndarray, length: int) -> np.ndarray:
+    """Where the pixels of an axis lie after it is resized."""
+    centres = (np.arange(length) + 0.5) * len(coordinates) / length - 0.5
+    return np.interp(centres, np.arange(len(coordinates)), coordinates)

@@ -1,6 +1,7 @@
 """Log band power and shrinkage LDA: the floor that every network must beat."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     from mijax.features.spectra import band_means, welch
 
     window = round(sfreq)
-    return jnp.log(band_means(welch(signals, sfreq, window), sfreq, window, EDGES) + POWER_FLOOR)
+    return jnp.log(band_means(welch(signals, sfreq, window), sfreq, window, pairwise(EDGES)) + POWER_FLOOR)
 
 
 def model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
@@ -46,6 +47,7 @@ def describe(cell: Cell, sfreq: float) -> str:
 
 BANDPOWER_LDA = Method(
     name="bandpower-lda",
+    paper="A baseline",
     defaults={"segment": (0.0, 4.0), "scaling": "zscore"},
     axes=axes,
     features=features,

@@ -1,83 +1,111 @@
 """TFOC-Net (Habashi, Azab, Eldawlatly and Aly, arXiv:2507.02510): band-pass, STFT magnitude, a small CNN."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mijax.features.geometry import band_rows, default_window, frame_count, frequencies, hop_length
-from mijax.methods.recipe import Axes, Cell, Method, require_below_nyquist
-from mijax.ranges import Range, format_range
+from mijax.features.geometry import band_rows, default_window, frame_count, frequencies
+from mijax.methods.recipe import Axes, Cell, Method, Size, require_below_nyquist, training
+from mijax.ranges import format_range
 
 FILTER_ORDER = 6
+IMAGE_SIDE = 32
+ONE_SAMPLE = 0.001  # as an overlap, for any window below 2,000 samples
 
 
-def _spectrum(cell: Cell) -> tuple[Range, int, int]:
-    assert cell.band and cell.window and cell.overlap is not None
-    return cell.band, cell.window, hop_length(cell.window, cell.overlap)
+def _rows(cell: Cell, sfreq: float, cropped: bool) -> slice:
+    assert cell.band and cell.window
+    return band_rows(cell.band, cell.window, sfreq) if cropped else slice(None)
 
 
-def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
-    band, window, hop = _spectrum(cell)
-    require_below_nyquist(band, sfreq, "Lower --bands, or correct --sfreq.")
+def axes(cell: Cell, sfreq: float, channels: Sequence[str], cropped: bool = True) -> Axes:
+    assert cell.band
+    window, hop = cell.spectrum()
+    require_below_nyquist(cell.band, sfreq, "Lower --bands, or correct --sfreq.")
     return {
         "channel": np.array(channels),
-        "frequency": frequencies(window, sfreq)[band_rows(band, window, sfreq)],
+        "frequency": frequencies(window, sfreq)[_rows(cell, sfreq, cropped)],
         "time": cell.segment[0] + np.arange(frame_count(cell.samples(sfreq), window, hop)) * hop / sfreq,
     }
 
 
-def features(signals: Any, cell: Cell, sfreq: float) -> Any:
+def features(signals: Any, cell: Cell, sfreq: float, cropped: bool = True) -> Any:
     from mijax.features.filtering import bandpass
     from mijax.features.spectra import stft_magnitude
 
-    band, window, hop = _spectrum(cell)
-    spectra = stft_magnitude(bandpass(signals, band, sfreq, FILTER_ORDER), window, hop)
-    return spectra[..., band_rows(band, window, sfreq), :]
+    assert cell.band
+    spectra = stft_magnitude(bandpass(signals, cell.band, sfreq, FILTER_ORDER), *cell.spectrum())
+    return spectra[..., _rows(cell, sfreq, cropped), :]
 
 
-def model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
+def model(shape: tuple[int, ...], classes: int, rngs: Any, pool: int = 2) -> Any:
     from mijax.models.tfoc import TfocNet
 
-    return TfocNet(shape, classes, rngs)
+    return TfocNet(shape, classes, rngs, pool)
 
 
-def multiplications(shape: tuple[int, ...]) -> float:
+def image_model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
+    from mijax.models.tfoc import ImageTfocNet
+
+    return ImageTfocNet(IMAGE_SIDE, classes, rngs)
+
+
+def size(shape: tuple[int, ...], pool: int = 2) -> Size:
     depth, height, width, total = 1, shape[1], shape[0] * shape[2], 0
     for filters in (32, 64, 128):
         total += 9 * (depth + filters) * filters * height * width
-        depth, height, width = filters, max(height // 2, 1), max(width // 2, 1)
-    return total + depth * height * width * 256
+        depth, height, width = filters, max(height // pool, 1), max(width // pool, 1)
+    dense = depth * height * width * 256
+    return Size(total + dense, dense, (2200 if pool > 1 else 9000) * math.prod(shape))
 
 
-def describe(cell: Cell, sfreq: float) -> str:
+def describe(cell: Cell, sfreq: float, spectra: str, pooling: str = "with 2 × 2 max pooling after each block") -> str:
+    assert cell.band
     return (
-        f"For tfoc, each segment was cut, then band-passed (Butterworth, order {FILTER_ORDER}, forward and backward; "
-        f"{format_range(_spectrum(cell)[0])} Hz). STFT magnitudes within that band (Hann window), with the channels "
-        "side by side, fed TFOC-Net (Habashi et al., arXiv:2507.02510) with 2 × 2 max pooling after each block."
+        f"For {cell.method}, each segment was cut, then band-passed (Butterworth, order {FILTER_ORDER}, forward and "
+        f"backward; {format_range(cell.band)} Hz). STFT magnitudes (Hann window) {spectra} fed TFOC-Net (Habashi et "
+        f"al., arXiv:2507.02510) {pooling}."
     )
 
 
 TFOC = Method(
     name="tfoc",
+    paper="Habashi, Azab, Eldawlatly and Aly, arXiv:2507.02510",
     defaults={
         "segment": (0.0, 4.0),
-        "window": default_window,
+        "window": lambda trials: default_window(trials.sfreq),
         "overlap": 0.5,
         "band": (8.0, 30.0),
         "scaling": "zscore",
-        "optimizer": "rmsprop",
-        "learning_rate": 1e-3,
-        "batching": "balanced",
-        "batch_size": None,
-        "epochs": 200,
-        "patience": 20,
-        "precision": "f32",
+        **training("rmsprop", 1e-3, None, 200, batching="balanced", patience=20, precision="f32"),
     },
     axes=axes,
     features=features,
     model=model,
-    multiplications=multiplications,
-    describe=describe,
+    size=size,
+    describe=partial(describe, spectra="within that band, with the channels side by side,"),
     shared_axes=(0, 1, 2),
+)
+TFOC_LITERAL = dataclasses.replace(
+    TFOC,
+    name="tfoc-literal",
+    axes=partial(axes, cropped=False),
+    features=partial(features, cropped=False),
+    model=partial(model, pool=1),
+    size=partial(size, pool=1),
+    describe=partial(
+        describe, spectra="at all frequencies, with the channels side by side,", pooling="without pooling"
+    ),
+)
+TFOC_IMAGE = dataclasses.replace(
+    TFOC,
+    name="tfoc-image",
+    defaults={**TFOC.defaults, "overlap": ONE_SAMPLE, "batching": "shuffled"},
+    model=image_model,
+    size=lambda shape: size((1, IMAGE_SIDE, IMAGE_SIDE)),
+    describe=partial(describe, spectra=f"within that band, resized to one {IMAGE_SIDE} × {IMAGE_SIDE} image,"),
 )

@@ -41,7 +41,7 @@ class Conv(_Weighted):
         return y + self.bias[...][:, None, None, None]
 
 
-def relu(module: nnx.Module, name: str, x: Array, unit_axis: int) -> Array:
+def relu(module: nnx.Module | None, name: str, x: Array, unit_axis: int) -> Array:
     """ReLU. A module with a dict in `peaks` records each unit's largest output there, to find dead units."""
     x = nnx.relu(x)
     peaks = getattr(module, "peaks", None)

@@ -3,6 +3,7 @@
 from flax import nnx
 from jax import Array
 
+from mijax.features.images import resize
 from mijax.models.layers import Conv, Dense, relu
 from mijax.ops.conv import pooled_length
 from mijax.ops.noise import Dropout, derive, seed_of
@@ -15,14 +16,16 @@ MAX_NORM = 3.0
 class TfocNet(nnx.Module):
     """Spectra (batch, channel, frequency, frame) → logits (batch, class). Channels lie side by side along time."""
 
-    def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs, pool: int = 2) -> None:
         seed = seed_of(rngs.params())
         depth, height, width = 1, shape[1], shape[0] * shape[2]
         convs = []
         for block, (filters, _) in enumerate(BLOCKS):
             convs.append(Conv(depth, filters, derive(seed, 2 * block), MAX_NORM))
-            convs.append(Conv(filters, filters, derive(seed, 2 * block + 1), MAX_NORM, pool=(2, 2)))
-            depth, height, width = filters, pooled_length(height, 2), pooled_length(width, 2)
+            convs.append(
+                Conv(filters, filters, derive(seed, 2 * block + 1), MAX_NORM, pool=(pool, pool) if pool > 1 else None)
+            )
+            depth, height, width = filters, pooled_length(height, pool), pooled_length(width, pool)
         self.conv = nnx.List(convs)
         self.dense = Dense(depth * height * width, HIDDEN, derive(seed, len(convs)), MAX_NORM)
         self.head = Dense(HIDDEN, classes, derive(seed, len(convs) + 1))
@@ -37,3 +40,14 @@ class TfocNet(nnx.Module):
                 x = self.dropout[1 + index // 2](x)
         x = relu(self, "dense", self.dense(x.transpose(3, 1, 2, 0).reshape(batch, -1)), unit_axis=1)
         return self.head(self.dropout[-1](x))
+
+
+class ImageTfocNet(TfocNet):
+    """The same, after the channels, side by side, are resized to a square image."""
+
+    def __init__(self, side: int, classes: int, rngs: nnx.Rngs) -> None:
+        super().__init__((1, side, side), classes, rngs)
+        self.side = side
+
+    def __call__(self, x: Array) -> Array:
+        return super().__call__(resize(x.swapaxes(1, 2).reshape(len(x), 1, x.shape[2], -1), self.side, self.side))

@@ -36,10 +36,14 @@ def bits(seed: Array, shape: tuple[int, ...]) -> Array:
     return _scramble(lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) * GOLDEN + seed)
 
 
+def uniform(seed: Array, shape: tuple[int, ...]) -> Array:
+    """In ±1."""
+    return (bits(seed, shape) >> 8).astype(jnp.float32) * 2.0**-23 - 1
+
+
 def he_uniform(seed: Array, shape: tuple[int, ...]) -> Array:
     """Uniform in ±√(6 / fan_in), for a kernel whose last axis is the output."""
-    unit = (bits(seed, shape) >> 8).astype(jnp.float32) * 2.0**-23 - 1
-    return unit * math.sqrt(6 / math.prod(shape[:-1]))
+    return uniform(seed, shape) * math.sqrt(6 / math.prod(shape[:-1]))
 
 
 def dropout(x: Array, rate: float, seed: Array) -> Array:

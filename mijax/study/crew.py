@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+import cloudpickle
+
 from mijax.files import writing_to
 from mijax.machine import allowed_cores
 from mijax.study.plan import Plan
@@ -33,7 +35,7 @@ class Crew:
         """Gives `count` workers the plan, through a nameless file from which all map one copy of the signals."""
         workers = [self._first, *map(self._start, environments(self.hardware)[1:count])]
         buffers: list[pickle.PickleBuffer] = []
-        pickled, extents = pickle.dumps(plan, protocol=5, buffer_callback=buffers.append), []
+        pickled, extents = cloudpickle.dumps(plan, protocol=5, buffer_callback=buffers.append), []
         for buffer in (pickle.PickleBuffer(pickled), *buffers):
             start = self._shared.seek(-self._shared.tell() % 64, 1)
             extents.append((start, start + self._shared.write(buffer.raw())))

@@ -2,26 +2,31 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from mijax.data import cleaning
 from mijax.data.checks import require_finite
+from mijax.data.mirroring import mirrored_channels, mirrored_classes
 from mijax.data.names import channel_positions
 from mijax.data.trials import Trials, centred, resample, segment_slice
 from mijax.engine.extraction import in_chunks
 from mijax.engine.network import Network
+from mijax.engine.task import mean_of_views
 from mijax.errors import InputError
 from mijax.features.scaling import apply_scaling
 from mijax.methods import method_named
 from mijax.methods.recipe import Cell
 from mijax.ops.tuning import Tuning, tuned
 from mijax.study.checkpoint import ARRAYS, read_arrays, read_record
+from mijax.study.preparation import aligned, require_eog
 
-BATCH = 32
+BATCH, IMAGE_BATCH = 32, 4
 
 
 class Checkpoint:
@@ -34,6 +39,7 @@ class Checkpoint:
         segment: The seconds after the cue that it reads.
         trained_on: The subjects that it learnt from.
         simulated: Whether they were the simulator's.
+        trials_to_align: The fewest trials of a session that it needs; 0 unless it was trained with `align`.
     """
 
     def __init__(self, path: Path) -> None:
@@ -49,6 +55,8 @@ class Checkpoint:
         self.segment: tuple[float, float] = self._cell.segment
         self.trained_on: tuple[str, ...] = tuple(self._record["split"]["training"])
         self.simulated: bool = data["kind"] == "simulated"
+        self.trials_to_align: int = cleaning.FEWEST_TO_ALIGN if self._cell.align else 0
+        self._batch = IMAGE_BATCH if self._method.render else BATCH
         self._samples = self._cell.samples(self.sfreq)
 
     def predict(
@@ -58,24 +66,28 @@ class Checkpoint:
         channels: Sequence[str] | None = None,
         sfreq: float | None = None,
         tmin: float | None = None,
+        calibration: np.ndarray | None = None,
     ) -> np.ndarray:
         """Probabilities (trial, class) for `Trials` or for µV shaped (trial, channel, sample).
 
         One trial shaped (channel, sample) gives (class,). An array has the checkpoint's own `channels` and `sfreq`
         unless they are given. It starts at `tmin`: by default the cue or, if it is just as long, the segment's start.
+
+        A model trained with `align` aligns each session of `Trials`, and an array as one session. To predict fewer
+        than `trials_to_align`, give an array of other trials of that session as `calibration`.
         """
         if isinstance(signals, Trials):
-            trials = signals.pick(self.channels)
-            require_finite(trials)
-            return self._probabilities(self._segments(trials.signals, trials.sfreq, trials.tmin))
-        array, sfreq = self._ordered(signals, channels, (2, 3)), sfreq or self.sfreq
-        if tmin is None:
-            tmin = self.segment[0] if array.shape[-1] == self._cell.samples(sfreq) else 0.0
-        segments = self._segments(array if array.ndim == 3 else array[None], sfreq, tmin)
-        if not np.isfinite(segments).all():
-            raise InputError("The signals have NaN or infinite samples. Remove or repair those trials.")
+            if calibration is not None:
+                raise InputError("`calibration` goes with an array. Trials are aligned on their own sessions.")
+            return self._probabilities(self._prepared(signals))
+        self._refuse_without_eog()
+        segments = self._array_segments(signals, channels, sfreq, tmin)
+        if self._cell.align:
+            reference = segments if calibration is None else self._array_segments(calibration, channels, sfreq, tmin)
+            whose = "this array, without `calibration`," if calibration is None else "`calibration`"
+            segments = aligned(segments, reference, self._cell, self.sfreq, whose)
         probabilities = self._probabilities(segments)
-        return probabilities if array.ndim == 3 else probabilities[0]
+        return probabilities if np.ndim(signals) == 3 else probabilities[0]
 
     def predict_sliding(
         self,
@@ -88,8 +100,10 @@ class Checkpoint:
         """Times (window,) and probabilities (window, class) along a continuous recording (channel, sample).
 
         A window is as long as the segment and ends at its time, in seconds from the first sample: no later sample
-        has any effect. A window with a missing sample gives NaN.
+        has any effect. A window with a missing sample gives NaN. A model trained with `align` aligns each window on
+        all so far, and gives NaN until those last as long as `trials_to_align` trials.
         """
+        self._refuse_without_eog()
         array, sfreq = self._ordered(signals, channels, (2,)), sfreq or self.sfreq
         length = self._cell.samples(sfreq)
         if not 1 / sfreq <= step < np.inf:
@@ -101,10 +115,41 @@ class Checkpoint:
         starts = np.round(np.arange(0, array.shape[1] - length + 0.5, step * sfreq)).astype(int)
         windows = np.lib.stride_tricks.sliding_window_view(array, length, 1).swapaxes(0, 1)
         chunks = (windows[starts[at : at + 8 * BATCH]] for at in range(0, len(starts), 8 * BATCH))
-        parts = [self._probabilities(self._segments(chunk, sfreq, self.segment[0]), BATCH) for chunk in chunks]
-        probabilities, missing = np.concatenate(parts), np.append(0, np.cumsum(~np.isfinite(array).all(0)))
+        parts: Iterable[np.ndarray] = (self._segments(chunk, sfreq, self.segment[0]) for chunk in chunks)
+        parts = cleaning.align_as_they_come(parts, self.sfreq) if self._cell.align else parts
+        probabilities = np.concatenate([self._probabilities(part, self._batch) for part in parts])
+        missing = np.append(0, np.cumsum(~np.isfinite(array).all(0)))
+        probabilities[starts + length < self.trials_to_align * length] = np.nan
         probabilities[missing[starts + length] > missing[starts]] = np.nan  # max pooling may swallow a NaN
         return (starts + length) / sfreq, probabilities
+
+    def _refuse_without_eog(self) -> None:
+        if self._cell.eog == "regress":
+            raise InputError("This model regresses EOG out of cued trials, so it needs `Trials` with their `eog`.")
+
+    def _array_segments(
+        self, signals: Any, channels: Sequence[str] | None, sfreq: float | None, tmin: float | None
+    ) -> np.ndarray:
+        array, sfreq = self._ordered(signals, channels, (2, 3)), sfreq or self.sfreq
+        if tmin is None:
+            tmin = self.segment[0] if array.shape[-1] == self._cell.samples(sfreq) else 0.0
+        segments = self._segments(array if array.ndim == 3 else array[None], sfreq, tmin)
+        if not np.isfinite(segments).all():
+            raise InputError("The signals have NaN or infinite samples. Remove or repair those trials.")
+        return segments
+
+    def _prepared(self, trials: Trials) -> np.ndarray:
+        """Segments as the study prepared its own."""
+        trials = trials.pick(self.channels)
+        require_finite(trials)
+        segments = self._segments(trials.signals, trials.sfreq, trials.tmin)
+        if self._cell.eog == "regress":
+            eog = require_eog(trials, "This model was trained with it; use one trained with --eog keep.")
+            segments = cleaning.regress_eog(segments, self._segments(eog, trials.sfreq, trials.tmin))
+        for (subject, session), rows in trials.session_rows().items() if self._cell.align else ():
+            whose = f"session {session} of {subject}"
+            segments[rows] = aligned(segments[rows], segments[rows], self._cell, self.sfreq, whose)
+        return segments
 
     def _ordered(self, signals: Any, channels: Sequence[str] | None, ranks: tuple[int, ...]) -> np.ndarray:
         array, names = np.asarray(signals), self.channels if channels is None else list(channels)
@@ -125,11 +170,18 @@ class Checkpoint:
         return centred(signals[..., start : start + self._samples])
 
     def _features(self, segments: Any) -> jax.Array:
-        return self._method.features(segments, self._cell, self.sfreq)
+        return self._method.inputs(segments, self._cell, self.sfreq)
+
+    def _scaled(self, features: Any) -> jax.Array:
+        return apply_scaling(features, self._arrays["scaling"], self._cell.scaling) if self._cell.scaling else features
 
     @functools.cached_property
     def _network(self) -> Network:
-        return Network(self._method.model, self._method.shape(self._cell, self.sfreq, self.channels), len(self.classes))
+        shape = self._method.shape(self._cell, self.sfreq, self.channels)
+        network = Network(self._method.model, shape, len(self.classes))
+        if network.shapes != {name: x.shape for name, x in self._arrays["weights"].items()}:
+            raise InputError(f"{self.path} holds other weights than the model now registered as {self._cell.method}.")
+        return network
 
     @functools.cached_property
     def _program(self) -> Any:
@@ -137,18 +189,21 @@ class Checkpoint:
             raise InputError(f"{self.path} is of a job that failed, with a loss that was not finite. Use another.")
         network = self._network
 
-        def probabilities(arrays: Any, segments: jax.Array) -> jax.Array:
+        def probabilities(weights: Any, segments: jax.Array) -> jax.Array:
+            both_views = self._cell.mirror == "both"
+            if both_views:
+                segments = jnp.concatenate([segments, segments[:, mirrored_channels(self.channels)]])
             # Winograd's kernel transforms pay off only over many trials, and take ten times as long to compile.
             with tuned(Tuning("lax")), jax.default_matmul_precision("highest"):
-                x = apply_scaling(self._features(segments), arrays["scaling"], self._cell.scaling or "none")
-                return jax.nn.softmax(network.model(arrays["weights"])(x))
+                views = jax.nn.softmax(network.model(weights)(self._scaled(self._features(segments))))
+            return mean_of_views(views, mirrored_classes(self.classes)) if both_views else views
 
-        return functools.partial(jax.jit(probabilities), jax.device_put(self._arrays))
+        return functools.partial(jax.jit(probabilities), jax.device_put(self._arrays["weights"]))
 
     def _probabilities(self, segments: np.ndarray, batch: int | None = None) -> np.ndarray:
         if len(segments) == 1 and batch is None:
             return np.asarray(self._program(segments))
-        return in_chunks(self._program, segments, BATCH)
+        return in_chunks(self._program, segments, self._batch)
 
 
 def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:

@@ -36,8 +36,13 @@ def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
         "cells": [dataclasses.asdict(cell) for cell in plan.cells],
         "jobs": [
             {"key": job.key, "cell": cells[job.cell], "subject": job.fold.subject, "seed": job.seed}
+            | ({"subjects": job.fold.subjects} if len(job.fold.subjects) > 1 else {})
             for job in plan.jobs
         ],
+        "steps": [{"name": name, "cells": [cells[cell] for cell in members]} for name, members in plan.steps],
+        "descriptions": list(
+            dict.fromkeys(plan.methods[cell.method].describe(cell, plan.trials.sfreq) for cell in plan.cells)
+        ),
     }
 
 
@@ -137,7 +142,7 @@ class RunDirectory:
             finished = self.finished(manifest)
             tested = [record for record in finished if record["subject"] is not None]
             columns = records.result_columns(manifest["study"])
-            rows = records.csv_rows(map(records.result_row, tested), columns)
+            rows = records.csv_rows(records.result_rows(tested), columns)
             write_text(self.path / "results.csv", csv_text([columns]) + rows)
             header = csv_text([records.prediction_columns(manifest["data"]["classes"])]).encode()
             with atomic_open(self.path / PREDICTIONS) as file:

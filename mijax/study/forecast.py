@@ -29,8 +29,11 @@ def forecast(plan: Plan, out: Path, compute: Compute) -> Forecast:
     if not jobs:
         return Forecast(hardware, 0, [])
     counts = Counter(job.blueprint for job in jobs)
-    shapes = [(b.name, " × ".join(map(str, b.shape)), None if b.solve else b.batch, n) for b, n in counts.items()]
+    shapes = [
+        (b.name, " × ".join(map(str, b.rendered_shape or b.shape)), None if b.solve else b.batch, n)
+        for b, n in counts.items()
+    ]
     workers = worker_count(jobs, hardware)
     compiling = costs.COMPILE_SECONDS * sum(blueprint.solve is None for blueprint in counts)
     seconds = costs.START_SECONDS + (sum(job.cost for job in jobs) + compiling) / workers
-    return Forecast(hardware, len(jobs), shapes, workers, max(map(costs.worker_bytes, counts)), seconds)
+    return Forecast(hardware, len(jobs), shapes, workers, max(job.worker_bytes for job in jobs), seconds)

@@ -1,11 +1,13 @@
-"""Grid → jobs. Every setting is checked against the data here, before anything trains."""
+"""Cells → jobs. Every setting is checked against the data here, before anything trains."""
 
 import dataclasses
+import functools
 import hashlib
-import itertools
 import json
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,32 +18,19 @@ from mijax.engine.blueprint import Blueprint
 from mijax.errors import InputError
 from mijax.machine import require_memory
 from mijax.methods import method_named
-from mijax.methods.recipe import Cell, Method
-from mijax.ranges import format_range, parse_range
+from mijax.methods.recipe import Cell, Method, Size
+from mijax.methods.transfer import new_head
+from mijax.ranges import format_range
 from mijax.study import costs
 from mijax.study.folds import Fold, make_folds
+from mijax.study.grid import Grid, require_within_limit
+from mijax.study.preparation import check_and_keep
 from mijax.study.settings import Study
 
 # Raise this with any change that alters what a job learns, so that old results are not reused.
 TRAINING_REVISION = 1
-MAX_JOBS = 1_000_000
 MIN_SAMPLES = 8
-TRIALS_PER_SUBJECT = 4
-# The study's list (or single value) behind each setting of a cell.
-SWEEPS = {
-    "segment": "segments",
-    "window": "windows",
-    "overlap": "overlaps",
-    "band": "bands",
-    "scaling": "scalings",
-    "optimizer": "optimizers",
-    "learning_rate": "learning_rates",
-    "batching": "batching",
-    "batch_size": "batch_sizes",
-    "epochs": "epochs",
-    "patience": "patience",
-    "precision": "precision",
-}
+TRIALS_PER_SUBJECT, WITHIN_SUBJECT_BATCH = 4, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +43,7 @@ class Job:
     per_group: int  # trials in a batch from each subject, or in all if batches are just shuffled
     steps: int  # at most
     step_cost: float
+    worker_bytes: float
 
     @property
     def cost(self) -> float:
@@ -62,7 +52,14 @@ class Job:
     @property
     def features(self) -> str:
         """Equal for jobs that share their features."""
-        return f"{self.cell.feature_settings()} {self.cell.segment}"
+        cell = self.cell
+        prepared = (cell.segment, cell.eog, cell.align, cell.align and cell.reject, cell.mirror != "off")
+        return f"{cell.feature_settings()} {prepared} {cell.freeze and cell.weights}"
+
+    @property
+    def access(self) -> str:
+        """What the job uses of its test subjects."""
+        return "labelled" if self.fold.within else "unlabelled" if self.cell.align else "none"
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,47 +68,97 @@ class Plan:
     trials: Trials
     digest: str
     cells: list[Cell]
-    folds: list[Fold]
     jobs: list[Job]
+    steps: list[tuple[str, list[Cell]]]  # of an ablation
+    methods: dict[str, Method]
+    weight_files: dict[tuple[str, str], Path]
 
 
 def make_plan(study: Study, trials: Trials) -> Plan:
     trials = _prepared(study, trials)
-    folds = make_folds(trials, study)
-    seeds = study.seeds or (0,)
-    grids = {name: _grid(study, method_named(name), trials.sfreq) for name in study.methods or ("tfoc",)}
-    count = sum(math.prod(map(len, grid.values())) for grid in grids.values()) * len(folds) * len(seeds)
-    if count > MAX_JOBS:
-        raise InputError(f"The grid has {count:,} jobs, and the limit is {MAX_JOBS:,}. Sweep fewer values.")
-    cells = [
-        Cell(name, **dict(zip(grid, values, strict=True)))
-        for name, grid in grids.items()
-        for values in itertools.product(*grid.values())
-    ]
-    digest, classes = trials.digest(), len(trials.classes)
-    shared = [TRAINING_REVISION, digest, study.audit_selection]
-    fold_digests = {fold: _fold_digest(fold) for fold in folds}
-    jobs = []
-    for cell in cells:
-        method = method_named(cell.method)
-        shape = _checked_shape(method, cell, trials)
-        batches = {fold: _batches(cell, fold) for fold in folds}
-        longest = max(steps for _, _, steps in batches.values())
-        settings = {name: value for name, value in dataclasses.asdict(cell).items() if value is not None}
-        for fold, (per_group, size, steps) in batches.items():
-            blueprint = _blueprint(method, cell, shape, classes, len(trials), size, longest)
-            step_cost = costs.step_seconds(method.multiplications(shape), size)
-            for seed in seeds:
-                identity = json.dumps([*shared, settings, fold_digests[fold], seed], sort_keys=True)
-                key = hashlib.sha256(identity.encode()).hexdigest()[:20]
-                jobs.append(Job(key, cell, fold, seed, blueprint, per_group, steps * (cell.epochs or 0), step_cost))
-    largest = max(jobs, key=lambda job: costs.worker_bytes(job.blueprint))
+    grid, planner = Grid(study, trials), _Planner(study, trials)
+    steps = [(name, [planner.completed(cell) for cell in cells]) for name, cells in grid.steps]
+    cells = list(dict.fromkeys(cell for _, cells in steps for cell in cells))
+    require_within_limit(sum(len(planner.folds(cell)) for cell in cells) * len(study.seeds or [0]))
+    jobs = [job for cell in cells for job in planner.jobs(cell)]
+    largest = max(jobs, key=lambda job: job.worker_bytes)
     require_memory(
-        costs.worker_bytes(largest.blueprint) - costs.RUNTIME_BYTES,
+        largest.worker_bytes - costs.RUNTIME_BYTES,
         f"Training {largest.cell.method} on features of shape {largest.blueprint.shape}",
         "Use a smaller --overlaps or --batch-sizes, or fewer --channels.",
     )
-    return Plan(study, trials, digest, cells, folds, jobs)
+    methods = {cell.method: method_named(cell.method) for cell in cells}
+    return Plan(study, trials, planner.digest, cells, jobs, steps if study.steps else [], methods, grid.weight_files)
+
+
+class _Planner:
+    def __init__(self, study: Study, trials: Trials) -> None:
+        self.study, self.trials, self.digest = study, trials, trials.digest()
+        self._classes = len(trials.classes)
+        self._folds: dict[tuple, dict[Fold, str]] = {}
+
+    def folds(self, cell: Cell) -> dict[Fold, str]:
+        """With each one's digest."""
+        key = (cell.protocol, cell.eog, cell.mirror, cell.align, cell.reject, cell.reject and cell.segment)
+        if key not in self._folds:
+            folds = make_folds(self.trials, self.study, cell.protocol, check_and_keep(self.trials, cell))
+            self._folds[key] = {fold: _fold_digest(fold) for fold in folds}
+        return self._folds[key]
+
+    def completed(self, cell: Cell) -> Cell:
+        """With the epochs that make up the method's steps, if it counts steps."""
+        steps = method_named(cell.method).steps
+        if cell.epochs or not steps:
+            return cell
+        per_epoch = max(_batches(cell, fold)[2] for fold in self.folds(cell) if fold.subjects)
+        return dataclasses.replace(cell, epochs=-(-steps // per_epoch))
+
+    def jobs(self, cell: Cell) -> Iterator[Job]:
+        method, folds = method_named(cell.method), self.folds(cell)
+        batches = {fold: (1, 1, 1) if method.solve else _batches(cell, fold) for fold in folds}
+        common, size = self._blueprint(method, cell, max(steps for _, _, steps in batches.values()))
+        settings = cell.stated() | ({"eog_digest": self._eog_digest} if cell.eog == "regress" else {})
+        settings |= {"model": common.variant} if method.fingerprint else {}
+        for fold, (per_group, batch, steps) in batches.items():
+            blueprint = dataclasses.replace(common, batch=batch)
+            needs = (
+                steps * (cell.epochs or 0),
+                costs.step_seconds(blueprint, size),
+                costs.worker_bytes(blueprint, size),
+            )
+            for seed in self.study.seeds or (0,):
+                identity = [TRAINING_REVISION, self.digest, self.study.audit_selection, settings, folds[fold], seed]
+                key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
+                yield Job(key, cell, fold, seed, blueprint, per_group, *needs)
+
+    @functools.cached_property
+    def _eog_digest(self) -> str:
+        return hashlib.blake2b(np.ascontiguousarray(self.trials.eog).data, digest_size=16).hexdigest()
+
+    def _blueprint(self, method: Method, cell: Cell, steps: int) -> tuple[Blueprint, Size]:
+        """With a batch of 1, which depends on the fold."""
+        trials, shape = self.trials, _checked_shape(method, cell, self.trials)
+        size, rows = method.size(shape), len(trials) * (1 if cell.mirror == "off" else 2)
+        fields: dict[str, Any] = {name: x for name in ("optimizer", "precision") if (x := getattr(cell, name))}
+        blueprint = Blueprint(
+            method.name, method.model, shape, self._classes, rows, 1, steps, cell.scaling or "none", **fields
+        )
+        if method.backbone and cell.freeze:
+            head = dataclasses.replace(blueprint, build=new_head, shape=(method.backbone.width,), variant="frozen")
+            return head, Size(method.backbone.width, 0, size.activation_bytes / 8)
+        fields = {
+            name: getattr(method, name) for name in ("shared_axes", "solve", "smoothing", "annealed", "stock_convs")
+        }
+        if method.render and method.feature_shape:
+            fields["render"] = functools.partial(method.render, cell=cell, sfreq=trials.sfreq)
+            fields["shape"], fields["rendered_shape"] = (
+                method.feature_shape(cell, trials.sfreq, len(trials.channels)),
+                shape,
+            )
+            fields["variant"] = f"{cell.feature_settings()} {trials.sfreq}"
+        if method.fingerprint:
+            fields["variant"] = method.fingerprint(shape, self._classes)
+        return dataclasses.replace(blueprint, **fields), size
 
 
 def _prepared(study: Study, trials: Trials) -> Trials:
@@ -136,20 +183,6 @@ def _prepared(study: Study, trials: Trials) -> Trials:
     return trials
 
 
-def _grid(study: Study, method: Method, sfreq: float) -> dict[str, list]:
-    """The values of each setting that the method responds to."""
-    grid = {}
-    for setting, default in method.defaults.items():
-        stated = getattr(study, SWEEPS[setting])
-        if stated is None:
-            grid[setting] = [default(sfreq) if callable(default) else default]
-        elif setting in ("segment", "band"):
-            grid[setting] = [parse_range(value, setting) for value in stated]
-        else:
-            grid[setting] = list(stated) if isinstance(stated, tuple) else [stated]
-    return grid
-
-
 def _checked_shape(method: Method, cell: Cell, trials: Trials) -> tuple[int, ...]:
     segment_slice(cell.segment, trials.sfreq, trials.tmin, trials.signals.shape[2])
     if cell.samples(trials.sfreq) < MIN_SAMPLES:
@@ -159,24 +192,14 @@ def _checked_shape(method: Method, cell: Cell, trials: Trials) -> tuple[int, ...
 
 def _batches(cell: Cell, fold: Fold) -> tuple[int, int, int]:
     """Trials per group in a batch, the batch's size, and the steps in an epoch."""
-    if cell.epochs is None:
-        return 1, 1, 1
     subjects = len(fold.pools)
-    size = cell.batch_size or TRIALS_PER_SUBJECT * subjects
+    size = cell.batch_size or (WITHIN_SUBJECT_BATCH if fold.within else TRIALS_PER_SUBJECT * subjects)
     if cell.batching != "balanced":
         return size, size, steps_per_epoch([sum(fold.training_sizes)], size)
     if size < subjects:
         raise InputError(f"--batch-sizes: {size} cannot balance {subjects} subjects. Raise it, or --batching shuffled.")
     per_subject = size // subjects
     return per_subject, per_subject * subjects, steps_per_epoch(fold.training_sizes, per_subject)
-
-
-def _blueprint(
-    method: Method, cell: Cell, shape: tuple[int, ...], classes: int, trials: int, batch: int, steps: int
-) -> Blueprint:
-    stated = {name: getattr(cell, name) for name in ("scaling", "optimizer", "precision") if getattr(cell, name)}
-    sizes = (shape, classes, trials, batch, steps)
-    return Blueprint(method.name, method.model, *sizes, shared_axes=method.shared_axes, solve=method.solve, **stated)
 
 
 def _fold_digest(fold: Fold) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 from mijax.engine.task import Task
 from mijax.methods.recipe import Cell
 from mijax.study.checkpoint import versions
-from mijax.study.plan import SWEEPS, Job, Plan
+from mijax.study.plan import Job, Plan
+from mijax.study.settings import SWEEPS
 from mijax.text import csv_text
 
 Record = dict[str, Any]
@@ -19,7 +20,7 @@ MORE_SETTINGS = tuple(name for name in SWEEPS if name not in JOB_COLUMNS)
 RESULT_COLUMNS = (
     *JOB_COLUMNS,
     *("access", "n_test", "accuracy", "kappa", "checkpoint", "state", "val_accuracy", "best_epoch", "epochs_run"),
-    *("seconds", *MORE_SETTINGS, "data"),
+    *("seconds", "n_rejected", *MORE_SETTINGS, "data"),
 )
 AUDIT_COLUMN = "audit_accuracy"
 HISTORY_COLUMNS = ("epoch", "loss", "accuracy", "val_loss", "val_accuracy")
@@ -53,17 +54,23 @@ def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | No
         names, counts = np.unique(trials.subjects[rows], return_counts=True)
         return dict(zip(names.tolist(), counts.tolist(), strict=True))
 
-    scores: Record = {"n_test": len(task.test)}
-    if probabilities is not None:
+    def scores_of(subjects: Sequence[str]) -> Record:
+        own = np.isin(trials.subjects[task.test], subjects)
+        scores: Record = {"n_test": int(own.sum()), "n_rejected": sum(job.fold.rejected[name] for name in subjects)}
+        if probabilities is None:
+            return scores
         best = progress.history[progress.best_epoch - 1]
         scores |= {"val_accuracy": best["val_accuracy"], "val_loss": best["val_loss"]}
-    if probabilities is not None and len(task.test):
-        confusion = np.zeros((len(classes),) * 2, int)
-        np.add.at(confusion, (task.labels[task.test], probabilities.argmax(1)), 1)
-        accuracy = float(np.trace(confusion) / len(task.test))
-        scores |= {"accuracy": accuracy, "kappa": cohen_kappa(confusion), "confusion": confusion.tolist()}
-        if task.audit:
-            scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
+        if own.any():
+            confusion = np.zeros((len(classes),) * 2, int)
+            np.add.at(confusion, (task.labels[task.test[own]], probabilities[own].argmax(1)), 1)
+            accuracy = float(np.trace(confusion) / own.sum())
+            scores |= {"accuracy": accuracy, "kappa": cohen_kappa(confusion), "confusion": confusion.tolist()}
+            if task.audit:  # of the whole test set, on which the epoch would be picked
+                scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
+        return scores
+
+    tested = job.fold.subjects
     return {
         "key": job.key,
         "state": "failed" if probabilities is None else "done",
@@ -71,7 +78,7 @@ def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | No
         "seed": job.seed,
         "fold": job.fold.name,
         "subject": job.fold.subject,
-        "access": job.fold.access,
+        "access": job.access,
         "data": {
             "kind": trials.source.dataset or "recorded",
             "digest": plan.digest,
@@ -84,15 +91,27 @@ def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | No
         "history": [{name: x if math.isfinite(x) else None for name, x in row.items()} for row in progress.history],
         "best_epoch": progress.best_epoch,
         "seconds": round(progress.seconds, 2),
-        "scores": scores,
+        "scores": scores_of(tested),
+        **({"subject_scores": {name: scores_of([name]) for name in tested}} if len(tested) > 1 else {}),
         "versions": versions(),
     }
+
+
+def by_subject(record: Record) -> list[Record]:
+    """The record, or for a job that tested a group, one for each subject."""
+    parts = record.get("subject_scores", {}).items()
+    return [record | {"subject": name, "scores": scores} for name, scores in parts] or [record]
+
+
+def result_rows(jobs: Iterable[Record]) -> Iterator[Record]:
+    return (result_row(part) for record in jobs for part in by_subject(record))
 
 
 def result_row(record: Record) -> Record:
     return {
         **Cell.from_json(record["cell"]).columns(),
         **{name: record[name] for name in ("seed", "subject", "fold", "access", "state", "best_epoch", "seconds")},
+        "n_rejected": 0,
         **record["scores"],
         "epochs_run": len(record["history"]),
         "checkpoint": checkpoint_path(record["key"]),
@@ -116,5 +135,6 @@ def prediction_rows(plan: Plan, job: Job, record: Record, probabilities: np.ndar
     table: list[list] = [prediction_columns(classes)]
     for row, values in zip(rows, () if probabilities is None else probabilities, strict=False):
         trial = (str(trials.sessions[row]), int(trials.numbers[row]), str(trials.labels[row]), classes[values.argmax()])
+        result["subject"] = str(trials.subjects[row])
         table.append([*(result[name] for name in JOB_COLUMNS), *trial, *values, result["checkpoint"], result["data"]])
     return csv_text(table)

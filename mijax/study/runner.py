@@ -39,7 +39,7 @@ Watcher = Callable[[Status], None]
 
 
 def worker_count(jobs: Sequence[Job], hardware: Hardware) -> int:
-    fitting = int(0.8 * memory_bytes() // max(costs.worker_bytes(job.blueprint) for job in jobs))
+    fitting = int(0.8 * memory_bytes() // max(job.worker_bytes for job in jobs))
     return max(min(hardware.workers, len(jobs), fitting), 1)
 
 

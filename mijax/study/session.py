@@ -9,6 +9,7 @@ from mijax.study.crew import Crew
 from mijax.study.directory import RunDirectory, make_manifest
 from mijax.study.hosts import find_team, together
 from mijax.study.plan import Job, Plan
+from mijax.study.pretrained import fetch_weights
 from mijax.study.runner import Runner, Watcher
 from mijax.study.scheduler import shard_of
 from mijax.study.settings import Compute
@@ -32,6 +33,9 @@ def execute(plan: Plan, out: Path, crew: Crew, watch: Watcher, command: str) -> 
 
     with writing_to(out):
         directory.require_usable()
+        for method, weights in dict.fromkeys((job.cell.method, job.cell.weights or "") for job in jobs):
+            if (backbone := plan.methods[method].backbone) and (path := plan.weight_files.get((method, weights))):
+                fetch_weights(backbone, path)
         with directory.claimed(manifest, part, parts, jobs):
             with together(team, compute.coordinator):
                 merge()  # tables of an earlier study must not outlive its manifest

@@ -1,18 +1,39 @@
 """What a study trains (`Study`), and where (`Compute`)."""
 
 import dataclasses
+import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
-from mijax.errors import InputError
-from mijax.fields import Rule, at_least, checked, flag, number, one_of, text
+import tyro
+
+from mijax.errors import InputError, unknown
+from mijax.fields import Rule, at_least, checked, flag, number, one_of, stated_fields, text
 from mijax.ops.tuning import LOWERINGS, PRECISIONS
 from mijax.ranges import format_range, parse_range
 
 SCALINGS = ("zscore", "none", "log", "minmax")
-OPTIMIZERS = ("rmsprop", "adam", "sgdm")
+OPTIMIZERS = ("rmsprop", "adam", "adamw", "sgdm")
 BATCHINGS = ("balanced", "shuffled")
+MIRRORS = ("off", "train", "both")
+PROTOCOLS = ("loso", "within-kfold", "within-holdout", "group-kfold")
+# The study's list (or single value) behind each setting of a cell.
+SWEEPS = {
+    "segment": "segments",
+    "window": "windows",
+    "overlap": "overlaps",
+    "band": "bands",
+    "scaling": "scalings",
+    "optimizer": "optimizers",
+    "learning_rate": "learning_rates",
+    "batching": "batching",
+    "batch_size": "batch_sizes",
+    "head_factor": "head_factors",
+    **{name: name for name in ("epochs", "patience", "precision", "weights", "freeze")},
+    **{name: name for name in ("mirror", "align", "eog", "reject", "protocol")},
+}
 MAX_WINDOW = 2**16
 
 
@@ -31,7 +52,7 @@ class Study:
     """A grid of settings. Every combination is trained on every fold; what is left out takes the method's default."""
 
     methods: tuple[str, ...] | None = None
-    """tfoc (the default), bandpower-lda."""
+    """Default: tfoc. `mijax methods` lists them with their defaults; those named below are tfoc's."""
     segments: tuple[str, ...] | None = None
     """Seconds after the cue, such as 0-4 1-3. Write a segment that starts before the cue as --segments=-1-0."""
     windows: tuple[int, ...] | None = None
@@ -49,7 +70,7 @@ class Study:
     scalings: tuple[str, ...] | None = None
     """zscore (the default), none, log, minmax."""
     optimizers: tuple[str, ...] | None = None
-    """rmsprop (the default), adam, sgdm."""
+    """rmsprop (the default), adam, adamw, sgdm."""
     learning_rates: tuple[float, ...] | None = None
     """Default: 0.001."""
     batching: tuple[str, ...] | None = None
@@ -58,8 +79,24 @@ class Study:
     """Default: 4 per training subject. Balanced batches round it down to a multiple of the subjects."""
     precision: str | None = None
     """f32 (the default), or bf16 for convolution operands in training."""
+    weights: str | None = None
+    """For ImageNet networks: a .safetensors or .pth file, a folder of such, or `random`. Default: download them."""
+    freeze: bool = False
+    """Train only an ImageNet network's new head."""
+    head_factors: tuple[float, ...] | None = None
+    """The new head's learning rate, as a multiple of the rest's. Default: 10."""
+    mirror: tuple[str, ...] | None = None
+    """Swap left and right electrodes and labels: off (the default), train, or both (also averages at test time)."""
+    align: bool = False
+    """Whiten each session by its own unlabelled trials. Results then have access = unlabelled."""
+    eog: tuple[str, ...] | None = None
+    """keep (the default), or regress the EOG channels out of each trial."""
+    reject: tuple[float, ...] | None = None
+    """Leave out trials, test trials too, that pass so many µV from their mean within the segment. Default: 0, none."""
     protocol: str | None = None
-    """loso: leave one subject out, the default and so far the only one."""
+    """loso (the default: leave one subject out), within-kfold, within-holdout, group-kfold (over subjects)."""
+    folds: int | None = None
+    """The k of within-kfold and group-kfold. Default: 10."""
     subjects: tuple[str, ...] | None = None
     """Use only these subjects."""
     sessions: tuple[str, ...] | None = None
@@ -72,15 +109,47 @@ class Study:
     """Also train each setting on all subjects, for use on new people."""
     shuffle_labels: bool = False
     """Shuffle the labels within each session: a control that must score at chance."""
+    steps: Annotated[tuple[Mapping[str, Any], ...] | None, tyro.conf.Suppress] = None
+    """An ablation: each step has a `name` and changes settings of the step before. The report tests neighbours."""
 
     def __post_init__(self) -> None:
         checked(self, _RULES)
+        if self.steps is not None:
+            object.__setattr__(self, "steps", _checked_steps(self.steps))
 
     def overridden_by(self, other: "Study") -> "Study":
-        return dataclasses.replace(self, **other.stated())
+        stated = other.stated()
+        steps = self.steps and [{key: x for key, x in step.items() if key not in stated} for step in self.steps]
+        return dataclasses.replace(self, **{"steps": steps} | stated)
 
     def stated(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+        return stated_fields(self)
+
+    def expanded(self) -> list[tuple[str, "Study"]]:
+        """Each step's name and grid. Without steps there is one."""
+        study, steps = dataclasses.replace(self, steps=None), []
+        for step in self.steps or ({"name": ""},):
+            study = dataclasses.replace(study, **{key: x for key, x in step.items() if key != "name"})
+            steps.append((step["name"], study))
+        return steps
+
+
+def _checked_steps(steps: Any) -> tuple[dict[str, Any], ...]:
+    if not isinstance(steps, list | tuple) or not steps or not all(isinstance(step, Mapping) for step in steps):
+        raise InputError('steps must be a list of tables, such as [[steps]] and then name = "first", overlaps = [0.5].')
+    valid, results = ["name", "methods", *SWEEPS.values()], []
+    for place, step in enumerate(steps, 1):
+        values = {str(key).strip().lower().replace("-", "_"): value for key, value in step.items()}
+        for key in values.keys() - valid:
+            raise unknown("key of a step", key, valid)
+        name = text(values.pop("name", f"step {place}"), "A step's name")
+        study = Study(**values)
+        results.append({"name": name} | {key: getattr(study, key) for key in values})
+    return tuple(results)
+
+
+def _weights(value: Any, name: str) -> str:
+    return text(os.fspath(value) if isinstance(value, os.PathLike) else value, name)
 
 
 _RULES: dict[str, Rule] = {
@@ -98,7 +167,15 @@ _RULES: dict[str, Rule] = {
     "batching": one_of(BATCHINGS),
     "batch_sizes": at_least(1),
     "precision": one_of(PRECISIONS),
-    "protocol": one_of(["loso"]),
+    "weights": _weights,
+    "freeze": flag,
+    "head_factors": number(lambda x: x > 0, "above 0"),
+    "mirror": one_of(MIRRORS),
+    "align": flag,
+    "eog": one_of(["keep", "regress"]),
+    "reject": number(lambda x: x >= 0, "an amplitude in µV, or 0 for none"),
+    "protocol": one_of(PROTOCOLS),
+    "folds": at_least(2),
     "subjects": text,
     "sessions": text,
     "test_sessions": text,

@@ -8,6 +8,7 @@ from typing import Any
 
 from mijax.data.options import PATH_OPTIONS, ReadOptions
 from mijax.errors import InputError, unknown
+from mijax.methods.transfer import IMAGENET, RANDOM
 from mijax.study.settings import Study
 from mijax.text import read_text
 
@@ -53,12 +54,13 @@ def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
     valid = ["format", "preset", "data", "out", *_STUDY_KEYS, *_READ_KEYS]
     for key in values.keys() - valid:
         raise unknown("key", key, valid)
-    for key in values.keys() & {"preset", "data", "out", *PATH_OPTIONS}:
+    for key in values.keys() & {"preset", "data", "out", "weights", *PATH_OPTIONS}:
         if not isinstance(values[key], str):
             raise InputError(f"{key} must be text in quotes.")
         beside = folder / Path(values[key]).expanduser()
         named_set = key == "data" and not beside.exists() and Path(values[key]).stem == values[key]
-        if key != "preset" and not named_set:
+        named_weights = key == "weights" and values[key].lower() in (IMAGENET, RANDOM)
+        if key != "preset" and not (named_set or named_weights):
             values[key] = str(beside)
     study = Study(**{key: values[key] for key in _STUDY_KEYS if key in values})
     if "preset" in values:

@@ -10,16 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from mijax.data.mirroring import mirrored_classes
 from mijax.engine.autotune import choose_layout, out_of_memory
 from mijax.engine.batches import Batches, job_entropy, split_validation
 from mijax.engine.blueprint import Layout
-from mijax.engine.extraction import extractor
 from mijax.engine.lanes import Lanes
-from mijax.engine.task import State, Task
+from mijax.engine.task import Mirror, State, Task
 from mijax.engine.trainer import Trainer
 from mijax.errors import RunError
-from mijax.methods import method_named
-from mijax.methods.recipe import Cell
+from mijax.study.bank import Bank
 from mijax.study.checkpoint import write_checkpoint
 from mijax.study.directory import RunDirectory
 from mijax.study.folds import VALIDATION_SHARE
@@ -29,15 +28,21 @@ from mijax.study.records import make_record, prediction_rows
 from mijax.study.settings import Compute
 from mijax.study.snapshot import read_snapshot, write_snapshot
 
-CUT_TRIALS = 1024  # at a time, so that a large data set is not copied whole
-
 
 def make_task(plan: Plan, job: Job, labels: np.ndarray) -> Task:
     cell, entropy = job.cell, job_entropy(job.seed, job.fold.name)
     groups, validation = split_validation(list(job.fold.pools.values()), labels, VALIDATION_SHARE, entropy)
     batches = Batches(groups if cell.batching == "balanced" else [np.concatenate(groups)], job.per_group, entropy)
-    limits = {"rate": cell.learning_rate or 0.0, "epochs": cell.epochs or 1, "patience": cell.patience or 1}
-    settings: dict[str, Any] = limits | {"audit": plan.study.audit_selection}
+    epochs = cell.epochs or 1
+    settings: dict[str, Any] = {
+        "rate": cell.learning_rate or 0.0,
+        "epochs": epochs,
+        "patience": cell.patience or epochs,
+    }
+    settings |= {"audit": plan.study.audit_selection, "head_factor": cell.head_factor or 1.0}
+    if cell.mirror != "off":
+        mirror = settings["mirror"] = Mirror(len(labels), mirrored_classes(plan.trials.classes), cell.mirror == "both")
+        labels = np.append(labels, mirror.classes[labels])
     return Task(job.key, job.features, batches, labels, validation, job.fold.test, **settings)
 
 
@@ -47,6 +52,7 @@ class JobSupply:
     def __init__(self, ask: Callable[..., Any], plan: Plan, directory: RunDirectory) -> None:
         self.ask, self.plan, self.directory = ask, plan, directory
         self.jobs = {job.key: job for job in plan.jobs}
+        self._bank = Bank(plan)
         self.held: list[str] = []  # given to this worker and not yet finished
         self.queued: list[str] = []  # of those, the ones that the engine has yet to take
         codes = {name: code for code, name in enumerate(plan.trials.classes)}
@@ -65,10 +71,11 @@ class JobSupply:
         return task
 
     def features(self, task: Task) -> np.ndarray:
-        trials, cell = self.plan.trials, self.jobs[task.name].cell
-        extract = feature_extractor(cell, trials.sfreq, len(trials.channels))
-        starts = range(0, len(trials), CUT_TRIALS)
-        return np.concatenate([extract(trials.cut(cell.segment, slice(at, at + CUT_TRIALS))) for at in starts])
+        return self._bank.features(self.jobs[task.name])
+
+    def pretrained(self, task: Task) -> dict[str, np.ndarray]:
+        cell = self.jobs[task.name].cell
+        return {} if cell.freeze else self._bank.trunk_weights(cell)
 
     def advanced(self, task: Task) -> bool:
         return bool(self.ask("advanced", task.name, task.step))
@@ -84,18 +91,13 @@ class JobSupply:
         job = self.jobs[task.name]
         record = make_record(self.plan, job, task, probabilities)
         arrays = {"weights": state["weights" if probabilities is None else "best"], "scaling": state["scaling"]}
+        if job.cell.freeze:  # the checkpoint is the whole network, like any other
+            arrays["weights"] = self._bank.trunk_weights(job.cell) | arrays["weights"]
         predictions = prediction_rows(self.plan, job, record, probabilities)
         write_checkpoint(self.directory.checkpoint(job.key), record, arrays, predictions)
         self.directory.snapshot(job.key).unlink(missing_ok=True)
         self.held.remove(job.key)
         self.ask("finished", job.key, task.step)
-
-
-def feature_extractor(cell: Cell, sfreq: float, channels: int) -> Callable[[np.ndarray], np.ndarray]:
-    def function(signals: jax.Array) -> jax.Array:
-        return method_named(cell.method).features(signals, cell, sfreq)
-
-    return extractor(f"{cell.feature_settings()} {sfreq}", function, (channels, cell.samples(sfreq)))
 
 
 def pick_layout(job: Job, jobs: int, cells: int, hardware: Hardware, compute: Compute) -> Layout:

@@ -1,0 +1,30 @@
+"""`mijax methods`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mijax.cli.output import print_json, print_table
+
+
+@dataclass(frozen=True)
+class MethodsCommand:
+    """List the methods with their papers and their defaults, here for C3, Cz and C4 at 250 Hz."""
+
+    json: bool = False
+    """Print every default, as JSON."""
+
+    def run(self, arguments: Sequence[str]) -> None:
+        from mijax.data.simulator import simulate
+        from mijax.methods import all_methods
+        from mijax.methods.recipe import Cell
+
+        example, facts = simulate(subjects=1, sessions=1, trials=2), []
+        for method in all_methods().values():
+            defaults = {name: x(example) if callable(x) else x for name, x in method.defaults.items()}
+            settings = {name: x for name, x in Cell(method.name, **defaults).columns().items() if x is not None}
+            facts.append(settings | {"paper": method.paper})
+        if self.json:
+            print_json({"methods": facts})
+            return
+        header = ["method", "paper", "segment", "optimizer", "protocol"]
+        print_table(header, [[method.get(name) for name in header] for method in facts], len(header))

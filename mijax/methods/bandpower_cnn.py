@@ -1,0 +1,58 @@
+"""Lu et al. (2017): a small CNN on each channel's power in five bands."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mijax.methods.recipe import Axes, Cell, Method, Size, require_below_nyquist, training
+from mijax.ranges import format_range
+
+BANDS = ((1.0, 4.0), (4.0, 8.0), (8.0, 13.0), (13.0, 30.0), (36.0, 44.0))
+LOW_PASS = 50.0
+
+
+def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
+    require_below_nyquist(BANDS[-1], sfreq, "bandpower-cnn needs a higher rate; check --sfreq.")
+    return {"channel": np.array(channels), "frequency": np.mean(BANDS, 1)}
+
+
+def features(signals: Any, cell: Cell, sfreq: float) -> Any:
+    from mijax.features.filtering import lowpass
+    from mijax.features.spectra import band_means, periodogram
+
+    points = max(signals.shape[-1], math.ceil(sfreq))  # so that every band has a bin
+    filtered = lowpass(signals, LOW_PASS, sfreq) if sfreq > 2 * LOW_PASS else signals
+    return band_means(periodogram(filtered, sfreq, points), sfreq, points, BANDS)
+
+
+def model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
+    from mijax.models.bandpower_cnn import BandPowerCnn
+
+    return BandPowerCnn(shape, classes, rngs)
+
+
+def describe(cell: Cell, sfreq: float) -> str:
+    return (
+        f"For bandpower-cnn, each segment was low-passed at {LOW_PASS:g} Hz, and each channel's mean power under one "
+        f"Hamming window in {', '.join(map(format_range, BANDS))} Hz fed the network of Lu et al. (2017)."
+    )
+
+
+BANDPOWER_CNN = Method(
+    name="bandpower-cnn",
+    paper="Lu et al., 2017",
+    defaults={
+        "segment": (0.0, 4.0),
+        "scaling": "log",
+        **training("adam", 1e-3, 32, None, patience=None, precision="f32"),
+        "protocol": "within-holdout",
+    },
+    axes=axes,
+    features=features,
+    model=model,
+    describe=describe,
+    size=lambda shape: Size(5 * 90_000 * max(shape[0] // 4, 1), 1e5, 3000 * math.prod(shape)),
+    steps=5000,
+)

@@ -1,0 +1,1 @@
+"""ImageNet networks, as in torchvision and timm."""

@@ -1,0 +1,41 @@
+"""Facts about each backbone and its ImageNet weights. Free of JAX, so that a study can be planned without it."""
+
+from dataclasses import dataclass
+
+_TORCHVISION = "https://download.pytorch.org/models/"
+_IMAGENET = ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
+_HALVES = ((0.5,) * 3, (0.5,) * 3)
+
+
+@dataclass(frozen=True)
+class Backbone:
+    module: str  # in this package, with an `architecture`
+    title: str
+    size: int  # of its square input
+    colours: tuple[tuple[float, ...], tuple[float, ...]]  # the mean and deviation that it expects
+    width: int  # of its outputs
+    parameters: int  # with ImageNet's classifier
+    multiplications: float
+    url: str
+    file: str  # the name under which the weights are kept
+    sha256_start: str = ""  # torchvision publishes it in the file's name
+
+
+ALEXNET = Backbone(
+    "alexnet", "AlexNet", 224, _IMAGENET, 4096, 61_100_840, 0.71e9,
+    f"{_TORCHVISION}alexnet-owt-7be5be79.pth", "alexnet-owt-7be5be79.pth", "7be5be79",
+)  # fmt: skip
+SQUEEZENET = Backbone(
+    "squeezenet", "SqueezeNet 1.1", 224, _IMAGENET, 512, 1_235_496, 0.35e9,
+    f"{_TORCHVISION}squeezenet1_1-b8a52dc0.pth", "squeezenet1_1-b8a52dc0.pth", "b8a52dc0",
+)  # fmt: skip
+XCEPTION = Backbone(
+    "xception", "Xception", 299, _HALVES, 2048, 22_855_952, 8.4e9,
+    "https://github.com/rwightman/pytorch-image-models/releases/download/v0.1-cadene/xception-43020ad28.pth",
+    "xception-43020ad28.pth",
+)  # fmt: skip
+INCEPTION_RESNET = Backbone(
+    "inception_resnet", "Inception-ResNet-V2", 299, _HALVES, 1536, 55_843_464, 13.2e9,
+    "https://huggingface.co/timm/inception_resnet_v2.tf_in1k/resolve/main/model.safetensors",
+    "inception_resnet_v2.tf_in1k.safetensors",
+)  # fmt: skip
