@@ -44,7 +44,7 @@ def refused(tmp_path, capsys):
         ("--shard 3/2", "I from 1 to N"),
         ("--hosts 2", "go together"),
         ("--windows 65536 --overlaps 0.99999 --batch-sizes 100000", "the limit is"),
-        ("segments", "Valid: demo, full-grid, time-segments"),
+        ("segments", "Valid: ablation, compare, demo, full-grid, time-segments"),
         ("missing.toml", "no such study file"),
     ],
 )

@@ -70,8 +70,9 @@ def subject_by_segment(results: Results, selection: Selection) -> Table:
             rows.append([subject, *(percent(column[index]) for column in columns), trials[subject], chance])
     rows.append(["mean ± SD", *(mean_and_deviation(results.scores(cell)) for cell in cells), "", ""])
     header = ["subject", *(f"{format_range(cell.segment)} s" for cell in cells), "trials", "chance"]
+    setting = results.label(selection.best, without=["segment"])
     caption = (
-        f"{_accuracy_caption(results, cells)} Setting: {results.label(selection.best, without=['segment'])}. Guessing reaches "
+        f"{_accuracy_caption(results, cells)} Setting: {setting}. Guessing reaches "
         "the accuracy under 'chance' with a probability of 5% or less (binomial)."
     )
     return Table("subject-by-segment", _caption(results, caption), header, rows)
@@ -104,7 +105,7 @@ def summary(results: Results, cells: list[Cell], name: str, caption: str, votes:
 
 def ablation(results: Results) -> Table | None:
     """A step with several cells is represented by the best on validation trials."""
-    steps = {}
+    steps: dict[tuple[str, int], Cell] = {}
     for step in results.manifest.get("steps", ()):
         if cells := [results.cells[index] for index in step["cells"] if results.cells[index] in results.scored]:
             steps[step["name"], len(steps)] = max(cells, key=lambda cell: results.scores(cell, "val_accuracy").mean())
@@ -116,7 +117,7 @@ def ablation(results: Results) -> Table | None:
         return None
     changes = [compare(after, before) for before, after in itertools.pairwise(scores)]
     tested = zip(changes, holm([change.p for change in changes]), strict=True)
-    columns = [
+    columns: list[list] = [
         [""] * 4,
         *([percent(c.difference), number(c.effect, 2), _p(c.p), _p(corrected)] for c, corrected in tested),
     ]

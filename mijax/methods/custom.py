@@ -37,6 +37,7 @@ def register_model(name: str, model: Callable[..., Any], *, like: str = "tfoc") 
         paper="Your own",
         defaults={setting: value for setting, value in BASES[like].defaults.items() if setting != "precision"},
         model=model,
+        model_options=lambda cell: {},
         describe=describe,
         size=lambda shape: Size(1000 * math.prod(shape), 0, 1000 * math.prod(shape)),
         fingerprint=_Fingerprint(name, model, like),

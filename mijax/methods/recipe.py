@@ -1,6 +1,7 @@
 """What a method is: features, a model and training settings."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -88,6 +89,7 @@ class Method:
         model: (input shape, classes, rngs) → an NNX module from inputs to logits.
         describe: (cell, sfreq) → sentences on features and model, for a report's methods paragraph.
         size: Input shape → the model's `Size`.
+        model_options: Cell → further keywords for `model`.
         shared_axes: Feature axes along which one scaling statistic serves.
         solve: (scaled features, labels, classes) → weights, for a model fitted in closed form.
         render: (features, cell, sfreq) → the model's inputs, if those are too large to keep and are made per batch.
@@ -101,13 +103,14 @@ class Method:
     paper: str
     defaults: Mapping[str, Any]
     axes: Callable[[Cell, float, Sequence[str]], Axes]
-    features: Callable[[Any, Cell, float], Any]
+    features: Callable[..., Any]
     model: Callable[..., Any]
     describe: Callable[[Cell, float], str]
     size: Callable[[tuple[int, ...]], Size] = lambda shape: Size(math.prod(shape))
+    model_options: Callable[[Cell], dict[str, Any]] = lambda cell: {}
     shared_axes: tuple[int, ...] = ()
     solve: Callable[..., dict] | None = None
-    render: Callable[[Any, Cell, float], Any] | None = None
+    render: Callable[..., Any] | None = None
     feature_shape: Callable[[Cell, float, int], tuple[int, ...]] | None = None
     backbone: Backbone | None = None
     steps: int | None = None
@@ -119,6 +122,10 @@ class Method:
     def shape(self, cell: Cell, sfreq: float, channels: Sequence[str]) -> tuple[int, ...]:
         """Of the model's input."""
         return tuple(len(axis) for axis in self.axes(cell, sfreq, channels).values())
+
+    def builder(self, cell: Cell) -> Callable[..., Any]:
+        """(input shape, classes, rngs) → the cell's model."""
+        return functools.partial(self.model, **self.model_options(cell))
 
     def inputs(self, signals: Any, cell: Cell, sfreq: float) -> Any:
         """The model's inputs, before scaling."""

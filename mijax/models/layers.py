@@ -11,16 +11,18 @@ from mijax.ops.noise import he_uniform
 class _Weighted(nnx.Module):
     """A `he_uniform` kernel and a zero bias. The engine enforces a kernel's `max_norm` after every update."""
 
-    def __init__(self, shape: tuple[int, ...], seed: Array, max_norm: float | None) -> None:
-        self.kernel = nnx.Param(he_uniform(seed, shape), max_norm=max_norm)
+    def __init__(self, shape: tuple[int, ...], seed: Array, max_norm: float | None, gain: float = 1.0) -> None:
+        self.kernel = nnx.Param(gain * he_uniform(seed, shape), max_norm=max_norm)
         self.bias = nnx.Param(jnp.zeros(shape[-1]))
 
 
 class Dense(_Weighted):
     """(batch, in) → (batch, out)."""
 
-    def __init__(self, inputs: int, outputs: int, seed: Array, max_norm: float | None = None) -> None:
-        super().__init__((inputs, outputs), seed, max_norm)
+    def __init__(
+        self, inputs: int, outputs: int, seed: Array, max_norm: float | None = None, gain: float = 1.0
+    ) -> None:
+        super().__init__((inputs, outputs), seed, max_norm, gain)
 
     def __call__(self, x: Array) -> Array:
         return x @ self.kernel[...] + self.bias[...]

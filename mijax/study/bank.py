@@ -62,7 +62,7 @@ class Bank:
         from mijax.engine.network import Network
 
         method, trials = self.plan.methods[cell.method], self.plan.trials
-        return Network(method.model, method.shape(cell, trials.sfreq, trials.channels), 2)
+        return Network(method.builder(cell), method.shape(cell, trials.sfreq, trials.channels), 2)
 
     def _embedder(self, cell: Cell) -> Callable[[np.ndarray], np.ndarray]:
         method, sfreq = self.plan.methods[cell.method], self.plan.trials.sfreq

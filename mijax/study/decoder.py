@@ -178,7 +178,7 @@ class Checkpoint:
     @functools.cached_property
     def _network(self) -> Network:
         shape = self._method.shape(self._cell, self.sfreq, self.channels)
-        network = Network(self._method.model, shape, len(self.classes))
+        network = Network(self._method.builder(self._cell), shape, len(self.classes))
         if network.shapes != {name: x.shape for name, x in self._arrays["weights"].items()}:
             raise InputError(f"{self.path} holds other weights than the model now registered as {self._cell.method}.")
         return network

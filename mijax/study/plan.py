@@ -141,7 +141,7 @@ class _Planner:
         size, rows = method.size(shape), len(trials) * (1 if cell.mirror == "off" else 2)
         fields: dict[str, Any] = {name: x for name in ("optimizer", "precision") if (x := getattr(cell, name))}
         blueprint = Blueprint(
-            method.name, method.model, shape, self._classes, rows, 1, steps, cell.scaling or "none", **fields
+            method.name, method.builder(cell), shape, self._classes, rows, 1, steps, cell.scaling or "none", **fields
         )
         if method.backbone and cell.freeze:
             head = dataclasses.replace(blueprint, build=new_head, shape=(method.backbone.width,), variant="frozen")
@@ -149,12 +149,11 @@ class _Planner:
         fields = {
             name: getattr(method, name) for name in ("shared_axes", "solve", "smoothing", "annealed", "stock_convs")
         }
+        fields["variant"] = repr(method.model_options(cell))
         if method.render and method.feature_shape:
             fields["render"] = functools.partial(method.render, cell=cell, sfreq=trials.sfreq)
-            fields["shape"], fields["rendered_shape"] = (
-                method.feature_shape(cell, trials.sfreq, len(trials.channels)),
-                shape,
-            )
+            fields["shape"] = method.feature_shape(cell, trials.sfreq, len(trials.channels))
+            fields["rendered_shape"] = shape
             fields["variant"] = f"{cell.feature_settings()} {trials.sfreq}"
         if method.fingerprint:
             fields["variant"] = method.fingerprint(shape, self._classes)

@@ -120,7 +120,8 @@ class Study:
     def overridden_by(self, other: "Study") -> "Study":
         stated = other.stated()
         steps = self.steps and [{key: x for key, x in step.items() if key not in stated} for step in self.steps]
-        return dataclasses.replace(self, **{"steps": steps} | stated)
+        changes: dict[str, Any] = {"steps": steps} | stated
+        return dataclasses.replace(self, **changes)
 
     def stated(self) -> dict[str, Any]:
         return stated_fields(self)

@@ -86,7 +86,7 @@ def layer_key(name: str) -> str:
 def _made(kind: type, arguments: tuple, seed: Array) -> nnx.Module:
     if kind is nnx.BatchNorm:
         return nnx.BatchNorm(arguments[0], epsilon=arguments[1], momentum=0.9, rngs=nnx.Rngs(0))
-    return kind(*arguments, seed) if kind is Weighted else kind(*arguments)
+    return kind(*arguments, *([seed] if kind is Weighted else []))
 
 
 class Trunk(nnx.Module):

@@ -1,0 +1,71 @@
+"""mijax's own decoder, aimed at the best accuracy on a new person per second of training."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mijax.data.mirroring import can_mirror
+from mijax.features.geometry import band_rows, default_window
+from mijax.methods import tfoc
+from mijax.methods.recipe import Axes, Cell, Method, Size, training
+from mijax.ranges import format_range
+
+
+def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
+    return tfoc.axes(cell, sfreq, channels) | {"part": np.array(["real", "imaginary"])}
+
+
+def features(signals: Any, cell: Cell, sfreq: float) -> Any:
+    import jax.numpy as jnp
+
+    from mijax.features.filtering import bandpass
+    from mijax.features.spectra import stft
+
+    assert cell.band and cell.window
+    # With phases counted from the middle of a frame, neighbouring rows add up to a wider band.
+    signs = 1 - 2 * (np.arange(cell.window // 2 + 1, dtype=np.float32)[:, None] % 2)
+    spectra = stft(bandpass(signals, cell.band, sfreq), *cell.spectrum()) * signs
+    spectra = spectra[..., band_rows(cell.band, cell.window, sfreq), :]
+    parts = jnp.stack([spectra.real, spectra.imag], -1)
+    power = 2 * (parts**2).mean((-4, -3, -2, -1), keepdims=True)
+    return parts / jnp.sqrt(jnp.where(power > 0, power, 1))
+
+
+def model(shape: tuple[int, ...], classes: int, rngs: Any, seconds: float) -> Any:
+    from mijax.models.compact import CompactNet
+
+    return CompactNet(shape, classes, rngs, seconds)
+
+
+def describe(cell: Cell, sfreq: float) -> str:
+    assert cell.band
+    return (
+        f"For compact, each segment was band-passed ({format_range(cell.band)} Hz), and its complex STFT was scaled to "
+        "unit power. Learned spatio-spectral filters gave log power three times a second, whose mean (through a tanh "
+        "layer) and whose deviations from it fed a linear classifier. Labels were smoothed by 0.1."
+    )
+
+
+COMPACT = Method(
+    name="compact",
+    paper="mijax's own",
+    defaults={
+        "segment": (0.0, 4.0),
+        "window": lambda trials: default_window(trials.sfreq / 4),
+        "overlap": 0.75,
+        "band": lambda trials: (6.0, min(32.0, 0.45 * trials.sfreq)),
+        "mirror": lambda trials: "both" if can_mirror(trials.channels, trials.classes) else "off",
+        **training("adamw", 1e-2, 64, None),
+    },
+    axes=axes,
+    features=features,
+    model=model,
+    model_options=lambda cell: {"seconds": round(cell.segment[1] - cell.segment[0], 6)},
+    describe=describe,
+    size=lambda shape: Size(100 * math.prod(shape), 0, 40 * math.prod(shape)),
+    steps=800,
+    smoothing=0.1,
+    annealed=True,
+)

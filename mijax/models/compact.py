@@ -1,0 +1,69 @@
+"""A learned filter bank on short-time spectra, read out by its power's level and by its course over the trial."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax import Array
+
+from mijax.models.layers import Dense
+from mijax.ops.noise import Dropout, derive, seed_of, uniform
+
+FILTERS, UNITS = 24, 16
+STEPS_PER_SECOND, STEP_SPREAD = 3, 0.6  # power is averaged under Gaussians, whose deviation counts in steps
+POWER_FLOOR = 0.1  # of inputs with a mean power of 1
+DROPOUT = 0.3
+COURSE_GAIN = 0.3  # its many weights would otherwise learn faster than the rest
+
+
+def _averages(frames: int, steps: int) -> np.ndarray:
+    """(step, frame), with rows that sum to 1."""
+    distances = (np.arange(frames) + 0.5) / frames * steps - (np.arange(steps) + 0.5)[:, None]
+    weights = np.exp(-0.5 * (distances / STEP_SPREAD) ** 2)
+    return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+
+
+class FilterBank(nnx.Module):
+    """Complex weights over channel and frequency: each is a spatial and a temporal filter at once."""
+
+    def __init__(self, channels: int, rows: int, seed: Array) -> None:
+        # Each starts as a narrow band on one channel, with a little of the others.
+        centres = np.linspace(0.1, 0.75, FILTERS) * rows
+        bands = np.exp(-0.5 * ((np.arange(rows)[:, None] - centres) / max(rows / 12, 0.5)) ** 2)
+        own = np.zeros((channels, 1, 2, FILTERS), np.float32)
+        own[np.arange(FILTERS) * max(channels // FILTERS, 1) % channels, 0, 0, np.arange(FILTERS)] = 1
+        mixed = own + uniform(seed, (channels, rows, 2, FILTERS)) * (0.3 / math.sqrt(channels))
+        kernel = mixed * (bands / np.linalg.norm(bands, axis=0)).astype(np.float32)[:, None]
+        self.kernel = nnx.Param(kernel.reshape(-1, FILTERS))
+
+    def __call__(self, x: Array) -> Array:
+        """Spectra (batch, channel, frequency, frame, part) → power (frame, batch, filter)."""
+        batch, frames = len(x), x.shape[3]
+        real, imaginary = self.kernel[...].reshape(-1, 2, FILTERS).swapaxes(0, 1)
+        parts = [jnp.stack(pair, 1).reshape(-1, FILTERS) for pair in ((real, -imaginary), (imaginary, real))]
+        x = x.transpose(3, 0, 1, 2, 4).reshape(frames * batch, -1)
+        return ((x @ parts[0]) ** 2 + (x @ parts[1]) ** 2).reshape(frames, batch, FILTERS)
+
+
+class CompactNet(nnx.Module):
+    """Spectra (batch, channel, frequency, frame, part) that span `seconds` → logits (batch, class)."""
+
+    def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs, seconds: float) -> None:
+        seed, (channels, rows, frames, _) = seed_of(rngs.params()), shape
+        self.steps = int(np.clip(round(seconds * STEPS_PER_SECOND), 1, frames))
+        self.filters = FilterBank(channels, rows, derive(seed, 0))
+        self.norm = nnx.BatchNorm(FILTERS, momentum=0.9, epsilon=1e-3, use_bias=False, use_scale=False, rngs=rngs)
+        self.level = Dense(FILTERS, UNITS, derive(seed, 1), gain=0.7)
+        self.dropout = Dropout(DROPOUT)
+        self.readout = Dense(UNITS + self.steps * FILTERS, classes, derive(seed, 2), gain=0.1)
+
+    def __call__(self, x: Array) -> Array:
+        power = self.filters(x)
+        averaged = _averages(len(power), self.steps) @ power.reshape(len(power), -1)
+        course = jnp.log(averaged + POWER_FLOOR).reshape(self.steps, len(x), FILTERS).swapaxes(0, 1)
+        level = course.mean(1)
+        # The level also reflects head and electrodes, so it may sway the answer only so far. The course does not.
+        bounded = jnp.tanh(self.level(self.norm(level)))
+        changes = COURSE_GAIN * (course - level[:, None]).reshape(len(x), -1)
+        return self.readout(self.dropout(jnp.concatenate([bounded, changes], 1)))
