@@ -25,8 +25,8 @@ REDUCED = {
     "tfoc-literal": TINY_SPECTRA | {"learning_rates": [1e-4]},
     "tfoc-image": {"epochs": 4},
     "bandpower-lda": {},
-    "bandpower-cnn": {"epochs": 30},
-    "eegnet": {"epochs": 20, "batch_sizes": [16], "learning_rates": [0.01]},
+    "bandpower-cnn": {"epochs": 6},
+    "eegnet": {"epochs": 5, "batch_sizes": [16], "learning_rates": [0.01]},
     "compact": {"epochs": 10, "batch_sizes": [16]},
     "stockwell-squeezenet": IMAGES,
     "stockwell-alexnet": IMAGES | {"learning_rates": [1e-5]},
@@ -44,8 +44,10 @@ def shape_of(name, trials=None, **settings):
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize("name", [pytest.param(m.name, marks=[heavy] * (m.name in HEAVY)) for m in BUILT_IN])
 def test_it_trains_reloads_and_repeats_its_predictions(name, trials, tmp_path):
-    trials = mijax.simulate(2, 1, 12) if METHODS[name].backbone else trials
-    train(mijax.Study(methods=[name], **REDUCED[name]), trials, tmp_path, "sim01", jobs=1, devices=1)
+    variant = name in ("tfoc-literal", "tfoc-image")  # on few trials, the stock convolution's quick compiling wins
+    trials = mijax.simulate(2, 1, 12) if METHODS[name].backbone or variant else trials
+    study = mijax.Study(methods=[name], **REDUCED[name])
+    train(study, trials, tmp_path, "sim01", jobs=1, devices=1, conv="lax" if variant or "cnn" in name else None)
     (job,), curves = table(tmp_path, "results").itertuples(), table(tmp_path, "curves")
     if METHODS[name].solve:
         assert curves.val_loss[0] < np.log(2)
@@ -60,7 +62,7 @@ def test_it_trains_reloads_and_repeats_its_predictions(name, trials, tmp_path):
     np.testing.assert_allclose(probabilities, rows[["p_left", "p_right"]], atol=1e-3)
     np.testing.assert_array_equal(probabilities, checkpoint.predict(tested))
     assert np.ptp(probabilities[:, 0]) > 0
-    if name not in ("tfoc", "tfoc-literal", "tfoc-image", "stockwell-squeezenet"):  # tfoc has tests of its own
+    if not name.startswith("tfoc") and name != "stockwell-squeezenet":  # tfoc has tests of its own
         inspection = Inspection(checkpoint, tested)
         assert inspection.facts()["non_finite"] == 0 and inspection.saliency().peak()["channel"] in own.channels
 

@@ -2,13 +2,11 @@
 
 import dataclasses
 import shutil
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from studies import LDA, SMALL, spawn, table, train
+from studies import LDA, SMALL, table, train
 
 import mijax
 
@@ -76,16 +74,6 @@ def test_a_job_whose_loss_turns_nan_fails_alone(finished, trials, tmp_path):
     results = table(tmp_path, "results")
     assert results.state.tolist() == ["failed", "done"] and results.accuracy.isna().tolist() == [True, False]
     assert table(tmp_path).p_left.tolist() == first_subject(finished).query("method == 'tfoc'").p_left.tolist()
-
-
-def test_the_manuals_example_works_as_a_script_without_a_main_guard(tmp_path):
-    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    (tmp_path / "script.py").write_text(manual.split("```python")[1].split("```")[0])
-    out, err = spawn("script.py", program=[sys.executable], cwd=tmp_path).communicate()
-    assert out.startswith("('left', 'right') (60, 2) (2,) [2.  2.5 3.  3.5 4. ]"), err
-    assert "Models for new people" in (tmp_path / "runs/api/report.html").read_text()
-    checkpoints = map(mijax.load_checkpoint, (tmp_path / "runs/api/checkpoints").iterdir())
-    assert sorted(len(checkpoint.trained_on) for checkpoint in checkpoints) == [2, 2, 2, 3]
 
 
 def test_lda_on_the_real_2b_copy_and_with_shuffled_labels(real_data, tmp_path):

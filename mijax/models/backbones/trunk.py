@@ -1,5 +1,6 @@
 """A backbone less its classifier. Its layers are declared where they are used, under PyTorch's names for them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +14,14 @@ from mijax.ops.noise import Dropout, derive, he_uniform, seed_of
 from mijax.ops.tuning import current_tuning
 
 
+@functools.partial(jax.jit, static_argnums=2)  # hundreds of layers share a few shapes, and so their traces
+def _drawn(seed: Array, number: int, shape: tuple[int, ...]) -> Array:
+    return he_uniform(derive(seed, number), shape)
+
+
 class Weighted(nnx.Module):
-    def __init__(self, shape: tuple[int, ...], bias: bool, seed: Array) -> None:
-        self.kernel = nnx.Param(he_uniform(seed, shape))
+    def __init__(self, shape: tuple[int, ...], bias: bool, seed: Array, number: int) -> None:
+        self.kernel = nnx.Param(_drawn(seed, number, shape))
         self.bias = nnx.Param(jnp.zeros(shape[-1])) if bias else None
 
     def shifted(self, y: Array) -> Array:
@@ -83,10 +89,17 @@ def layer_key(name: str) -> str:
     return name.replace(".", "-")
 
 
-def _made(kind: type, arguments: tuple, seed: Array) -> nnx.Module:
+class _NoRngs:
+    """Batch norms start from constants, and a real key for each would take seconds to trace."""
+
+    def params(self) -> None:
+        return None
+
+
+def _made(kind: type, arguments: tuple, seed: Any, number: int) -> nnx.Module:
     if kind is nnx.BatchNorm:
-        return nnx.BatchNorm(arguments[0], epsilon=arguments[1], momentum=0.9, rngs=nnx.Rngs(0))
-    return kind(*arguments, *([seed] if kind is Weighted else []))
+        return nnx.BatchNorm(arguments[0], epsilon=arguments[1], momentum=0.9, rngs=_NoRngs())  # type: ignore[arg-type]
+    return kind(*arguments, *((seed, number) if kind is Weighted else ()))
 
 
 class Trunk(nnx.Module):
@@ -97,11 +110,11 @@ class Trunk(nnx.Module):
 
         def declare(name: str, kind: type, *arguments: Any) -> Any:
             declared[layer_key(name)] = (kind, arguments)
-            return _made(kind, arguments, jnp.uint32(0)) if kind is Weighted else lambda x: x
+            return _made(kind, arguments, jnp.uint32(0), 0) if kind is Weighted else lambda x: x
 
         maps = jax.eval_shape(lambda: architecture(Layers(declare), jnp.zeros((1, size, size, 3))))
         self.width, seed = maps.shape[3], seed_of(rngs.params())
-        layers = {key: _made(*recipe, derive(seed, number)) for number, (key, recipe) in enumerate(declared.items())}
+        layers = {key: _made(*recipe, seed, number) for number, (key, recipe) in enumerate(declared.items())}
         self.layers = nnx.Dict(layers)
 
     def __call__(self, x: Array, owner: nnx.Module | None = None) -> Array:

@@ -1,0 +1,75 @@
+"""The manual's examples and the reference studies, as they stand."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from studies import command, spawn, table
+
+import mijax
+from mijax.study.plan import make_plan
+from mijax.study.study_file import open_study
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("runs/reference/*.md")]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def run_script(code, folder):
+    (folder / "script.py").write_text(code)
+    return spawn("script.py", program=[sys.executable], cwd=folder).communicate()
+
+
+def test_the_first_example_works_as_a_script_without_a_main_guard(tmp_path):
+    out, err = run_script(examples("api.md", "python")[0], tmp_path)
+    assert out.startswith("('left', 'right') (60, 2) (2,) [2.  2.5 3.  3.5 4. ]"), err
+    assert "Models for new people" in (tmp_path / "runs/api/report.html").read_text()
+    checkpoints = map(mijax.load_checkpoint, (tmp_path / "runs/api/checkpoints").iterdir())
+    assert sorted(len(checkpoint.trained_on) for checkpoint in checkpoints) == [2, 2, 2, 3]
+
+
+def test_a_users_own_model_trains_and_predicts(tmp_path):
+    check = """
+saved = mijax.load_checkpoint(f"runs/tiny/{results.checkpoint[0]}")
+print(saved.predict(mijax.simulate(subjects=3).select(["sim01"]))[0, 0])
+"""
+    out, err = run_script(examples("api.md", "python")[1] + check, tmp_path)
+    assert out, err
+    assert table(tmp_path / "runs/tiny", "results").accuracy.mean() > 0.7
+    assert float(out.split()[-1]) == pytest.approx(table(tmp_path / "runs/tiny").p_left[0], abs=1e-3)
+    with pytest.raises(mijax.InputError, match="register_model"):
+        mijax.load_checkpoint(next((tmp_path / "runs/tiny/checkpoints").iterdir()))
+    assert command("inspect", tmp_path / "runs/tiny") == 0
+
+
+def test_every_study_command_and_file_in_the_manual_can_be_planned(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = [line for page in PAGES for line in re.findall(r"^mijax (study .*)", page.read_text(), re.MULTILINE)]
+    commands = [re.sub(r"--data \S+|--shard \S+|--out \S+", "", line) for line in lines]
+    for number, text in enumerate(examples("studies.md", "toml")):
+        (tmp_path / f"{number}.toml").write_text(text)
+        commands.append(f"study {number}.toml")
+    assert len(commands) >= 6
+    for line in commands:
+        assert command(*shlex.split(line.replace("runs/", f"{ROOT}/runs/"), comments=True), "--dry-run") == 0, line
+
+
+def test_every_link_leads_somewhere():
+    links = [(page, *link.split("#")) for page in PAGES for link in re.findall(r"\]\(([^):]+)\)", page.read_text())]
+    assert len(links) > 20
+    for page, name, *anchor in links:
+        target = page.parent / name if name else page
+        assert target.exists(), (page, name)
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor[0] in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings], (page, anchor)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("runs/reference/*.toml")), ids=lambda path: path.stem)
+def test_a_reference_study_can_be_planned_and_has_its_table(path, trials):
+    assert make_plan(open_study(path).study, trials).jobs and path.with_suffix(".csv").is_file()
