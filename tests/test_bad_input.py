@@ -38,7 +38,7 @@ def refused(tmp_path, capsys):
         ("--seeds -1", "--seeds"),
         ("--bands 8-130", "Nyquist"),
         ("--batch-sizes 2", "cannot balance 3 subjects"),
-        ("--methods tfco", "Valid: tfoc, bandpower-lda"),
+        ("--methods tfco", "Valid: tfoc, compact, bandpower-lda"),
         ("--channels C3 Pz", "no channel Pz"),
         ("--precision f16", "Valid: f32, bf16"),
         ("--shard 3/2", "I from 1 to N"),

@@ -16,6 +16,8 @@ from importlib import import_module, metadata
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
+import cloudpickle
+
 from mijax.errors import InputError, RunError
 from mijax.machine import allowed_cores, core_count
 
@@ -104,7 +106,7 @@ class Worker:
 
     def send(self, message: Any) -> None:
         with contextlib.suppress(ConnectionError):  # the next receive says why
-            self.link.send(message)
+            self.link.send_bytes(cloudpickle.dumps(message))  # methods hold lambdas
 
     def receive(self) -> Any:
         try:
