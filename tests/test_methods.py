@@ -31,7 +31,7 @@ REDUCED = {
     "stockwell-squeezenet": IMAGES,
     "stockwell-alexnet": IMAGES | {"learning_rates": [1e-5]},
     "stockwell-inception-resnet": IMAGES,
-    "stft-xception": IMAGES | {"folds": 2},
+    "stft-xception": IMAGES | {"folds": 2, "epochs": 15, "patience": 15},  # until its batch statistics have settled
 }
 HEAVY = ("stockwell-alexnet", "stockwell-inception-resnet", "stft-xception")
 
@@ -52,7 +52,8 @@ def test_it_trains_reloads_and_repeats_its_predictions(name, trials, tmp_path):
     if METHODS[name].solve:
         assert curves.val_loss[0] < np.log(2)
     else:
-        assert curves.loss.iloc[1:].min() < curves.loss[0]
+        loss = curves.val_loss if name == "stockwell-alexnet" else curves.loss  # its dropout drowns so few steps
+        assert loss.iloc[1:].min() < loss[0]
     checkpoint, rows = mijax.load_checkpoint(tmp_path / job.checkpoint), table(tmp_path)
     own = trials.select(["sim01"])
     tested = own.take(
