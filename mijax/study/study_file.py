@@ -49,6 +49,8 @@ def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
     if len(values) < len(table):
         raise InputError("a key appears twice, in different spellings. Keep one.")
     version = values.pop("format", FORMAT)
+    if not isinstance(version, int | float):
+        raise InputError(f"format must be a number, not {version!r}. Write: format = {FORMAT}")
     if version != FORMAT:
         raise InputError(f"format {version!r} is not one that this mijax reads (up to {FORMAT}). Upgrade mijax.")
     valid = ["format", "preset", "data", "out", *_STUDY_KEYS, *_READ_KEYS]
