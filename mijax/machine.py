@@ -1,9 +1,10 @@
-"""The cores and memory that this process may use, which in a container or a job are not the machine's."""
+"""The processor, and the cores and memory that this process may use: in a container or a job, not the machine's."""
 
 import contextlib
 import functools
 import math
 import os
+import platform
 from pathlib import Path
 
 import psutil
@@ -25,6 +26,20 @@ def _cgroup_values(*names: str) -> list[list[str]]:
         with contextlib.suppress(OSError):
             values.append([field for name in names for field in (folder / name).read_text().split()])
     return [fields for fields in values if fields and fields[0].isdigit()]
+
+
+def cpu_fact(*names: str) -> str:
+    """The first of these lines of /proc/cpuinfo, or the platform's word for the processor."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next(line.split(":", 1)[1].strip() for line in lines if line.startswith(names))
+    except (OSError, StopIteration):
+        return platform.processor()
+
+
+def processor_identity() -> tuple[str, str]:
+    """Processors that agree in this run the same machine code."""
+    return platform.machine(), cpu_fact("flags", "Features")
 
 
 def allowed_cores() -> list[int]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from mijax.data.simulator import simulate
 from mijax.engine.blueprint import Layout
-from mijax.engine.cache import cpu_fact
+from mijax.machine import cpu_fact
 from mijax.ops.tuning import PRECISIONS
 from mijax.study.checkpoint import versions
 from mijax.study.plan import make_plan

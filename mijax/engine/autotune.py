@@ -13,7 +13,7 @@ from mijax.engine.blueprint import Blueprint, Layout
 from mijax.engine.cache import cache_path
 from mijax.engine.lanes import Lanes
 from mijax.files import write_json
-from mijax.ops.tuning import LOWERINGS
+from mijax.ops.tuning import PORTABLE_LOWERINGS
 
 WIDTHS = (1, 4, 16, 64)
 WORTHWHILE_GAIN = 1.1
@@ -61,7 +61,7 @@ def choose_layout(
     """The fastest layout for `jobs` jobs, keeping a given `width` or `conv`. One device is measured."""
     enough = -(-jobs // devices)
     widths = [width] if width else sorted({min(candidate, enough) for candidate in WIDTHS})
-    convs = [conv] if conv else ["lax"] if blueprint.stock_convs else list(LOWERINGS)
+    convs = [conv] if conv else ["lax"] if blueprint.stock_convs else list(PORTABLE_LOWERINGS)
     if blueprint.solve is not None or len(widths) == len(convs) == 1:
         return Layout(devices, widths[-1], convs[0])
     path = cache_path(f"layout {blueprint} {widths} {convs} {jax.local_devices()[0].device_kind}", ".json")

@@ -29,6 +29,7 @@ class Blueprint:
     smoothing: float = 0.0  # of the labels
     annealed: bool = False  # the rate rises and falls once over the whole training
     stock_convs: bool = False  # the model may call `lax.conv`, which a CPU runs ten times slower inside a loop
+    native_ops: bool = False  # the model has operations that the native lowering takes
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-from filelock import FileLock
 from jax.experimental import serialize_executable
 
+from mijax import cache
 from mijax.engine.cache import cache_path
 from mijax.files import atomic_open
 
@@ -20,7 +20,6 @@ CPU_OPTIONS = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # less scratch memory, so fewer page faults
     "xla_cpu_use_fusion_emitters": False,  # compiles in two thirds of the time, and runs as fast
 }
-LOCK_SECONDS = 120.0  # whoever holds the lock longer may be suspended
 
 
 @dataclass
@@ -38,9 +37,7 @@ def compiled(description: str, lower: Callable[[], Any], devices: Sequence[Any],
     path = cache_path(f"{description} on {target} {devices[0].client.platform_version}", ".xla") if cached else None
     if path is None:
         return _compile(lower, devices[0].platform)
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError, NotImplementedError):  # without a lock, two workers just both compile
-            stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=LOCK_SECONDS))
+    with cache.entry(path):
         with contextlib.suppress(Exception):  # missing or damaged: compile it again
             program, inputs, outputs = pickle.loads(path.read_bytes())
             return serialize_executable.deserialize_and_load(program, inputs, outputs, execution_devices=devices)

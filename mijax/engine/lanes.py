@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mijax.engine.blueprint import Blueprint, Layout
 from mijax.engine.compiling import compiled
+from mijax.ops.native import calls
 
 if TYPE_CHECKING:
     from mijax.engine.step import Learner
@@ -46,6 +47,8 @@ class Lanes:
         self.blueprint, self.layout, self._cached = blueprint, layout, cached
         self.devices = jax.local_devices()[: layout.devices]
         self.on_cpu = self.devices[0].platform == "cpu"
+        if layout.conv == "native" and blueprint.native_ops:
+            calls.registered()  # a cached program is loaded without being traced
         stepwise = self.on_cpu and blueprint.stock_convs
         self.steps = 1 if stepwise else blueprint.steps  # the most in one call
         # A CPU is fastest while activations fit its cache, and images may fill any device.

@@ -14,11 +14,13 @@ from jax import Array, lax
 from mijax.engine.blueprint import Blueprint
 from mijax.engine.network import Network, Weights
 from mijax.features.scaling import apply_scaling, fit_scaling
+from mijax.ops.native import calls
 from mijax.ops.noise import derive
 from mijax.ops.tuning import Tuning, tuned
 
 State = dict[str, Any]
 KERAS_EPSILON = 1e-7
+RMSPROP_DECAY = 0.9
 WEIGHT_DECAY = 0.05
 HEAD = "head/"
 SCHEDULE_POINTS = 10**6
@@ -27,7 +29,7 @@ SCHEDULE_POINTS = 10**6
 def make_optimizer(name: str, rate: Any) -> optax.GradientTransformation:
     """Keras' defaults, except for AdamW. The rate may be traced, so lanes with different rates share a program."""
     return {
-        "rmsprop": lambda: optax.rmsprop(rate, decay=0.9, eps=KERAS_EPSILON),
+        "rmsprop": lambda: optax.rmsprop(rate, decay=RMSPROP_DECAY, eps=KERAS_EPSILON),
         "adam": lambda: optax.adam(rate, eps=KERAS_EPSILON),
         "adamw": lambda: optax.adamw(rate, weight_decay=WEIGHT_DECAY),
         "sgdm": lambda: optax.sgd(rate, momentum=0.9),
@@ -71,10 +73,13 @@ class Learner:
             parameters = self._parameters(weights)
             gradient = jax.grad(self._loss, has_aux=True)
             gradients, (weights, score) = gradient(parameters, weights, x, work["labels"][index], key)
+            natively, squares = self._native_updates(parameters, moments, gradients, work["rate"])
             updates, moments = optimizer.update(gradients, moments, parameters)
             weights = weights | optax.apply_updates(parameters, self._paced(updates, work, index))
             weights |= {name: max_norm(weights[name], bound) for name, bound in self.network.max_norms.items()}
-            return weights, moments, scores.at[index].set(score)
+            if natively:  # XLA drops the updates that these replace
+                moments = optax.tree.set(moments, nu=optax.tree.get(moments, "nu") | squares)
+            return weights | natively, moments, scores.at[index].set(score)
 
         carry = (state["weights"], moments, jnp.zeros((len(work["rows"]), 2)))
         if len(work["rows"]) == 1:  # only a lane without a job has a count of 0, and its state is never read
@@ -93,6 +98,18 @@ class Learner:
         if self.blueprint.render:
             return self.blueprint.render(bank[rows])
         return apply_scaling(bank[rows], scaling, self.blueprint.scaling)
+
+    def _native_updates(self, old: Weights, moments: Any, gradients: Weights, rate: Array) -> tuple[Weights, Weights]:
+        """The kernels whose RMSprop and MaxNorm run in one native sweep, and their mean squared gradients."""
+        blueprint, kernels, squares = self.blueprint, {}, {}
+        plain_rmsprop = blueprint.optimizer == "rmsprop" and not blueprint.annealed
+        if self.tuning.conv == "native" and blueprint.native_ops and plain_rmsprop:
+            old, gradients = lax.optimization_barrier((old, gradients))  # or XLA copies what is updated in place
+            for name, bound in self.network.max_norms.items():
+                if calls.takes_update(old[name]) and not name.startswith(HEAD):
+                    arrays = (old[name], optax.tree.get(moments, "nu")[name], gradients[name], rate)
+                    kernels[name], squares[name] = calls.rmsprop_max_norm(*arrays, RMSPROP_DECAY, KERAS_EPSILON, bound)
+        return kernels, squares
 
     def _paced(self, updates: Any, work: dict[str, Array], index: Array) -> Weights:
         """Every optimiser's update is proportional to its rate, so schedules and the head's own rate are factors."""

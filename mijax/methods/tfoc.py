@@ -89,6 +89,7 @@ TFOC = Method(
     size=size,
     describe=partial(describe, spectra="within that band, with the channels side by side,"),
     shared_axes=(0, 1, 2),
+    native_ops=True,
 )
 TFOC_LITERAL = dataclasses.replace(
     TFOC,

@@ -3,7 +3,7 @@
 from flax import nnx
 from jax import Array
 
-from mijax.models.layers import Conv, Dense, relu
+from mijax.models.layers import ConvBlock, Dense, watched
 from mijax.ops.conv import pooled_length
 from mijax.ops.noise import derive, seed_of
 
@@ -17,13 +17,13 @@ class BandPowerCnn(nnx.Module):
         seed, (height, bands) = seed_of(rngs.params()), shape
         depth, convs = 1, []
         for number, filters in enumerate(FILTERS):
-            convs.append(Conv(depth, filters, derive(seed, number), pool=(2, 1)))
+            convs.append(ConvBlock(depth, filters, derive(seed, number), pool=(2, 1)))
             depth, height = filters, pooled_length(height, 2)
         self.conv = nnx.List(convs)
         self.head = Dense(depth * height * bands, classes, derive(seed, len(convs)))
 
     def __call__(self, x: Array) -> Array:
-        x = x.transpose(1, 2, 0)[None]
+        x = x[..., None]
         for number, conv in enumerate(self.conv):
-            x = relu(self, f"conv/{number}", conv(x), unit_axis=0)
-        return self.head(x.reshape(-1, x.shape[3]).T)
+            x = watched(self, f"conv/{number}", conv(x))
+        return self.head(x.transpose(0, 3, 1, 2).reshape(len(x), -1))

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
-from mijax.ops.conv import conv3x3, conv3x3_max_pool
-from mijax.ops.noise import he_uniform
+from mijax.ops.block import conv_block
+from mijax.ops.noise import Dropout, he_uniform
 
 
 class _Weighted(nnx.Module):
@@ -28,25 +28,26 @@ class Dense(_Weighted):
         return x @ self.kernel[...] + self.bias[...]
 
 
-class Conv(_Weighted):
-    """3 × 3 `same` convolution of (channel, height, width, batch), then max pooling if `pool` is given."""
+class ConvBlock(_Weighted):
+    """3 × 3 `same` convolution of (batch, height, width, channel), then max pooling, ReLU and dropout."""
 
     def __init__(
-        self, inputs: int, outputs: int, seed: Array, max_norm: float | None = None, pool: tuple[int, int] | None = None
+        self, inputs: int, outputs: int, seed: Array, max_norm: float | None = None, pool: tuple[int, int] = (1, 1)
     ) -> None:
         super().__init__((3, 3, inputs, outputs), seed, max_norm)
         self.pool = pool
 
-    def __call__(self, x: Array) -> Array:
-        # The bias and a following ReLU commute with the maximum, and cost less after it.
-        y = conv3x3_max_pool(x, self.kernel[...], self.pool) if self.pool else conv3x3(x, self.kernel[...])
-        return y + self.bias[...][:, None, None, None]
+    def __call__(self, x: Array, dropout: Dropout | None = None) -> Array:
+        return conv_block(x, self.kernel[...], self.bias[...], self.pool, dropout.noise() if dropout else None)
 
 
-def relu(module: nnx.Module | None, name: str, x: Array, unit_axis: int) -> Array:
-    """ReLU. A module with a dict in `peaks` records each unit's largest output there, to find dead units."""
-    x = nnx.relu(x)
+def watched(module: nnx.Module | None, name: str, x: Array, unit_axis: int = -1) -> Array:
+    """Returns x. A module with a dict in `peaks` records each unit's largest output there, to find dead units."""
     peaks = getattr(module, "peaks", None)
     if peaks is not None:
         peaks[name] = jnp.moveaxis(x, unit_axis, 0).reshape(x.shape[unit_axis], -1).max(1)
     return x
+
+
+def relu(module: nnx.Module | None, name: str, x: Array, unit_axis: int) -> Array:
+    return watched(module, name, nnx.relu(x), unit_axis)

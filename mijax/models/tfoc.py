@@ -4,7 +4,7 @@ from flax import nnx
 from jax import Array
 
 from mijax.features.images import resize
-from mijax.models.layers import Conv, Dense, relu
+from mijax.models.layers import ConvBlock, Dense, relu, watched
 from mijax.ops.conv import pooled_length
 from mijax.ops.noise import Dropout, derive, seed_of
 
@@ -21,10 +21,8 @@ class TfocNet(nnx.Module):
         depth, height, width = 1, shape[1], shape[0] * shape[2]
         convs = []
         for block, (filters, _) in enumerate(BLOCKS):
-            convs.append(Conv(depth, filters, derive(seed, 2 * block), MAX_NORM))
-            convs.append(
-                Conv(filters, filters, derive(seed, 2 * block + 1), MAX_NORM, pool=(pool, pool) if pool > 1 else None)
-            )
+            convs.append(ConvBlock(depth, filters, derive(seed, 2 * block), MAX_NORM))
+            convs.append(ConvBlock(filters, filters, derive(seed, 2 * block + 1), MAX_NORM, (pool, pool)))
             depth, height, width = filters, pooled_length(height, pool), pooled_length(width, pool)
         self.conv = nnx.List(convs)
         self.dense = Dense(depth * height * width, HIDDEN, derive(seed, len(convs)), MAX_NORM)
@@ -33,12 +31,11 @@ class TfocNet(nnx.Module):
 
     def __call__(self, x: Array) -> Array:
         batch, _, height, _ = x.shape
-        x = self.dropout[0](x.transpose(2, 1, 3, 0).reshape(1, height, -1, batch))
+        # With the batch last, as the blocks count positions for their masks.
+        x = self.dropout[0](x.transpose(2, 1, 3, 0).reshape(1, height, -1, batch)).transpose(3, 1, 2, 0)
         for index, conv in enumerate(self.conv):
-            x = relu(self, f"conv/{index}", conv(x), unit_axis=0)
-            if index % 2:
-                x = self.dropout[1 + index // 2](x)
-        x = relu(self, "dense", self.dense(x.transpose(3, 1, 2, 0).reshape(batch, -1)), unit_axis=1)
+            x = watched(self, f"conv/{index}", conv(x, self.dropout[1 + index // 2] if index % 2 else None))
+        x = relu(self, "dense", self.dense(x.reshape(batch, -1)), unit_axis=1)
         return self.head(self.dropout[-1](x))
 
 

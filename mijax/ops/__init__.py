@@ -1,1 +1,1 @@
-"""Convolution, pooling and dropout on (channel, height, width, batch) arrays, tuned per kind of device."""
+"""Convolution, pooling and dropout, tuned per kind of device."""

@@ -1,4 +1,4 @@
-"""One convolution with two lowerings, and the pooling that goes with it."""
+"""The convolution in pure JAX, by `lax` or else by Winograd, and the pooling that goes with it."""
 
 import jax.numpy as jnp
 from jax import Array, lax

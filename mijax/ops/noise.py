@@ -5,6 +5,7 @@ It gives the same bits on every kind of device.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,8 +47,19 @@ def he_uniform(seed: Array, shape: tuple[int, ...]) -> Array:
     return uniform(seed, shape) * math.sqrt(6 / math.prod(shape[:-1]))
 
 
+class Noise(NamedTuple):
+    """One application of dropout."""
+
+    rate: float
+    seed: Array
+
+
+def drop_threshold(rate: float) -> np.uint32:
+    return np.uint32(rate * 2**32)
+
+
 def dropout(x: Array, rate: float, seed: Array) -> Array:
-    return jnp.where(bits(seed, x.shape) >= np.uint32(rate * 2**32), x * (1 / (1 - rate)), 0)
+    return jnp.where(bits(seed, x.shape) >= drop_threshold(rate), x * (1 / (1 - rate)), 0)
 
 
 class Dropout(nnx.Module):
@@ -58,5 +70,10 @@ class Dropout(nnx.Module):
         self.deterministic = False
         self.key = nnx.RngKey(jax.random.key(0), tag="dropout")
 
+    def noise(self) -> Noise | None:
+        """For an operation that applies the dropout itself."""
+        return None if self.deterministic else Noise(self.rate, seed_of(self.key[...]))
+
     def __call__(self, x: Array) -> Array:
-        return x if self.deterministic else dropout(x, self.rate, seed_of(self.key[...]))
+        noise = self.noise()
+        return dropout(x, *noise) if noise else x

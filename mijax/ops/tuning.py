@@ -5,7 +5,8 @@ import contextvars
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-LOWERINGS = ("winograd", "lax")
+PORTABLE_LOWERINGS = ("winograd", "lax")  # for any device
+LOWERINGS = ("native", *PORTABLE_LOWERINGS)
 PRECISIONS = {"f32": "float32", "bf16": "bfloat16"}
 
 

@@ -1,6 +1,7 @@
 """The worker processes of one study."""
 
 import contextlib
+import dataclasses
 import pickle
 import tempfile
 from collections.abc import Iterator
@@ -31,7 +32,7 @@ class Crew:
         self._stack.callback(worker.stop)
         return worker
 
-    def put_to_work(self, plan: Plan, out: Path, count: int) -> list[Worker]:
+    def put_to_work(self, plan: Plan, out: Path, count: int, conv: str | None) -> list[Worker]:
         """Gives `count` workers the plan, through a nameless file from which all map one copy of the signals."""
         workers = [self._first, *map(self._start, environments(self.hardware)[1:count])]
         buffers: list[pickle.PickleBuffer] = []
@@ -42,8 +43,9 @@ class Crew:
         self._shared.flush()
         # Studies that each use part of a machine would pin their workers to the same cores.
         roam = allowed_cores() if count < len(allowed_cores()) else None
+        compute = dataclasses.replace(self.compute, conv=conv)
         for worker in workers:
-            worker.send((self._shared.fileno(), extents, out, self.hardware, self.compute, roam))
+            worker.send((self._shared.fileno(), extents, out, self.hardware, compute, roam))
         return workers
 
     def dismiss(self) -> None:

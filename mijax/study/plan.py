@@ -146,9 +146,8 @@ class _Planner:
         if method.backbone and cell.freeze:
             head = dataclasses.replace(blueprint, build=new_head, shape=(method.backbone.width,), variant="frozen")
             return head, Size(method.backbone.width, 0, size.activation_bytes / 8)
-        fields = {
-            name: getattr(method, name) for name in ("shared_axes", "solve", "smoothing", "annealed", "stock_convs")
-        }
+        shared = ("shared_axes", "solve", "smoothing", "annealed", "stock_convs", "native_ops")
+        fields = {name: getattr(method, name) for name in shared}
         fields["variant"] = repr(method.model_options(cell))
         if method.render and method.feature_shape:
             fields["render"] = functools.partial(method.render, cell=cell, sfreq=trials.sfreq)

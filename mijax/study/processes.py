@@ -35,6 +35,10 @@ class Hardware:
     def workers(self) -> int:
         return self.devices if self.kind == "cores" else 1
 
+    @property
+    def on_cpu(self) -> bool:
+        return self.kind in ("cores", "simulated")
+
     def __str__(self) -> str:
         names = {"cores": "CPU core", "simulated": "simulated device"}
         return f"{self.devices} {names.get(self.kind, self.kind.upper())}{'s' if self.devices > 1 else ''}"

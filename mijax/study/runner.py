@@ -10,6 +10,7 @@ from mijax.machine import memory_bytes
 from mijax.study import costs
 from mijax.study.crew import Crew
 from mijax.study.directory import RunDirectory
+from mijax.study.lowering import settle_conv
 from mijax.study.plan import Job, Plan
 from mijax.study.processes import Hardware, Worker
 from mijax.study.scheduler import Scheduler
@@ -64,10 +65,16 @@ class Runner:
         self._latest: dict[int, Job] = {}
 
     def run(self, merge: Callable[[], None], watch: Watcher) -> None:
+        def tell(text: str) -> None:
+            self.status.notices.append(text)
+            watch(self.status)
+
         watch(self.status)
         try:
             if self.missing:
-                self._serve(self.crew.put_to_work(self.plan, self.directory.path, self.workers), merge, watch)
+                wanted = any(job.blueprint.native_ops for job in self.missing.values())
+                conv = settle_conv(self.crew.compute.conv, self.crew.hardware, wanted, tell)
+                self._serve(self.crew.put_to_work(self.plan, self.directory.path, self.workers, conv), merge, watch)
         finally:
             self.crew.dismiss()  # before the directory's lock is released
 

@@ -195,7 +195,7 @@ class Compute:
     lane_width: int | None = None
     """Jobs trained at once per device. Default: 1 on a CPU, else measured."""
     conv: str | None = None
-    """Convolution lowering, winograd or lax. Default: winograd on a CPU, else measured."""
+    """Convolution lowering: native (CPUs only), winograd or lax. Default: native on a CPU, else measured."""
     mesh: bool = False
     """On a CPU, run the accelerator path on --devices simulated devices. For testing; it is slower."""
     shard: str | None = None

@@ -105,9 +105,7 @@ def pick_layout(job: Job, jobs: int, cells: int, hardware: Hardware, compute: Co
     if hardware.kind == "cores":
         layout = Layout(1, compute.lane_width or 1, compute.conv or "winograd")
     else:
-        # On a CPU, lax.conv under vmap is too slow even to be worth measuring.
-        conv = compute.conv or ("winograd" if hardware.kind == "simulated" else None)
-        layout = choose_layout(job.blueprint, hardware.devices, jobs, compute.lane_width, conv)
+        layout = choose_layout(job.blueprint, hardware.devices, jobs, compute.lane_width, compute.conv)
     # Jobs arrive cell by cell, so few cells are in training at once, however many the grid has.
     return dataclasses.replace(layout, banks=min(cells, layout.lanes, 2 + layout.lanes * cells // jobs))
 

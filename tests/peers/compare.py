@@ -1,8 +1,8 @@
-"""Trains tfoc with the same features and batches in mijax, Keras and PyTorch, in interleaved rounds.
+"""Trains the same features and batches in mijax, Keras and PyTorch, in interleaved rounds.
 
-    python tests/peers/compare.py --data FOLDER --peer-python PYTHON [--whole-study]
+    python tests/peers/compare.py --data FOLDER --peer-python PYTHON [--method eegnet] [--released-python PYTHON]
 
-PYTHON needs keras, tensorflow, torch and scipy. Nothing else may run meanwhile.
+The peers' PYTHON needs keras, tensorflow, torch and scipy. Nothing else may run meanwhile.
 """
 
 import argparse
@@ -15,21 +15,18 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import mijax
 from mijax.machine import allowed_cores
-from mijax.study.crew import hired
 from mijax.study.plan import make_plan
-from mijax.study.session import execute
-from mijax.study.settings import Compute
 from mijax.study.study_file import open_study
 from mijax.study.worker import make_task
 
 HERE = Path(__file__).parent
-JOBS_PER_CORE = 3
 
 
 def write_job(plan, job, path):
@@ -38,18 +35,17 @@ def write_job(plan, job, path):
     task, cell = make_task(plan, job, labels), job.cell
     batches = np.stack([task.batches.epoch(number) for number in range(cell.epochs)])
     rows = {"training": task.training, "validation": task.validation, "test": task.test, "batches": batches}
-    np.savez(
-        path, signals=plan.trials.cut(cell.segment), labels=labels, sfreq=plan.trials.sfreq, window=cell.window, **rows
-    )
+    settings = {"method": cell.method, "sfreq": plan.trials.sfreq, "window": cell.window or 0}
+    np.savez(path, signals=plan.trials.cut(cell.segment), labels=labels, **settings, **rows)
     return path
 
 
-def peer_speed(python, script, job_files, pinned):
+def peer_speed(python, script, job_files, pinned, *options):
     """Trials/s after warm-up. Pinned processes start their clocks together."""
     cores = allowed_cores() if pinned else [None]
     processes = [
         subprocess.Popen(
-            [python, HERE / script, file, *([] if core is None else ["--core", str(core)])],
+            [python, HERE / script, file, *options, *([] if core is None else ["--core", str(core)])],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -63,47 +59,46 @@ def peer_speed(python, script, job_files, pinned):
     return sum(float(process.communicate()[0]) for process in processes)
 
 
-def mijax_speed(trials, epochs, precision, devices):
-    """Trials/s of a real study, from the end of each core's first job, which is the warm-up."""
-    plan = make_plan(mijax.Study(epochs=epochs, precision=precision, seeds=tuple(range(devices))), trials)
-    plan = dataclasses.replace(plan, jobs=plan.jobs[: JOBS_PER_CORE * devices])
-    marks = {}
+def mijax_speed(python, args, study, devices):
+    request = {"data": args.data, "load": {"channels": args.channels}, "study": study, "devices": devices}
+    return float(subprocess.check_output([python, HERE / "time_mijax.py", json.dumps(request)]))
 
-    def watch(status):
-        marks.setdefault(status.finished, (time.perf_counter(), status.trials))
 
-    with tempfile.TemporaryDirectory() as out, hired(Compute(devices=devices)) as crew:
-        execute(plan, Path(out), crew, watch, "compare.py")
-    (start, before), (end, after) = marks[min(n for n in marks if n >= devices)], marks[len(plan.jobs)]
-    return (after - before) / (end - start)
+def setups(args, trials, folder):
+    """Each set-up's name, and the function that measures it."""
+    cores = len(allowed_cores())
+    study = {"methods": [args.method], "segments": [args.segment], "epochs": args.epochs, "seeds": list(range(cores))}
+    plan = make_plan(mijax.Study(**study | {"epochs": args.peer_epochs or args.epochs}), trials)
+    files = [write_job(plan, job, folder / f"{number}.npz") for number, job in enumerate(plan.jobs[:cores])]
+    torch = partial(peer_speed, args.peer_python, "train_torch.py", files)
+    keras = partial(peer_speed, args.peer_python, "train_keras.py", files)
+    found = {
+        "mijax": partial(mijax_speed, sys.executable, args, study, cores),
+        "mijax, one core": partial(mijax_speed, sys.executable, args, study, 1),
+        "PyTorch": partial(torch, False),
+        "PyTorch, a process per core": partial(torch, True),
+    }
+    if args.released_python:
+        found["mijax, released"] = partial(mijax_speed, args.released_python, args, study, cores)
+    if args.method == "tfoc":
+        found |= {"Keras fit": partial(keras, False), "Keras, a process per core": partial(keras, True)}
+    else:  # which layout is faster depends on the channels
+        found["PyTorch, a process per core, channels last"] = partial(torch, True, "--channels-last")
+    return {name: measure for name, measure in found.items() if not args.only or name in args.only}
 
 
 def throughput(args, trials, folder):
-    cores = len(allowed_cores())
-    plan = make_plan(mijax.Study(epochs=args.epochs, seeds=tuple(range(cores))), trials)
-    files = [write_job(plan, job, folder / f"{number}.npz") for number, job in enumerate(plan.jobs[:cores])]
-    setups = {
-        "Keras fit": lambda: peer_speed(args.peer_python, "train_keras.py", files, False),
-        "mijax": lambda: mijax_speed(trials, args.epochs, "f32", cores),
-        "Keras, a process per core": lambda: peer_speed(args.peer_python, "train_keras.py", files, True),
-        "mijax, one core": lambda: mijax_speed(trials, args.epochs, "f32", 1),
-        "PyTorch": lambda: peer_speed(args.peer_python, "train_torch.py", files, False),
-        "mijax bf16": lambda: mijax_speed(trials, args.epochs, "bf16", cores),
-        "PyTorch, a process per core": lambda: peer_speed(args.peer_python, "train_torch.py", files, True),
-    }
-    speeds = {name: [] for name in setups}
+    measures = setups(args, trials, folder)
+    speeds = {name: [] for name in measures}
     for number in range(args.rounds):
-        for name, measure in setups.items():
+        for name, measure in measures.items():
             speeds[name].append(measure())
             print(f"round {number + 1}, {name}: {speeds[name][-1]:.0f} trials/s", file=sys.stderr, flush=True)
     medians = {name: statistics.median(values) for name, values in speeds.items()}
-    fastest_peer = max(speed for name, speed in medians.items() if not name.startswith("mijax"))
+    first = next(iter(medians.values()))
     return {
-        "trials_per_second": {n: {"median": medians[n], "range": [min(x), max(x)]} for n, x in speeds.items()},
-        "mijax / Keras fit": medians["mijax"] / medians["Keras fit"],
-        "mijax / fastest peer": medians["mijax"] / fastest_peer,
-        "mijax bf16 / Keras fit": medians["mijax bf16"] / medians["Keras fit"],
-        "all cores / one core": medians["mijax"] / medians["mijax, one core"],
+        name: {"trials_per_second": medians[name], "range": [min(x), max(x)], "first / this": first / medians[name]}
+        for name, x in speeds.items()
     }
 
 
@@ -132,14 +127,20 @@ def main():
     parser.add_argument("--data", required=True)
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--epochs", type=int, default=1, help="per job, when measuring throughput")
+    parser.add_argument("--released-python", help="with another version of mijax to compare")
+    parser.add_argument("--method", choices=["tfoc", "eegnet"], default="tfoc")
+    parser.add_argument("--segment", default="0-4")
+    parser.add_argument("--channels", nargs="+")
+    parser.add_argument("--only", nargs="+", help="the names of the set-ups to measure")
+    parser.add_argument("--epochs", type=int, default=10, help="per job, when measuring throughput")
+    parser.add_argument("--peer-epochs", type=int, help="fewer save time: the peers' speed does not change as they learn")
     parser.add_argument("--whole-study", action="store_true", help="time all of time-segments against a Keras loop")
     parser.add_argument("--sample", action="store_true", help="scale the Keras loop up from one job per shape")
     parser.add_argument("--out", help="keep the whole study's run directory here")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         measure = whole_study if args.whole_study else throughput
-        print(json.dumps(measure(args, mijax.load(args.data), Path(folder)), indent=2))
+        print(json.dumps(measure(args, mijax.load(args.data, channels=args.channels), Path(folder)), indent=2))
 
 
 if __name__ == "__main__":

@@ -17,22 +17,36 @@ def arguments():
     parser.add_argument("files", nargs="+")
     parser.add_argument("--core", type=int)
     parser.add_argument("--loop", action="store_true")
+    parser.add_argument("--channels-last", action="store_true")
     args = parser.parse_args()
     if args.core is not None:
         os.sched_setaffinity(0, {args.core})
     return args
 
 
-def load(path):
-    """The job's index arrays, and `images`: z-scored spectra (trial, frequency, channel × frame)."""
-    job = dict(np.load(path))
-    sfreq, window = float(job["sfreq"]), int(job["window"])
-    x = signal.sosfiltfilt(signal.butter(6, (8, 30), "bandpass", fs=sfreq, output="sos"), job.pop("signals"))
-    x = np.pad(x, ((0, 0), (0, 0), (0, max(window - x.shape[2], 0))))
+def band_passed(x, band, sfreq):
+    return signal.sosfiltfilt(signal.butter(6, band, "bandpass", fs=sfreq, output="sos"), x)
+
+
+def spectra(x, sfreq, window):
+    """(trial, frequency, channel × frame)."""
+    x = np.pad(band_passed(x, (8, 30), sfreq), ((0, 0), (0, 0), (0, max(window - x.shape[2], 0))))
     x = np.abs(signal.stft(x, nperseg=window)[2])[:, :, int(8 * window / sfreq) : int(30 * window / sfreq) + 1]
+    return np.concatenate(list(x.swapaxes(0, 1)), -1)
+
+
+def waveforms(x, sfreq):
+    """(trial, channel, sample) at 128 Hz."""
+    return signal.resample(band_passed(x, (4, 40), sfreq), round(x.shape[2] * 128 / sfreq), axis=2)
+
+
+def load(path):
+    """The job's index arrays, and `images`: its method's inputs, z-scored."""
+    job = dict(np.load(path))
+    x, sfreq = job.pop("signals"), float(job["sfreq"])
+    x = waveforms(x, sfreq) if job["method"] == "eegnet" else spectra(x, sfreq, int(job["window"]))
     training = x[job["training"]]
-    x = (x - training.mean()) / training.std()
-    job["images"] = np.concatenate(list(x.swapaxes(0, 1)), -1).astype(np.float32)
+    job["images"] = ((x - training.mean()) / training.std()).astype(np.float32)
     return job
 
 

@@ -1,0 +1,92 @@
+"""The native kernels as JAX functions."""
+
+import ctypes
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
+
+from mijax.ops.native.build import load_library
+from mijax.ops.noise import drop_threshold
+
+HANDLERS = ("block_forward", "block_backward", "rmsprop")
+WORD = 32  # channels to a word of mask bits
+
+
+def register(library: ctypes.CDLL, prefix: str) -> None:
+    for name in HANDLERS:
+        handler = jax.ffi.pycapsule(getattr(library, f"mijax_{name}"))
+        jax.ffi.register_ffi_target(f"{prefix}_{name}", handler, platform="cpu")
+
+
+@functools.cache
+def registered() -> str:
+    """The prefix of the handlers' names. XLA must know them before it compiles or loads a program that calls them."""
+    register(load_library(), "mijax")
+    return "mijax"
+
+
+def takes_block(x: Array, kernel: Array, pool: tuple[int, int], rate: float) -> bool:
+    inputs, outputs = kernel.shape[2:]
+    first_layer = inputs == 1 and pool == (1, 1) and not rate
+    fits = outputs % WORD == 0 and (inputs % WORD == 0 or first_layer) and max(pool) <= 2
+    return fits and x.size > 0 and x.dtype == kernel.dtype == jnp.float32
+
+
+def _call(name: str, results: list[ShapeDtypeStruct], pool: tuple[int, int], rate: float, *arrays: Array) -> Any:
+    return jax.ffi.ffi_call(f"{registered()}_{name}", results, vmap_method="sequential")(
+        *arrays,
+        pool_height=np.uint32(pool[0]),
+        pool_width=np.uint32(pool[1]),
+        drop_below=drop_threshold(rate),
+        keep_scale=np.float32(1 / (1 - rate)),
+    )
+
+
+def _forward(x: Array, kernel: Array, bias: Array, seed: Array, pool: tuple[int, int], rate: float) -> tuple:
+    pixels = (len(x), x.shape[1] // pool[0], x.shape[2] // pool[1])
+    words = 0 if pool == (1, 1) else len(bias) // WORD
+    results = [ShapeDtypeStruct((*pixels, len(bias)), jnp.float32), ShapeDtypeStruct((*pixels, words, 2), jnp.uint32)]
+    y, winners = _call("block_forward", results, pool, rate, x, kernel, bias, seed)
+    return y, (x, kernel, y, winners)
+
+
+def _backward(pool: tuple[int, int], rate: float, saved: tuple, dy: Array) -> tuple:
+    x, kernel, y, _ = saved
+    first_layer = x.shape[3] == 1
+    shapes = ((*x.shape[:3], 0) if first_layer else x.shape, kernel.shape, kernel.shape[3:])
+    results = [ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
+    dx, dkernel, dbias = _call("block_backward", results, pool, rate, *saved, dy)
+    if first_layer:  # saliency needs this gradient; in training nothing reads it, and XLA drops it
+        reverse, layout = jnp.flip(kernel, (0, 1)), ("NHWC", "HWOI", "NHWC")
+        dx = lax.conv_general_dilated(jnp.where(y > 0, dy, 0), reverse, (1, 1), "SAME", dimension_numbers=layout)
+    return dx, dkernel, dbias, None
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(4, 5))
+def native_block(x: Array, kernel: Array, bias: Array, seed: Array, pool: tuple[int, int], rate: float) -> Array:
+    """`conv_block` of a layer that `takes_block` accepts. Among equal values in a pool, the first gets all the gradient."""
+    return _forward(x, kernel, bias, seed, pool, rate)[0]
+
+
+native_block.defvjp(_forward, _backward)
+
+
+def takes_update(kernel: Array) -> bool:
+    return kernel.size > 0 and kernel.size // len(kernel) % WORD == 0 and kernel.dtype == jnp.float32
+
+
+def rmsprop_max_norm(
+    kernel: Array, squares: Array, gradient: Array, rate: Array, decay: float, epsilon: float, bound: float
+) -> tuple[Array, Array]:
+    """The kernel and its mean squared gradient after `optax.rmsprop`, with the norm of its first axis bounded."""
+    results = [ShapeDtypeStruct(kernel.shape, jnp.float32)] * 2
+    call = jax.ffi.ffi_call(
+        f"{registered()}_rmsprop", results, vmap_method="sequential", input_output_aliases={0: 0, 1: 1}
+    )
+    settings = {"decay": np.float32(decay), "epsilon": np.float32(epsilon), "bound": np.float32(bound)}
+    kernel, squares = call(kernel, squares, gradient, jnp.float32(rate), **settings)
+    return kernel, squares

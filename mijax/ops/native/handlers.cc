@@ -1,0 +1,139 @@
+// The kernels as XLA FFI handlers. They check every shape, since the kernels trust them.
+#include <initializer_list>
+#include <new>
+
+#include "block.h"
+#include "rmsprop.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace mijax {
+namespace {
+
+namespace ffi = xla::ffi;
+// One type for all arrays keeps the templates few, and the build short.
+using In = ffi::AnyBuffer;
+using Out = ffi::Result<ffi::AnyBuffer>;
+
+constexpr Index LONGEST_SIDE = 1 << 20;  // offsets within a band of rows are 32 bits wide
+
+struct Refusal {
+  const char* reason;
+};
+
+void expect(const In& array, ffi::DataType type, std::initializer_list<Index> shape, const char* reason) {
+  const auto found = array.dimensions();
+  bool same = array.element_type() == type && found.size() == shape.size();
+  for (size_t axis = 0; same && axis < shape.size(); axis++) same = found[axis] == shape.begin()[axis];
+  if (!same) throw Refusal{reason};
+}
+
+Block checked_block(const In& x, const In& kernel, const In& y, const In& winners, uint32_t pool_height,
+                    uint32_t pool_width, uint32_t drop_below, float keep_scale) {
+  const auto image = x.dimensions(), taps = kernel.dimensions();
+  if (image.size() != 4 || taps.size() != 4) throw Refusal{"x and the kernel must have four axes"};
+  const Block b = {image[0], image[1], image[2], image[3], taps[3], pool_height, pool_width, drop_below, keep_scale};
+  if (pool_height < 1 || pool_height > 2 || pool_width < 1 || pool_width > 2) throw Refusal{"a pool's side is 1 or 2"};
+  if (b.images < 1 || b.inputs < 1 || b.outputs < 1 || b.height < b.pool_height || b.width < b.pool_width) {
+    throw Refusal{"the output would be empty"};
+  }
+  if (b.width > LONGEST_SIDE) throw Refusal{"x is too wide"};
+  const bool first_layer = b.inputs == 1 && !b.pooled() && !drop_below && keep_scale == 1;
+  if (b.outputs % WORD || (b.inputs % WORD && !first_layer)) throw Refusal{"channel counts must be multiples of 32"};
+  expect(x, ffi::F32, {b.images, b.height, b.width, b.inputs}, "x must be float32");
+  expect(kernel, ffi::F32, {3, 3, b.inputs, b.outputs}, "the kernel does not fit x");
+  expect(y, ffi::F32, {b.images, b.out_height(), b.out_width(), b.outputs}, "y does not fit x");
+  const Index words = b.pooled() ? b.outputs / WORD : 0;
+  expect(winners, ffi::U32, {b.images, b.out_height(), b.out_width(), words, 2}, "the winners do not fit y");
+  return b;
+}
+
+// Called in a catch block.
+ffi::Error current_error() {
+  try {
+    throw;
+  } catch (const Refusal& refusal) {
+    return ffi::Error(ffi::ErrorCode::kInvalidArgument, refusal.reason);
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "Out of memory in a native convolution");
+  }
+}
+
+float* floats(const In& array) { return static_cast<float*>(array.untyped_data()); }
+Winners* corners(const In& array) { return static_cast<Winners*>(array.untyped_data()); }
+
+ffi::Error run_forward(In x, In kernel, In bias, In seed, Out y, Out winners, uint32_t pool_height, uint32_t pool_width,
+                       uint32_t drop_below, float keep_scale) try {
+  const Block b = checked_block(x, kernel, *y, *winners, pool_height, pool_width, drop_below, keep_scale);
+  expect(bias, ffi::F32, {b.outputs}, "the bias does not fit the kernel");
+  expect(seed, ffi::U32, {}, "the seed must be one uint32");
+  const uint32_t seed_value = *static_cast<const uint32_t*>(seed.untyped_data());
+  forward(b, {floats(x), floats(kernel), floats(bias), seed_value, floats(*y), corners(*winners)});
+  return ffi::Error::Success();
+} catch (...) {
+  return current_error();
+}
+
+ffi::Error run_backward(In x, In kernel, In y, In winners, In dy, Out dx, Out dkernel, Out dbias, uint32_t pool_height,
+                        uint32_t pool_width, uint32_t drop_below, float keep_scale) try {
+  const Block b = checked_block(x, kernel, y, winners, pool_height, pool_width, drop_below, keep_scale);
+  expect(dy, ffi::F32, {b.images, b.out_height(), b.out_width(), b.outputs}, "dy does not fit y");
+  expect(*dx, ffi::F32, {b.images, b.height, b.width, b.inputs == 1 ? 0 : b.inputs}, "dx does not fit x");
+  expect(*dkernel, ffi::F32, {3, 3, b.inputs, b.outputs}, "dkernel does not fit the kernel");
+  expect(*dbias, ffi::F32, {b.outputs}, "dbias does not fit the kernel");
+  backward(b, {floats(x), floats(kernel), floats(y), corners(winners), floats(dy), floats(*dx), floats(*dkernel),
+               floats(*dbias)});
+  return ffi::Error::Success();
+} catch (...) {
+  return current_error();
+}
+
+ffi::Error run_rmsprop(In weights, In squares, In gradient, In rate, Out new_weights, Out new_squares, float decay,
+                       float epsilon, float bound) try {
+  const auto shape = weights.dimensions();
+  const Index rows = shape.size() ? shape[0] : 0, columns = rows ? Index(weights.element_count()) / rows : 0;
+  if (!columns || columns % WORD) throw Refusal{"the weights must have a multiple of 32 values to a row"};
+  for (const In& array : {weights, squares, gradient, *new_weights, *new_squares}) {
+    const bool same = array.element_type() == ffi::F32 && array.dimensions() == shape;
+    if (!same) throw Refusal{"the arrays must be float32, and of one shape"};
+  }
+  expect(rate, ffi::F32, {}, "the rate must be one float32");
+  if (floats(weights) != floats(*new_weights) || floats(squares) != floats(*new_squares)) {
+    throw Refusal{"the results must alias the arguments"};
+  }
+  update({rows, columns, *floats(rate), decay, epsilon, bound}, floats(gradient), floats(weights),
+         floats(squares));
+  return ffi::Error::Success();
+} catch (...) {
+  return current_error();
+}
+
+template <class Binding>
+auto with_settings(Binding binding) {
+  return std::move(binding)
+      .template Attr<uint32_t>("pool_height")
+      .template Attr<uint32_t>("pool_width")
+      .template Attr<uint32_t>("drop_below")
+      .template Attr<float>("keep_scale");
+}
+
+}  // namespace
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    mijax_block_forward, run_forward,
+    with_settings(ffi::Ffi::Bind().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>()));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    mijax_block_backward, run_backward,
+    with_settings(ffi::Ffi::Bind().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>()));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_rmsprop, run_rmsprop,
+                              ffi::Ffi::Bind()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Ret<In>()
+                                  .Ret<In>()
+                                  .Attr<float>("decay")
+                                  .Attr<float>("epsilon")
+                                  .Attr<float>("bound"));
+
+}  // namespace mijax

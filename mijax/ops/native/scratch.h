@@ -1,0 +1,50 @@
+// Memory that a thread keeps between calls: fresh pages would cost more than the arithmetic.
+#pragma once
+
+#include <cstdlib>
+#include <new>
+
+#include "block.h"
+
+namespace mijax {
+
+template <class T>
+class Scratch {
+ public:
+  Scratch() = default;
+  Scratch(const Scratch&) = delete;
+  Scratch& operator=(const Scratch&) = delete;
+  ~Scratch() { std::free(memory_); }
+
+  // Room for `count` items, which holds until the next call.
+  T* take(Index count) {
+    if (count > count_ || EXACT) {
+      std::free(memory_);
+      memory_ = nullptr;
+      count_ = 0;
+      if (posix_memalign(&memory_, CACHE_LINE, count * sizeof(T))) throw std::bad_alloc();
+      count_ = count;
+    }
+    return static_cast<T*>(memory_);
+  }
+
+ private:
+#if defined(__SANITIZE_ADDRESS__)
+  static constexpr bool EXACT = true;  // spare room would hide an overrun from the sanitizer
+#else
+  static constexpr bool EXACT = false;
+#endif
+  static constexpr size_t CACHE_LINE = 64;
+  void* memory_ = nullptr;
+  Index count_ = 0;
+};
+
+template <class T>
+void clear(T* items, Index count) {
+  __builtin_memset(items, 0, count * sizeof(T));
+}
+
+inline Index smaller(Index a, Index b) { return a < b ? a : b; }
+inline Index larger(Index a, Index b) { return a > b ? a : b; }
+
+}  // namespace mijax

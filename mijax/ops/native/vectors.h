@@ -1,0 +1,81 @@
+// Vectors of floats as wide as the processor's, from the vector extensions of GCC and Clang.
+#pragma once
+
+#include "block.h"
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#ifndef MIJAX_LANES  // the tests set it, to run every width on one machine
+#if defined(__AVX512F__)
+#define MIJAX_LANES 16
+#elif defined(__AVX__)
+#define MIJAX_LANES 8
+#else
+#define MIJAX_LANES 4
+#endif
+#endif
+
+// Arrays of vectors stay in registers only if every loop over them is unrolled.
+#define UNROLL _Pragma("GCC unroll 16")
+#define NOINLINE __attribute__((noinline))  // gives a hot loop all the registers
+#define INLINE inline __attribute__((always_inline))
+
+namespace mijax {
+
+constexpr Index LANES = MIJAX_LANES;
+
+typedef float Vec __attribute__((vector_size(4 * LANES)));
+typedef int32_t Flags __attribute__((vector_size(4 * LANES)));  // what comparing vectors gives: 0 or -1 in each lane
+typedef uint32_t Words __attribute__((vector_size(4 * LANES)));
+
+INLINE Vec load(const float* from) {
+  Vec v;
+  __builtin_memcpy(&v, from, sizeof v);
+  return v;
+}
+
+INLINE void store(float* to, Vec v) { __builtin_memcpy(to, &v, sizeof v); }
+INLINE void add_to(float* to, Vec v) { store(to, load(to) + v); }
+INLINE Vec where(Flags keep, Vec v) { return Vec(keep & Flags(v)); }
+INLINE Vec relu(Vec v) { return where(~(v < 0), v); }  // keeps NaN, so that divergence shows
+
+INLINE void prefetch(const float* from, Index count) {
+  for (Index at = 0; at < count; at += 16) __builtin_prefetch(from + at);
+}
+
+INLINE uint32_t bits_of(Flags flags) {
+#if MIJAX_LANES == 16 && defined(__AVX512F__)
+  return _mm512_test_epi32_mask(__m512i(flags), __m512i(flags));
+#elif MIJAX_LANES == 8 && defined(__AVX__)
+  return _mm256_movemask_ps(__m256(flags));
+#elif MIJAX_LANES == 4 && defined(__SSE2__)
+  return _mm_movemask_ps(__m128(flags));
+#else
+  uint32_t bits = 0;
+  for (Index lane = 0; lane < LANES; lane++) bits |= flags[lane] & (1 << lane);
+  return bits;
+#endif
+}
+
+// to[j * to_pitch + i] = from[i * from_pitch + j], for sides that are multiples of 4.
+inline void transpose(Index rows, Index columns, const float* from, Index from_pitch, float* to, Index to_pitch) {
+  typedef float Four __attribute__((vector_size(16)));
+  for (Index j = 0; j < columns; j += 4) {
+    for (Index i = 0; i < rows; i += 4) {
+      Four in[4];
+      UNROLL for (Index q = 0; q < 4; q++)
+        __builtin_memcpy(&in[q], from + (i + q) * from_pitch + j, sizeof(Four));
+      // Two rounds of interleaving, which compilers turn into shuffles.
+      const auto low = [](Four a, Four b) { return Four{a[0], b[0], a[1], b[1]}; };
+      const auto high = [](Four a, Four b) { return Four{a[2], b[2], a[3], b[3]}; };
+      const Four a = low(in[0], in[2]), b = low(in[1], in[3]), c = high(in[0], in[2]), d = high(in[1], in[3]);
+      const Four out[4] = {low(a, b), high(a, b), low(c, d), high(c, d)};
+      UNROLL for (Index q = 0; q < 4; q++)
+        __builtin_memcpy(to + (j + q) * to_pitch + i, &out[q], sizeof(Four));
+    }
+  }
+}
+
+}  // namespace mijax

@@ -1,0 +1,37 @@
+"""Prints the trials/s of a real study in whichever mijax is installed, the released main included.
+
+    python time_mijax.py '{"data": …, "load": {…}, "study": {…}, "devices": N}'
+"""
+
+import dataclasses
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import mijax
+from mijax.study.crew import hired
+from mijax.study.plan import make_plan
+from mijax.study.session import execute
+from mijax.study.settings import Compute
+
+JOBS_PER_CORE = 2
+
+
+def speed(data, load, study, devices):
+    """From the end of each core's first job, which is the warm-up."""
+    plan = make_plan(mijax.Study(**study), mijax.load(data, **load))
+    plan = dataclasses.replace(plan, jobs=plan.jobs[: JOBS_PER_CORE * devices])
+    marks = {}
+
+    def watch(status):
+        marks.setdefault(status.finished, (time.perf_counter(), status.trials))
+
+    with tempfile.TemporaryDirectory() as out, hired(Compute(devices=devices)) as crew:
+        execute(plan, Path(out), crew, watch, "compare.py")
+    (start, before), (end, after) = marks[min(n for n in marks if n >= devices)], marks[len(plan.jobs)]
+    return (after - before) / (end - start)
+
+
+print(speed(**json.loads(sys.argv[1])))
