@@ -44,10 +44,10 @@ def shape_of(name, trials=None, **settings):
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize("name", [pytest.param(m.name, marks=[heavy] * (m.name in HEAVY)) for m in BUILT_IN])
 def test_it_trains_reloads_and_repeats_its_predictions(name, trials, tmp_path):
-    variant = name in ("tfoc-literal", "tfoc-image")  # on few trials, the stock convolution's quick compiling wins
-    trials = mijax.simulate(2, 1, 12) if METHODS[name].backbone or variant else trials
+    few = METHODS[name].backbone or name in ("tfoc-literal", "tfoc-image")
+    trials = mijax.simulate(2, 1, 12) if few else trials
     study = mijax.Study(methods=[name], **REDUCED[name])
-    train(study, trials, tmp_path, "sim01", jobs=1, devices=1, conv="lax" if variant or "cnn" in name else None)
+    train(study, trials, tmp_path, "sim01", jobs=1, devices=1, conv="lax" if "cnn" in name else None)
     (job,), curves = table(tmp_path, "results").itertuples(), table(tmp_path, "curves")
     if METHODS[name].solve:
         assert curves.val_loss[0] < np.log(2)
@@ -114,32 +114,50 @@ def test_any_channels_rate_and_classes(name, channels, sfreq, segment):
     assert jax.eval_shape(logits, trials.cut(cell.segment)).shape == (48, 4)
 
 
-def test_eegnet_is_the_papers_network():
-    """Against the same layers as Flax's own grouped convolutions."""
-    rng, network = np.random.default_rng(0), Network(EegNet, (3, 100), 2)
+@pytest.mark.parametrize("shape", [(3, 100), (5, 128), (1, 40)], ids=str)
+def test_eegnet_is_the_papers_network(shape):
+    """Against the layers in the paper's order, as grouped convolutions: logits, gradients and running statistics."""
+    rng, network = np.random.default_rng(0), Network(EegNet, shape, 2)
     weights = {
         name: rng.uniform(0.5 * ("var" in name) - 0.3, 0.4, shape).astype("f4")
         for name, shape in network.shapes.items()
     }
-    x = rng.standard_normal((4, 3, 100), np.float32)
+    x = rng.standard_normal((4, *shape), np.float32) + 0.5
 
-    def plain(w, x):
+    def plain(w, training):
+        moved = {}
+
         def conv(x, kernel, padding="SAME"):
             layout, groups = ("NHWC", "HWIO", "NHWC"), x.shape[3] // kernel.shape[2]
             return jax.lax.conv_general_dilated(x, kernel, (1, 1), padding, None, None, layout, groups)
 
         def norm(x, n):
-            return (x - w[f"norm/{n}/mean"]) / (w[f"norm/{n}/var"] + 1e-3) ** 0.5 * w[f"norm/{n}/scale"] + w[
-                f"norm/{n}/bias"
-            ]
+            mean, var = (x.mean((0, 1, 2)), x.var((0, 1, 2))) if training else (w[f"{n}/mean"], w[f"{n}/var"])
+            moved.update({name: 0.99 * w[name] + 0.01 * x for name, x in ((f"{n}/mean", mean), (f"{n}/var", var))})
+            return (x - mean) / (var + 1e-3) ** 0.5 * w[f"{n}/scale"] + w[f"{n}/bias"]
 
-        y = norm(conv(x[..., None], w["temporal/kernel"][None, :, None]), 0)
-        y = nnx.avg_pool(nnx.elu(norm(conv(y, w["spatial/kernel"].reshape(3, 1, 1, 16), "VALID"), 1)), (1, 4), (1, 4))
+        y = norm(conv(x[..., None], w["temporal/kernel"][None, :, None]), "norm/0")
+        y = norm(conv(y, w["spatial/kernel"].reshape(-1, 1, 1, 16), "VALID"), "norm/1")
+        y = nnx.avg_pool(nnx.elu(y), (1, 4), (1, 4))
         y = conv(conv(y, w["depthwise/kernel"][None, :, None]), w["pointwise/kernel"][None, None])
-        return nnx.avg_pool(nnx.elu(norm(y, 2)), (1, 8), (1, 8)).reshape(4, -1) @ w["head/kernel"] + w["head/bias"]
+        y = nnx.avg_pool(nnx.elu(norm(y, "norm/2")), (1, 8), (1, 8))
+        return y.reshape(4, -1) @ w["head/kernel"] + w["head/bias"], moved
 
-    ours = jax.jit(lambda w, x: network.model(w)(x))(weights, x)
-    np.testing.assert_allclose(ours, jax.jit(plain)(weights, x), rtol=1e-4, atol=1e-4)
+    def ours(w, training):
+        model = network.model(w)
+        model.set_attributes(use_running_average=not training)  # dropout stays off
+        return model(x), {name: x for name, x in network.weights_of(model).items() if name not in network.trainable}
+
+    def outcome(function):
+        @jax.jit
+        def run(weights):
+            logits, pull_back, moved = jax.vjp(lambda w: function(w, True), weights, has_aux=True)
+            return function(weights, False)[0], logits, moved, pull_back(logits)
+
+        return jax.tree.leaves(run(weights))
+
+    for found, expected in zip(outcome(ours), outcome(plain), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-4)
 
 
 def test_each_method_defaults_to_its_paper_and_can_be_overridden(trials, capsys):

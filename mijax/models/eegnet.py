@@ -2,13 +2,14 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax import Array
+from jax import Array, lax
 
 from mijax.models.layers import Dense
 from mijax.ops.noise import Dropout, derive, seed_of, uniform
-from mijax.ops.temporal import conv_along_time
+from mijax.ops.temporal import conv_along_time, filtered_moments, mean_pool
 
 FILTERS, DEPTH, TAPS, SEPARABLE_TAPS = 8, 2, 64, 16
 MAPS = FILTERS * DEPTH
@@ -22,10 +23,13 @@ class Kernel(nnx.Module):
         self.kernel = nnx.Param(uniform(seed, shape) * math.sqrt(6 / fans), max_norm=max_norm)
 
 
-def _mean_pool(x: Array, window: int) -> Array:
-    """Along the time of (batch, time, map). A shorter axis is pooled whole."""
-    window = min(window, x.shape[1])
-    return x[:, : x.shape[1] // window * window].reshape(len(x), -1, window, x.shape[2]).mean(2)
+@jax.custom_jvp
+def _elu(x: Array) -> Array:
+    return nnx.elu(x)
+
+
+# From the output alone. XLA does not vectorise the nested selections of the stock gradient.
+_elu.defjvps(lambda change, y, x: change * (jnp.minimum(y, 0) + 1))
 
 
 class EegNet(nnx.Module):
@@ -37,18 +41,42 @@ class EegNet(nnx.Module):
         self.spatial = Kernel((channels, FILTERS, DEPTH), channels * (FILTERS + DEPTH), derive(seed, 1), max_norm=1.0)
         self.depthwise = Kernel((SEPARABLE_TAPS, MAPS), SEPARABLE_TAPS * (MAPS + 1), derive(seed, 2))
         self.pointwise = Kernel((MAPS, MAPS), 2 * MAPS, derive(seed, 3))
-        self.norm = nnx.List([nnx.BatchNorm(n, momentum=0.99, epsilon=1e-3, rngs=rngs) for n in (FILTERS, MAPS, MAPS)])
+        sizes = (FILTERS, MAPS, MAPS)
+        self.norm = nnx.List([nnx.BatchNorm(n, axis=0, momentum=0.99, epsilon=1e-3, rngs=rngs) for n in sizes])
         self.dropout = nnx.List([Dropout(0.25) for _ in POOLS])
         self.head = Dense(MAPS * max(samples // math.prod(POOLS), 1), classes, derive(seed, 4), max_norm=0.25)
 
     def __call__(self, x: Array) -> Array:
-        x = self.norm[0](conv_along_time(x, self.temporal.kernel[...]))
-        # Each map reads one filter: as a sparse matrix per channel, the products stay large.
-        spatial = (jnp.eye(FILTERS)[:, :, None] * self.spatial.kernel[...][:, None]).reshape(-1, MAPS)
-        x = x.swapaxes(1, 2).reshape(len(x), x.shape[2], -1) @ spatial
-        x = self.dropout[0](_mean_pool(nnx.elu(self.norm[1](x)), POOLS[0]))
-        padded = jnp.pad(x, [(0, 0), ((SEPARABLE_TAPS - 1) // 2, SEPARABLE_TAPS // 2), (0, 0)])
-        spans = jnp.concatenate([padded[:, tap : tap + x.shape[1]] for tap in range(SEPARABLE_TAPS)], -1)
-        x = spans @ (self.depthwise.kernel[...][:, :, None] * self.pointwise.kernel[...]).reshape(-1, MAPS)
-        x = self.dropout[1](_mean_pool(nnx.elu(self.norm[2](x)), POOLS[1]))
+        x = self._stage(0, self._filtered(x)).transpose(2, 0, 1)
+        x = conv_along_time(x, self.depthwise.kernel[...].T)
+        x = self._stage(1, (self.pointwise.kernel[...].T @ x.reshape(MAPS, -1)).reshape(x.shape))
         return self.head(x.reshape(len(x), -1))
+
+    def _filtered(self, x: Array) -> Array:
+        """Temporal filters, batch norm and spatial filters, as (map, batch, time).
+
+        All three are linear once the norm's statistics are known. So the spatial filters go first, and
+        16 maps are filtered in time instead of 8 for every channel.
+        """
+        temporal, spatial = self.temporal.kernel[...].T, self.spatial.kernel[...].reshape(-1, MAPS).T
+        gain, offset = (jnp.repeat(each, DEPTH) for each in self._first_norm(x, temporal))
+        mixed = (spatial @ x.swapaxes(0, 1).reshape(x.shape[1], -1)).reshape(MAPS, len(x), -1)
+        y = conv_along_time(mixed, gain[:, None] * jnp.repeat(temporal, DEPTH, 0))
+        return y + (offset * spatial.sum(1))[:, None, None]
+
+    def _first_norm(self, x: Array, temporal: Array) -> tuple[Array, Array]:
+        """The gain and offset that batch norm would apply to each temporal filter's output."""
+        norm = self.norm[0]
+        mean, variance = norm.mean[...], norm.var[...]
+        if not norm.use_running_average:
+            mean, variance = filtered_moments(x, temporal)
+            for running, value in ((norm.mean, mean), (norm.var, variance)):
+                running[...] = lax.stop_gradient(norm.momentum * running[...] + (1 - norm.momentum) * value)
+        assert norm.scale is not None and norm.bias is not None
+        gain = norm.scale[...] * lax.rsqrt(variance + norm.epsilon)
+        return gain, norm.bias[...] - gain * mean
+
+    def _stage(self, number: int, x: Array) -> Array:
+        """Norm, ELU, pooling and dropout: (map, batch, time) → (batch, time, map)."""
+        pooled = mean_pool(_elu(self.norm[number + 1](x)), POOLS[number])
+        return self.dropout[number](pooled.transpose(1, 2, 0))
