@@ -5,6 +5,7 @@ from jax import lax
 
 from mijax.ops.conv import conv3x3, conv3x3_max_pool
 from mijax.ops.noise import derive, dropout, he_uniform
+from mijax.ops.products import tall_product
 from mijax.ops.tuning import Tuning, tuned
 
 SIZES = [(1, 1), (1, 7), (6, 1), (2, 2), (2, 3), (3, 4), (5, 6), (11, 13), (23, 27)]
@@ -54,6 +55,13 @@ def test_so_have_the_other_lowerings(conv, inputs, size):
 @pytest.mark.parametrize("conv", ["winograd", "lax"])
 def test_bf16_is_coarser_but_close(conv):
     assert 1e-4 < largest_error(conv3x3, plain_conv, Tuning(conv, "bf16"), (6, 7), 8) < 0.1
+
+
+def test_the_tall_product_has_the_gradients_of_a_product():
+    x, kernel = (np.random.default_rng(0).standard_normal(shape, np.float32) for shape in ((50, 7), (7, 3)))
+    pairs = zip(*(value_and_gradients(f, x, kernel) for f in (tall_product, jax.numpy.matmul)), strict=True)
+    for ours, plain in pairs:
+        np.testing.assert_allclose(ours, plain, atol=1e-5)
 
 
 def test_dropout_masks_have_the_rate_and_are_independent():

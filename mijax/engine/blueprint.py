@@ -25,11 +25,17 @@ class Blueprint:
     # For inputs too large to keep: a batch of the bank's rows → the model's inputs, each of `rendered_shape`.
     render: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
     rendered_shape: tuple[int, ...] | None = None
+    stored_order: tuple[int, ...] = ()  # of a row's axes in the bank, for a model that would transpose every batch
     variant: str = ""
     smoothing: float = 0.0  # of the labels
     annealed: bool = False  # the rate rises and falls once over the whole training
     stock_convs: bool = False  # the model may call `lax.conv`, which a CPU runs ten times slower inside a loop
     native_ops: bool = False  # the model has operations that the native lowering takes
+
+    @property
+    def bank_axes(self) -> tuple[int, ...]:
+        """Transposes (row, *feature) to the order of the bank."""
+        return (0, *(axis + 1 for axis in self.stored_order or range(len(self.shape))))
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ class Lanes:
         self._evaluation_batch = blueprint.batch if blueprint.render else 32 if self.on_cpu else 256
         self.mesh = Mesh(np.array(self.devices), ("lane",))
         self._by_lane, self._everywhere = NamedSharding(self.mesh, LANES), NamedSharding(self.mesh, EVERYWHERE)
-        self._features = np.zeros((layout.banks, blueprint.trials, *blueprint.shape), np.float32)
+        stored = [(blueprint.trials, *blueprint.shape)[axis] for axis in blueprint.bank_axes]
+        self._features = np.zeros((layout.banks, *stored), np.float32)
         self._bank: jax.Array | None = None
         self._programs: dict[str, Any] = {}
         self._state: State = {}
@@ -69,12 +70,12 @@ class Lanes:
     @property
     def bank(self) -> jax.Array:
         if self._bank is None:
-            self._bank = jax.device_put(self._features.reshape(-1, *self.blueprint.shape).copy(), self._everywhere)
+            self._bank = jax.device_put(np.concatenate(self._features), self._everywhere)
         return self._bank
 
     def set_features(self, slot: int, features: np.ndarray) -> None:
         """Puts one cell's features (trial, *feature) at rows `slot × trials` onwards."""
-        self._features[slot] = features
+        self._features[slot] = features.transpose(self.blueprint.bank_axes)
         self._bank = None
 
     def fresh_state(self, slot: int, training: np.ndarray, key: np.ndarray) -> State:

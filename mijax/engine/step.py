@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -51,7 +52,7 @@ class Learner:
     def start(self, bank: Array, first_row: Array, training: Array, key: Array) -> State:
         """A fresh state. `training` (trial,) marks the rows from `first_row` on that scaling may see."""
         weights = self.network.init(key)
-        features = lax.dynamic_slice_in_dim(bank, first_row, len(training))
+        features = self._in_feature_order(lax.dynamic_slice_in_dim(bank, first_row, len(training)))
         optimizer = make_optimizer(self.blueprint.optimizer, 0.0).init(self._parameters(weights))
         return {
             "weights": weights,
@@ -95,9 +96,13 @@ class Learner:
             return jax.nn.softmax(self.network.model(weights)(self._inputs(bank, rows, scaling)))
 
     def _inputs(self, bank: Array, rows: Array, scaling: dict[str, Array]) -> Array:
+        features = self._in_feature_order(bank[rows])
         if self.blueprint.render:
-            return self.blueprint.render(bank[rows])
-        return apply_scaling(bank[rows], scaling, self.blueprint.scaling)
+            return self.blueprint.render(features)
+        return apply_scaling(features, scaling, self.blueprint.scaling)
+
+    def _in_feature_order(self, rows: Array) -> Array:
+        return rows.transpose(np.argsort(self.blueprint.bank_axes))
 
     def _native_updates(self, old: Weights, moments: Any, gradients: Weights, rate: Array) -> tuple[Weights, Weights]:
         """The kernels whose RMSprop and MaxNorm run in one native sweep, and their mean squared gradients."""

@@ -77,6 +77,7 @@ class Trainer:
         state = self.lanes.fresh_state(self._slots.index(task.features), training, task.key)
         if blueprint.solve is not None:
             features = np.asarray(self.lanes.bank)[self._rows(task, training)]
+            features = features.transpose(np.argsort(blueprint.bank_axes))
             scaled = np.asarray(apply_scaling(features, state["scaling"], blueprint.scaling))
             state["weights"] = blueprint.solve(scaled, task.labels[training], blueprint.classes)
         if pretrained := self.supply.pretrained(task):

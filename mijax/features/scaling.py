@@ -15,6 +15,8 @@ def fit_scaling(x: Array, chosen: Array, kind: str, shared_axes: tuple[int, ...]
     where = jnp.broadcast_to(chosen.reshape(-1, *[1] * (x.ndim - 1)), x.shape)
     mean = x.mean(axes, keepdims=True, where=where)
     shift, scale = jnp.zeros_like(mean), jnp.ones_like(mean)
+    if kind == "none":  # so that XLA drops the pass over x
+        return {"shift": shift[0], "scale": scale[0]}
     if kind == "zscore":
         shift, scale = mean, jnp.sqrt(((x - mean) ** 2).mean(axes, keepdims=True, where=where))
     elif kind == "minmax":
@@ -28,5 +30,7 @@ def fit_scaling(x: Array, chosen: Array, kind: str, shared_axes: tuple[int, ...]
 
 def apply_scaling(x: Any, scaling: dict[str, Any], kind: str) -> Array:
     """`log` is log(1 + x / mean), which unlike a bare logarithm does not magnify empty bins."""
+    if kind == "none":
+        return x
     x = (x - scaling["shift"]) / scaling["scale"]
     return jnp.sign(x) * jnp.log1p(jnp.abs(x)) if kind == "log" else x

@@ -96,7 +96,7 @@ class Method:
         feature_shape: With `render`: (cell, sfreq, channel count) → the shape of a trial's features.
         steps: How long training lasts, where the paper counts steps and the study states no epochs.
         fingerprint: For a user's model: (input shape, classes) → a digest of what it computes.
-        smoothing, annealed, stock_convs, native_ops: As in `Blueprint`.
+        smoothing, annealed, stock_convs, native_ops, stored_order: As in `Blueprint`.
     """
 
     name: str
@@ -119,6 +119,7 @@ class Method:
     annealed: bool = False
     stock_convs: bool = False
     native_ops: bool = False
+    stored_order: tuple[int, ...] = ()
 
     def shape(self, cell: Cell, sfreq: float, channels: Sequence[str]) -> tuple[int, ...]:
         """Of the model's input."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from mijax.models.layers import Dense
 from mijax.ops.noise import Dropout, derive, seed_of, uniform
+from mijax.ops.products import tall_product
 
 FILTERS, UNITS = 24, 16
 STEPS_PER_SECOND, STEP_SPREAD = 3, 0.6  # power is averaged under Gaussians, whose deviation counts in steps
@@ -42,8 +43,9 @@ class FilterBank(nnx.Module):
         batch, frames = len(x), x.shape[3]
         real, imaginary = self.kernel[...].reshape(-1, 2, FILTERS).swapaxes(0, 1)
         parts = [jnp.stack(pair, 1).reshape(-1, FILTERS) for pair in ((real, -imaginary), (imaginary, real))]
-        x = x.transpose(3, 0, 1, 2, 4).reshape(frames * batch, -1)
-        return ((x @ parts[0]) ** 2 + (x @ parts[1]) ** 2).reshape(frames, batch, FILTERS)
+        x = x.transpose(0, 3, 1, 2, 4).reshape(batch * frames, -1)
+        y = tall_product(x, jnp.concatenate(parts, 1))
+        return (y[:, :FILTERS] ** 2 + y[:, FILTERS:] ** 2).reshape(batch, frames, FILTERS).swapaxes(0, 1)
 
 
 class CompactNet(nnx.Module):

@@ -1,6 +1,6 @@
 """Rough time and memory of a job, to order and split work and for `--dry-run`.
 
-Times are seconds on one 2 GHz Xeon core. They are constants so that every shard computes the same split.
+Times are seconds on one core of a 2.9 GHz EPYC (Zen 3). They are constants so that every shard computes the same split.
 """
 
 import math
@@ -8,24 +8,30 @@ import math
 from mijax.engine.blueprint import Blueprint
 from mijax.methods.recipe import Size
 
-STEP_SECONDS = 0.002
-MULTIPLICATION_SECONDS = 1.1e-10  # per multiplication of a direct forward pass; covers the backward pass and validation
+STEP_SECONDS = 0.001
+MULTIPLICATION_SECONDS = 6.5e-11  # per multiplication of a direct forward pass; covers the backward pass and validation
 STOCK_CONV_FACTOR = 2.0  # without Winograd's savings
-PARAMETER_SECONDS = 5e-9
+NATIVE_FACTOR = 0.3
+PARAMETER_SECONDS = 4e-9
 JOB_SECONDS = 0.3
-COMPILE_SECONDS = 15.0
-START_SECONDS = 15.0
+COMPILE_SECONDS, NATIVE_COMPILE_SECONDS = 8.0, 2.5
+START_SECONDS = 10.0
 RUNTIME_BYTES = 0.8e9  # Python, JAX and the compiler
 PARAMETER_BYTES = 40  # weights, best weights, moments and gradients, and a copy to save
 
 
-def step_seconds(blueprint: Blueprint, size: Size) -> float:
-    arithmetic = size.multiplications * blueprint.batch * MULTIPLICATION_SECONDS
-    return (
-        STEP_SECONDS
-        + arithmetic * (STOCK_CONV_FACTOR if blueprint.stock_convs else 1)
-        + size.parameters * PARAMETER_SECONDS
-    )
+def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
+    return conv == "native" and blueprint.native_ops and blueprint.precision == "f32"
+
+
+def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") -> float:
+    factor = NATIVE_FACTOR if runs_natively(blueprint, conv) else STOCK_CONV_FACTOR if blueprint.stock_convs else 1
+    arithmetic = size.multiplications * blueprint.batch * MULTIPLICATION_SECONDS * factor
+    return STEP_SECONDS + arithmetic + size.parameters * PARAMETER_SECONDS
+
+
+def compile_seconds(blueprint: Blueprint, conv: str | None) -> float:
+    return 0 if blueprint.solve else NATIVE_COMPILE_SECONDS if runs_natively(blueprint, conv) else COMPILE_SECONDS
 
 
 def worker_bytes(blueprint: Blueprint, size: Size) -> float:

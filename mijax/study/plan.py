@@ -42,8 +42,15 @@ class Job:
     blueprint: Blueprint
     per_group: int  # trials in a batch from each subject, or in all if batches are just shuffled
     steps: int  # at most
-    step_cost: float
-    worker_bytes: float
+    size: Size
+
+    @functools.cached_property
+    def step_cost(self) -> float:
+        return costs.step_seconds(self.blueprint, self.size)
+
+    @functools.cached_property
+    def worker_bytes(self) -> float:
+        return costs.worker_bytes(self.blueprint, self.size)
 
     @property
     def cost(self) -> float:
@@ -121,15 +128,10 @@ class _Planner:
         settings |= {"model": common.variant} if method.fingerprint else {}
         for fold, (per_group, batch, steps) in batches.items():
             blueprint = dataclasses.replace(common, batch=batch)
-            needs = (
-                steps * (cell.epochs or 0),
-                costs.step_seconds(blueprint, size),
-                costs.worker_bytes(blueprint, size),
-            )
             for seed in self.study.seeds or (0,):
                 identity = [TRAINING_REVISION, self.digest, self.study.audit_selection, settings, folds[fold], seed]
                 key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
-                yield Job(key, cell, fold, seed, blueprint, per_group, *needs)
+                yield Job(key, cell, fold, seed, blueprint, per_group, steps * (cell.epochs or 0), size)
 
     @functools.cached_property
     def _eog_digest(self) -> str:
@@ -146,7 +148,7 @@ class _Planner:
         if method.backbone and cell.freeze:
             head = dataclasses.replace(blueprint, build=new_head, shape=(method.backbone.width,), variant="frozen")
             return head, Size(method.backbone.width, 0, size.activation_bytes / 8)
-        shared = ("shared_axes", "solve", "smoothing", "annealed", "stock_convs", "native_ops")
+        shared = ("shared_axes", "solve", "smoothing", "annealed", "stock_convs", "native_ops", "stored_order")
         fields = {name: getattr(method, name) for name in shared}
         fields["variant"] = repr(method.model_options(cell))
         if method.render and method.feature_shape:
