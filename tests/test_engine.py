@@ -17,7 +17,7 @@ from mijax.engine.network import Network
 from mijax.engine.step import Learner, make_optimizer, max_norm
 from mijax.engine.task import Task
 from mijax.engine.trainer import Trainer, score
-from mijax.models.layers import Conv, Dense
+from mijax.models.layers import ConvBlock, Dense
 from mijax.models.lda import shrinkage_lda
 from mijax.models.tfoc import TfocNet
 from mijax.ops.conv import conv3x3, conv3x3_max_pool
@@ -30,11 +30,11 @@ from mijax.study.study_file import open_study
 class Tiny(nnx.Module):
     def __init__(self, shape, classes, rngs):
         seed = seed_of(rngs.params())
-        self.conv, self.dropout = Conv(4, 4, seed, max_norm=0.5, pool=(2, 2)), Dropout(0.3)
+        self.conv, self.dropout = ConvBlock(4, 4, seed, max_norm=0.5, pool=(2, 2)), Dropout(0.3)
         self.head = Dense(8, classes, derive(seed, 1))
 
     def __call__(self, x):
-        return self.head(self.dropout(nnx.tanh(self.conv(x.transpose(1, 2, 3, 0)))).reshape(8, -1).T)
+        return self.head(nnx.tanh(self.conv(x.transpose(0, 2, 3, 1), self.dropout)).reshape(len(x), 8))
 
 
 TINY = Blueprint("tiny", Tiny, (4, 2, 4), classes=2, trials=100, batch=8, steps=9)

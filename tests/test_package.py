@@ -44,7 +44,9 @@ def test_every_public_name_resolves():
 
 
 def test_bench_reports_every_figure(tmp_path, capsys):
-    flags = shlex.split("--devices 1 --lane-widths 1 --precisions f32 --segments 0-0.1 --seconds 0.3 --json")
+    flags = shlex.split(
+        "--devices 1 --lane-widths 1 --precisions f32 --convs native --segments 0-0.1 --seconds 0.3 --json"
+    )
     assert command("bench", *flags, "--plot", tmp_path / "bench.svg") == 0
     measured = json.loads(capsys.readouterr().out)
     (case,) = measured["training"]

@@ -16,9 +16,10 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from mijax.engine.autotune import out_of_memory, warmed_up
-from mijax.engine.blueprint import Blueprint, Layout
+from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally
 from mijax.engine.lanes import Lanes
+from mijax.study.bank import Bank, feature_extractor
 from mijax.study.plan import Plan
 
 LATENCY_CALLS = 2000
@@ -34,7 +35,10 @@ def _median_seconds(call: Callable[[], Any], rounds: int = 5) -> float:
 
 
 def matmul_flops(jaxpr: Any) -> float:
-    """The floating-point operations of all matrix products and convolutions, with a loop's body counted once."""
+    """The floating-point operations of all matrix products and convolutions, with a loop's body counted once.
+
+    A native block counts as the direct convolution that it replaces, although it skips most of that.
+    """
     total = 0.0
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dot_general":
@@ -43,23 +47,30 @@ def matmul_flops(jaxpr: Any) -> float:
         elif equation.primitive.name == "conv_general_dilated":
             kernel, output_axis = equation.invars[1].aval, equation.params["dimension_numbers"].rhs_spec[0]
             total += 2 * equation.outvars[0].aval.size * kernel.size / kernel.shape[output_axis]
+        elif equation.primitive.name == "ffi_call" and "_block_" in equation.params["target_name"]:
+            x, kernel = (variable.aval for variable in equation.invars[:2])
+            both_gradients = equation.params["target_name"].endswith("backward") and x.shape[3] > 1
+            total += 2 * math.prod(x.shape[:3]) * kernel.size * (2 if both_gradients else 1)
         total += sum(map(matmul_flops, jaxprs_in_params(equation.params)))
     return total
 
 
 class Probe:
-    def prepare(self, blueprint: Blueprint, layout: Layout) -> dict[str, float] | None:
+    def prepare(self, plan: Plan, layout: Layout) -> dict[str, float] | None:
         """Compiles a training step afresh. None if it does not fit in memory."""
-        lanes = Lanes(blueprint, layout, cached=False)
+        blueprint, labels = plan.jobs[0].blueprint, np.unique(plan.trials.labels, return_inverse=True)[1]
+        lanes, features = Lanes(blueprint, layout, cached=False), Bank(plan).features(plan.jobs[0])
+        before = tally.seconds
         try:
-            self.train = warmed_up(lanes)
+            self.train = warmed_up(lanes, (features, labels))
         except (MemoryError, jax.errors.JaxRuntimeError) as error:
             if not out_of_memory(error):
                 raise
             return None
         work = {name: x[0] for name, x in lanes.blank_work().items()}
         step = jax.make_jaxpr(lanes.learner.train)(lanes.bank, lanes.read([0])[0], work)
-        return {"compile_seconds": tally.seconds, "flops_per_trial": matmul_flops(step.jaxpr) / blueprint.batch}
+        flops = matmul_flops(step.jaxpr) / blueprint.batch
+        return {"compile_seconds": tally.seconds - before, "flops_per_trial": flops}
 
     def peak_bytes(self) -> int:
         """Of the accelerator, or on a CPU of this process."""
@@ -80,8 +91,6 @@ class Probe:
     def features(self, plan: Plan) -> dict[str, float]:
         """Trials/s of band-pass and STFT on one device, and of SciPy's on one core."""
         from scipy import signal
-
-        from mijax.study.bank import feature_extractor
 
         trials, cell = plan.trials, plan.cells[0]
         segments = trials.cut(cell.segment)

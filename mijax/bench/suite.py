@@ -11,7 +11,7 @@ from mijax.engine.blueprint import Layout
 from mijax.machine import cpu_fact
 from mijax.ops.tuning import PRECISIONS
 from mijax.study.checkpoint import versions
-from mijax.study.plan import make_plan
+from mijax.study.plan import Plan, make_plan
 from mijax.study.processes import Hardware, Worker, environments, started
 from mijax.study.settings import Study
 
@@ -35,12 +35,12 @@ def cases(choices: dict[str, Sequence[Any]]) -> list[Case]:
     return list(dict.fromkeys(varied))
 
 
-def default_choices(hardware: Hardware) -> dict[str, Sequence[Any]]:
-    on_cpu = hardware.kind in ("cores", "simulated")
+def default_choices(hardware: Hardware, conv: str | None) -> dict[str, Sequence[Any]]:
+    """`conv` is the lowering that a study on a CPU would take."""
     return {
         "devices": [hardware.devices, *(2**n for n in reversed(range((hardware.devices - 1).bit_length())))],
-        "lane_width": [1, 4] if on_cpu else [16, 1, 4, 64],
-        "conv": ["winograd"] if on_cpu else ["lax", "winograd"],
+        "lane_width": [1, 4] if hardware.on_cpu else [16, 1, 4, 64],
+        "conv": list(dict.fromkeys([conv, "winograd"])) if hardware.on_cpu else ["lax", "winograd"],
         "precision": list(PRECISIONS),
         "segment": ["0-4", "0-2", "0-1"],
     }
@@ -58,8 +58,8 @@ def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Call
     training = []
     for number, case in enumerate(chosen, 1):
         tell(f"Case {number} of {len(chosen)}: {', '.join(f'{name} {x}' for name, x in vars(case).items())}")
-        blueprint = make_plan(Study(segments=(case.segment,), precision=case.precision), trials).jobs[0].blueprint
-        training.append(vars(case) | _train(blueprint, case, Hardware(hardware.kind, case.devices), seconds))
+        plan = make_plan(Study(segments=(case.segment,), precision=case.precision), trials)
+        training.append(vars(case) | _train(plan, case, Hardware(hardware.kind, case.devices), seconds))
     speeds = {case: row["trials_per_second"] for case, row in zip(chosen, training, strict=True)}
     for case, row in zip(chosen, training, strict=True):
         alone = speeds.get(dataclasses.replace(case, devices=1))
@@ -79,14 +79,15 @@ def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Call
     }
 
 
-def _train(blueprint: Any, case: Case, hardware: Hardware, seconds: float) -> dict[str, Any]:
-    layout = Layout(case.devices // hardware.workers, case.lane_width, case.conv)
+def _train(plan: Plan, case: Case, hardware: Hardware, seconds: float) -> dict[str, Any]:
+    blueprint, layout = plan.jobs[0].blueprint, Layout(case.devices // hardware.workers, case.lane_width, case.conv)
     channels, rows, frames = blueprint.shape
     shape = {"input": [rows, channels * frames], "batch": blueprint.batch}
     with started(PROBES, environments(hardware)) as workers:
-        prepared = _ask(workers, "prepare", blueprint, layout)
+        prepared = _ask(workers, "prepare", plan, layout)
         if None in prepared:
             return shape | {"trials_per_second": None}
+        _ask(workers, "train", seconds / ROUNDS)  # the first steps leave few zeros to skip
         speeds = [sum(_ask(workers, "train", seconds / ROUNDS)) for _ in range(ROUNDS)]
         memory = max(_ask(workers, "peak_bytes"))
         peak = sum(_ask(workers, "matmul_peak", PRECISIONS[case.precision])) * layout.devices

@@ -27,7 +27,7 @@ class BenchCommand:
     lane_widths: tuple[int, ...] | None = None
     """Default: 1 4 on a CPU, else 16 1 4 64."""
     convs: tuple[str, ...] | None = None
-    """Convolution lowerings. Default: winograd on a CPU, else lax winograd."""
+    """Convolution lowerings. Default: native winograd on a CPU, else lax winograd."""
     precisions: tuple[str, ...] | None = None
     """Default: f32 bf16."""
     segments: tuple[str, ...] | None = None
@@ -48,13 +48,16 @@ class BenchCommand:
         from mijax.analysis import drawing
         from mijax.bench.plot import draw_speeds
         from mijax.bench.suite import cases, default_choices, run_suite
+        from mijax.study.lowering import settle_conv
         from mijax.study.processes import find_hardware
 
         drawing.require_image_name(self.plot, "--plot")
         hardware = find_hardware((self.devices and max(self.devices)) or None, self.mesh)
         if self.devices and max(self.devices) > hardware.devices:
             raise InputError(f"--devices {max(self.devices)}: this process may use only {hardware}.")
-        defaults = default_choices(hardware)
+        stated_native = "native" if "native" in (self.convs or ()) else None
+        conv = settle_conv(stated_native, hardware, bool(stated_native or not self.convs), say)
+        defaults = default_choices(hardware, conv)
         stated = (self.devices, self.lane_widths, self.convs, self.precisions, self.segments)
         choices = {name: values or defaults[name] for name, values in zip(defaults, stated, strict=True)}
         measured = run_suite(hardware, cases(choices), self.seconds, say)
@@ -82,6 +85,9 @@ def _print(measured: dict[str, Any], title: str) -> None:
     print(f"{title}: the training step alone, on simulated data.\n")
     header = ["devices", "lanes", "conv", "precision", "input", "trials/s", "range", "scaling", "compile s", "peak GB"]
     print_table([*header, "matmul GFLOP/s"], rows, text_columns=0)
+    if any(row["conv"] == "native" for row in measured["training"]):
+        print("\nNative blocks skip zeros but count as direct convolutions, so they can pass the matmul peak.")
+        print("They are for f32: with bf16 the blocks fall back to winograd.")
     features, latency = measured["features_trials_per_second"], measured["latency"]
     print(f"\nBand-pass and STFT on one device: {features['mijax']:,.0f} trials/s; SciPy: {features['scipy']:,.0f}.")
     print(

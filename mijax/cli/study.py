@@ -86,7 +86,7 @@ def _print_forecast(plan: "Plan", out: Path, compute: Compute) -> None:
     from mijax.study.forecast import forecast
     from mijax.text import counted
 
-    expected = forecast(plan, out, compute)
+    expected = forecast(plan, out, compute, say)
     grid = (
         counted(len(plan.cells), "cell"),
         counted(max(Counter(job.cell for job in plan.jobs if job.seed == plan.jobs[0].seed).values()), "fold"),
@@ -101,10 +101,9 @@ def _print_forecast(plan: "Plan", out: Path, compute: Compute) -> None:
             f"\nMemory: about {expected.worker_bytes / 1e9:.1f} GB for each of {counted(expected.workers, 'worker')}."
         )
         cores = counted(expected.workers, "core")
-        print(
-            f"Estimated time: about {duration(expected.seconds)} on {cores} of a 2 GHz Xeon, less if jobs stop early."
-        )
-        print(f"This study would run on {expected.hardware}; `mijax bench` measures their speed.")
+        print(f"Estimated time: about {duration(expected.seconds)} on {cores} of an AMD EPYC, less if jobs stop early.")
+        lowering = f" with --conv {expected.conv}" if expected.conv else ""
+        print(f"This study would run on {expected.hardware}{lowering}; `mijax bench` measures their speed.")
 
 
 def _print_outcome(out: Path, reported: bool, seconds: float) -> None:

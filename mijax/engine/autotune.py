@@ -1,4 +1,4 @@
-"""Measures training speed on random features, and picks lane width and lowering by it."""
+"""Measures training speed, and picks lane width and lowering by it."""
 
 import contextlib
 import dataclasses
@@ -23,20 +23,27 @@ def out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
 
 
-def warmed_up(lanes: Lanes) -> Callable[[float], float]:
-    """Compiles the step. Returns a function that trains for about so many seconds and gives trials/s."""
+def warmed_up(lanes: Lanes, examples: tuple[np.ndarray, np.ndarray] | None = None) -> Callable[[float], float]:
+    """Compiles the step. Returns a function that trains for about so many seconds and gives trials/s.
+
+    Without `examples`, features and labels, it trains on noise. That suits every lowering but the native one.
+    """
     blueprint, rng = lanes.blueprint, np.random.default_rng(0)
-    lanes.set_features(0, rng.standard_normal((blueprint.trials, *blueprint.shape), np.float32))
+    features, labels = examples or (
+        rng.standard_normal((blueprint.trials, *blueprint.shape), np.float32),
+        rng.integers(0, blueprint.classes, blueprint.trials),
+    )
+    lanes.set_features(0, features)
     lanes.write({0: lanes.fresh_state(0, np.arange(blueprint.trials), np.ones(2, np.uint32))})
     work = lanes.blank_work()
-    work["rows"][:] = rng.integers(0, blueprint.trials, work["rows"].shape)
-    work["labels"][:] = rng.integers(0, blueprint.classes, work["labels"].shape)
     work["rate"][:], work["count"][:] = 1e-3, 1
     lanes.train(work)
 
     def measure(seconds: float) -> float:
         started, steps, count = time.perf_counter(), 0, 1
         while not steps or time.perf_counter() - started < seconds:
+            work["rows"][:] = rng.integers(0, blueprint.trials, work["rows"].shape)
+            work["labels"][:] = labels[work["rows"]]
             work["count"][:], work["first_step"][:] = count, steps
             lanes.train(work)
             steps += count

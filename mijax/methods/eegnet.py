@@ -1,6 +1,5 @@
 """EEGNet-8,2 (Lawhern et al., 2018), the field's usual reference."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -56,6 +55,6 @@ EEGNET = Method(
     features=features,
     model=model,
     describe=describe,
-    size=lambda shape: Size(2000 * math.prod(shape), 0, 1000 * math.prod(shape)),
+    size=lambda shape: Size((7200 + 330 * shape[0]) * shape[1], 0, (1300 + 30 * shape[0]) * shape[1]),
     shared_axes=(0, 1),
 )

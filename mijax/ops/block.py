@@ -10,7 +10,9 @@ from mijax.ops.noise import Noise, dropout
 from mijax.ops.tuning import current_tuning
 
 
-def conv_block(x: Array, kernel: Array, bias: Array, pool: tuple[int, int] = (1, 1), noise: Noise | None = None) -> Array:
+def conv_block(
+    x: Array, kernel: Array, bias: Array, pool: tuple[int, int] = (1, 1), noise: Noise | None = None
+) -> Array:
     """dropout(ReLU(maxpool(conv3x3(x, kernel)) + bias)) of x (batch, height, width, in) and kernel (3, 3, in, out).
 
     The convolution is `same`. The bias and the ReLU commute with the maximum, and cost less after it.

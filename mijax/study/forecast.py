@@ -1,11 +1,13 @@
 """What a plan would take, for `--dry-run`."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from mijax.study import costs
 from mijax.study.directory import RunDirectory
+from mijax.study.lowering import settle_conv
 from mijax.study.plan import Plan
 from mijax.study.processes import Hardware, find_hardware
 from mijax.study.runner import worker_count
@@ -21,9 +23,10 @@ class Forecast:
     workers: int = 0
     worker_bytes: float = 0.0
     seconds: float = 0.0
+    conv: str | None = None  # None if no model has a choice, or an accelerator measures it
 
 
-def forecast(plan: Plan, out: Path, compute: Compute) -> Forecast:
+def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None] = lambda text: None) -> Forecast:
     directory, hardware = RunDirectory(out), find_hardware(compute.devices, compute.mesh)
     jobs = [job for job in own_share(plan, compute)[2] if directory.record(job.key) is None]
     if not jobs:
@@ -34,6 +37,10 @@ def forecast(plan: Plan, out: Path, compute: Compute) -> Forecast:
         for b, n in counts.items()
     ]
     workers = worker_count(jobs, hardware)
-    compiling = costs.COMPILE_SECONDS * sum(blueprint.solve is None for blueprint in counts)
-    seconds = costs.START_SECONDS + (sum(job.cost for job in jobs) + compiling) / workers
-    return Forecast(hardware, len(jobs), shapes, workers, max(job.worker_bytes for job in jobs), seconds)
+    wanted = any(blueprint.native_ops for blueprint in counts)
+    conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)
+    compiling = sum(costs.compile_seconds(blueprint, conv) for blueprint in counts)
+    training = sum(job.steps * costs.step_seconds(job.blueprint, job.size, conv) + costs.JOB_SECONDS for job in jobs)
+    seconds = costs.START_SECONDS + (training + compiling) / workers
+    memory = max(job.worker_bytes for job in jobs)
+    return Forecast(hardware, len(jobs), shapes, workers, memory, seconds, conv if wanted else None)

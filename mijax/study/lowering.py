@@ -3,29 +3,29 @@
 from collections.abc import Callable
 
 from mijax.errors import InputError
-from mijax.ops.native.build import BuildError, load_library
+from mijax.ops.native.build import BuildError, find_compiler, load_library
 from mijax.study.processes import Hardware
 
 
-def require_possible(stated: str | None, hardware: Hardware) -> None:
+def settle_conv(
+    stated: str | None, hardware: Hardware, wanted: bool, tell: Callable[[str], None], build: bool = True
+) -> str | None:
+    """The lowering, built if some model has `wanted` native operations. None leaves it to an accelerator to measure."""
     if stated == "native" and not hardware.on_cpu:
         raise InputError(
             f"--conv native runs on CPUs only, and this would run on {hardware}. "
             "Leave the flag out, or set JAX_PLATFORMS=cpu."
         )
-
-
-def settle_conv(stated: str | None, hardware: Hardware, wanted: bool, tell: Callable[[str], None]) -> str | None:
-    """The lowering, built if some model has `wanted` native operations. None leaves it to an accelerator to measure."""
-    require_possible(stated, hardware)
     if not hardware.on_cpu or stated not in (None, "native"):
         return stated
     try:
-        if wanted:
+        if wanted and build:
             load_library(tell)
+        elif wanted:
+            find_compiler()
     except BuildError as error:
         if stated:
             raise InputError(f"--conv native: {error} Or use --conv winograd.") from None
-        tell(f"Training with --conv winograd, at less than half the speed. {error}")
+        tell(f"Falling back to --conv winograd, at about a third of the speed. {error}")
         return "winograd"
     return "native"

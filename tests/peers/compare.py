@@ -133,7 +133,9 @@ def main():
     parser.add_argument("--channels", nargs="+")
     parser.add_argument("--only", nargs="+", help="the names of the set-ups to measure")
     parser.add_argument("--epochs", type=int, default=10, help="per job, when measuring throughput")
-    parser.add_argument("--peer-epochs", type=int, help="fewer save time: the peers' speed does not change as they learn")
+    parser.add_argument(
+        "--peer-epochs", type=int, help="fewer save time: the peers' speed does not change as they learn"
+    )
     parser.add_argument("--whole-study", action="store_true", help="time all of time-segments against a Keras loop")
     parser.add_argument("--sample", action="store_true", help="scale the Keras loop up from one job per shape")
     parser.add_argument("--out", help="keep the whole study's run directory here")

@@ -1,6 +1,6 @@
 """Prints the trials/s of a real study in whichever mijax is installed, the released main included.
 
-    python time_mijax.py '{"data": …, "load": {…}, "study": {…}, "devices": N}'
+python time_mijax.py '{"data": …, "load": {…}, "study": {…}, "devices": N}'
 """
 
 import dataclasses

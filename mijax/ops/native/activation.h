@@ -28,7 +28,8 @@ class Activation {
     float* y = arrays_.y + place;
     for (Index word = 0; word < outputs; word += WORD) {
       Winners winners = {0, 0};
-      UNROLL for (Index bit = 0; bit < WORD; bit += LANES) {
+      UNROLL
+      for (Index bit = 0; bit < WORD; bit += LANES) {
         const Index channel = word + bit;
         Vec v = pooled ? maximum(sums + channel, right, down, bit, winners) : load(sums + channel);
         v = relu(v + load(bias + channel));

@@ -23,7 +23,7 @@ SOURCES = Path(__file__).parent
 COMPILERS = ("c++", "g++", "clang++")
 FLAGS = ("-std=c++17", "-fPIC")
 THIS_PROCESSOR = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
-FAST = ("-O2", "-ffp-contract=fast", "-fno-math-errno", THIS_PROCESSOR)
+FAST = ("-O2", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", THIS_PROCESSOR)
 # Optimising XLA's templates in the handlers would take most of the build, to save microseconds a call.
 UNITS = {"block.cc": FAST, "rmsprop.cc": FAST, "handlers.cc": ("-O0",)}
 REMEDY = "Install g++ or clang++ (on a cluster, try `module load gcc`), or name a C++17 compiler in CXX."
@@ -35,7 +35,7 @@ class BuildError(Exception):
 
 def load_library(announce: Callable[[str], None] = lambda text: None, extra: Sequence[str] = ()) -> ctypes.CDLL:
     """The library for this processor. `announce` is told if it must be built first; `extra` are compiler flags."""
-    compiler, folder = _find_compiler(), cache.cache_folder()
+    compiler, folder = find_compiler(), cache.cache_folder()
     path = folder and folder / f"{_build_key(compiler, extra)}.so"
     with cache.entry(path) if path else contextlib.nullcontext():
         if path:
@@ -57,7 +57,7 @@ def load_library(announce: Callable[[str], None] = lambda text: None, extra: Seq
             raise BuildError(f"The native convolutions cannot be stored or loaded: {error}. {remedy}") from None
 
 
-def _find_compiler() -> list[str]:
+def find_compiler() -> list[str]:
     stated = os.environ.get("CXX", "").strip()
     if shutil.which(stated):  # a path may hold spaces
         return [stated]

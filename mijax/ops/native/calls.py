@@ -68,7 +68,7 @@ def _backward(pool: tuple[int, int], rate: float, saved: tuple, dy: Array) -> tu
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(4, 5))
 def native_block(x: Array, kernel: Array, bias: Array, seed: Array, pool: tuple[int, int], rate: float) -> Array:
-    """`conv_block` of a layer that `takes_block` accepts. Among equal values in a pool, the first gets all the gradient."""
+    """`conv_block` of a layer that `takes_block` accepts. Of equal values in a pool, the first gets the gradient."""
     return _forward(x, kernel, bias, seed, pool, rate)[0]
 
 

@@ -72,19 +72,22 @@ void convolve_row(const Sparse in, Index channel, Index kernel_row, const float*
           const Index input = __builtin_ctzll(mask);
           const float value = values[input], *taps = weights + input * 3 * SPAN;
           asm("" : "+r"(taps));  // one base register: indexed loads cost more
-          UNROLL for (Index v = 0; v < VECS; v++) {
+          UNROLL
+          for (Index v = 0; v < VECS; v++) {
             right[v] += value * load(taps + v * LANES);
             middle[v] += value * load(taps + SPAN + v * LANES);
             left[v] += value * load(taps + 2 * SPAN + v * LANES);
           }
         }
-        UNROLL for (Index v = 0; v < VECS; v++) {
+        UNROLL
+        for (Index v = 0; v < VECS; v++) {
           if (column) put(line + (column - 1) * outputs + v * LANES, left[v]);
           left[v] = middle[v];
           middle[v] = right[v];
         }
       }
-      UNROLL for (Index v = 0; v < VECS; v++) {
+      UNROLL
+      for (Index v = 0; v < VECS; v++) {
         if (in.width <= columns) put(line + (in.width - 1) * outputs + v * LANES, left[v]);
         if (in.width < columns) put(line + in.width * outputs + v * LANES, middle[v]);
       }

@@ -103,14 +103,16 @@ class Correlation {
       Vec sum[9] = {};
       for (; term < end; term++) {
         const float* patch = band_ + term->corner;
-        UNROLL for (Index row = 0; row < 3; row++, patch += down) {
+        UNROLL
+        for (Index row = 0; row < 3; row++, patch += down) {
           asm("" : "+r"(patch));  // one base register: indexed loads cost more
-          UNROLL for (Index column = 0; column < 3; column++)
+          UNROLL
+          for (Index column = 0; column < 3; column++)
             sum[3 * row + column] += term->value * load(patch + column * LANES);
         }
       }
-      UNROLL for (Index tap = 0; tap < 9; tap++)
-        add_to(sums + tap * LANES, sum[tap]);
+      UNROLL
+      for (Index tap = 0; tap < 9; tap++) add_to(sums + tap * LANES, sum[tap]);
     }
   }
 

@@ -25,15 +25,15 @@ inline void first_forward(const Block block, const Forward arrays) {
     for (Index row = 0; row < block.height; row++) {
       for (Index channel = 0; channel < outputs; channel += LANES) {
         Vec taps[9];
-        UNROLL for (Index tap = 0; tap < 9; tap++)
-          taps[tap] = load(arrays.kernel + tap * outputs + channel);
+        UNROLL
+        for (Index tap = 0; tap < 9; tap++) taps[tap] = load(arrays.kernel + tap * outputs + channel);
         const Vec bias = load(arrays.bias + channel);
         float* line = arrays.y + (image * block.height + row) * block.width * outputs + channel;
         for (Index column = 0; column < block.width; column++) {
           const float* patch = grid + row * pitch + column;
           Vec sum[3] = {bias, {}, {}};
-          UNROLL for (Index tap = 0; tap < 9; tap++)
-            sum[tap / 3] += patch[tap / 3 * pitch + tap % 3] * taps[tap];
+          UNROLL
+          for (Index tap = 0; tap < 9; tap++) sum[tap / 3] += patch[tap / 3 * pitch + tap % 3] * taps[tap];
           store(line + column * outputs, relu(sum[0] + sum[1] + sum[2]));
         }
       }
@@ -61,11 +61,11 @@ inline void first_backward(const Block block, const Backward arrays) {
           }
           const Vec passed = where(load(arrays.y + at) > 0, load(arrays.dy + at));
           total += passed;
-          UNROLL for (Index tap = 0; tap < 9; tap++)
-            sum[tap] += patch[tap / 3 * pitch + tap % 3] * passed;
+          UNROLL
+          for (Index tap = 0; tap < 9; tap++) sum[tap] += patch[tap / 3 * pitch + tap % 3] * passed;
         }
-        UNROLL for (Index tap = 0; tap < 9; tap++)
-          add_to(arrays.dkernel + tap * outputs + channel, sum[tap]);
+        UNROLL
+        for (Index tap = 0; tap < 9; tap++) add_to(arrays.dkernel + tap * outputs + channel, sum[tap]);
         add_to(arrays.dbias + channel, total);
       }
     }

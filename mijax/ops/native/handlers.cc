@@ -100,8 +100,7 @@ ffi::Error run_rmsprop(In weights, In squares, In gradient, In rate, Out new_wei
   if (floats(weights) != floats(*new_weights) || floats(squares) != floats(*new_squares)) {
     throw Refusal{"the results must alias the arguments"};
   }
-  update({rows, columns, *floats(rate), decay, epsilon, bound}, floats(gradient), floats(weights),
-         floats(squares));
+  update({rows, columns, *floats(rate), decay, epsilon, bound}, floats(gradient), floats(weights), floats(squares));
   return ffi::Error::Success();
 } catch (...) {
   return current_error();

@@ -34,8 +34,8 @@ inline Sparse sparse_input(const Block& block, const float* x, Index images) {
   uint32_t* masks = memory.take(words);
   for (Index word = 0; word < words; word++) {
     uint32_t mask = 0;
-    UNROLL for (Index bit = 0; bit < WORD; bit += LANES)
-      mask |= bits_of(load(x + word * WORD + bit) != 0) << bit;
+    UNROLL
+    for (Index bit = 0; bit < WORD; bit += LANES) mask |= bits_of(load(x + word * WORD + bit) != 0) << bit;
     masks[word] = mask;
   }
   return {images, block.height, block.width, block.inputs, masks, x};
@@ -57,7 +57,8 @@ inline Sparse sparse_gradient(const Block block, const Backward arrays) {
       for (Index column = 0; column < width; column++) {
         const Index place = (row * width + column) * words + word;
         uint32_t mask = 0;
-        UNROLL for (Index bit = 0; bit < WORD; bit += LANES) {
+        UNROLL
+        for (Index bit = 0; bit < WORD; bit += LANES) {
           const Index at = place * WORD + bit;
           const Vec passed = where(load(arrays.y + at) > 0, load(arrays.dy + at) * block.keep_scale);
           store(values + at, passed);
@@ -75,8 +76,8 @@ inline Sparse sparse_gradient(const Block block, const Backward arrays) {
         }
         corner[0] = mask;
       }
-      UNROLL for (Index bit = 0; bit < WORD; bit += LANES)
-        add_to(arrays.dbias + word * WORD + bit, total[bit / LANES]);
+      UNROLL
+      for (Index bit = 0; bit < WORD; bit += LANES) add_to(arrays.dbias + word * WORD + bit, total[bit / LANES]);
     }
   }
   return {block.images, block.rows(), block.columns(),       block.outputs,

@@ -19,6 +19,7 @@
 
 // Arrays of vectors stay in registers only if every loop over them is unrolled.
 #define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL_TWICE _Pragma("GCC unroll 2")
 #define NOINLINE __attribute__((noinline))  // gives a hot loop all the registers
 #define INLINE inline __attribute__((always_inline))
 
@@ -65,15 +66,15 @@ inline void transpose(Index rows, Index columns, const float* from, Index from_p
   for (Index j = 0; j < columns; j += 4) {
     for (Index i = 0; i < rows; i += 4) {
       Four in[4];
-      UNROLL for (Index q = 0; q < 4; q++)
-        __builtin_memcpy(&in[q], from + (i + q) * from_pitch + j, sizeof(Four));
+      UNROLL
+      for (Index q = 0; q < 4; q++) __builtin_memcpy(&in[q], from + (i + q) * from_pitch + j, sizeof(Four));
       // Two rounds of interleaving, which compilers turn into shuffles.
       const auto low = [](Four a, Four b) { return Four{a[0], b[0], a[1], b[1]}; };
       const auto high = [](Four a, Four b) { return Four{a[2], b[2], a[3], b[3]}; };
       const Four a = low(in[0], in[2]), b = low(in[1], in[3]), c = high(in[0], in[2]), d = high(in[1], in[3]);
       const Four out[4] = {low(a, b), high(a, b), low(c, d), high(c, d)};
-      UNROLL for (Index q = 0; q < 4; q++)
-        __builtin_memcpy(to + (j + q) * to_pitch + i, &out[q], sizeof(Four));
+      UNROLL
+      for (Index q = 0; q < 4; q++) __builtin_memcpy(to + (j + q) * to_pitch + i, &out[q], sizeof(Four));
     }
   }
 }

@@ -102,18 +102,21 @@ class Winograd {
     alignas(Vec) float half[6][6][CHANNELS];
     for (Index j = 0, column = tile.left - 1; j < 6; j++, column++) {
       const float* pixels[6];
-      UNROLL for (Index i = 0; i < 6; i++) {
+      UNROLL
+      for (Index i = 0; i < 6; i++) {
         const Index row = tile.top - 1 + i;
         const bool inside = size_t(row) < size_t(height) && size_t(column) < size_t(width);
         pixels[i] = inside ? x_ + ((tile.image * height + row) * width + column) * CHANNELS : ZEROS;
       }
-      UNROLL for (Index c = 0; c < CHANNELS; c += LANES) {
+      UNROLL
+      for (Index c = 0; c < CHANNELS; c += LANES) {
         input_axis([&](Index i) { return load(pixels[i] + c); }, [&](Index i, Vec v) { store(half[i][j] + c, v); });
       }
     }
     float* to = inputs_ + slot * CHANNELS;
     for (Index i = 0; i < 6; i++, to += 6 * PLANE) {
-      UNROLL for (Index c = 0; c < CHANNELS; c += LANES) {
+      UNROLL
+      for (Index c = 0; c < CHANNELS; c += LANES) {
         input_axis([&](Index j) { return load(half[i][j] + c); },
                    [&](Index j, Vec v) { store(to + j * PLANE + c, v); });
       }
@@ -127,15 +130,18 @@ class Winograd {
     for (Index row = 0; row < TILES; row += ROWS) {
       for (Index column = 0; column < CHANNELS; column += 2 * LANES) {
         Vec sum[ROWS][2] = {};
-        _Pragma("GCC unroll 2") for (Index i = 0; i < CHANNELS; i++) {
+        UNROLL_TWICE
+        for (Index i = 0; i < CHANNELS; i++) {
           const Vec a = load(right + i * CHANNELS + column), b = load(right + i * CHANNELS + column + LANES);
-          UNROLL for (Index r = 0; r < ROWS; r++) {
+          UNROLL
+          for (Index r = 0; r < ROWS; r++) {
             const float value = left[(row + r) * CHANNELS + i];
             sum[r][0] += value * a;
             sum[r][1] += value * b;
           }
         }
-        UNROLL for (Index r = 0; r < ROWS; r++) {
+        UNROLL
+        for (Index r = 0; r < ROWS; r++) {
           store(out + (row + r) * CHANNELS + column, sum[r][0]);
           store(out + (row + r) * CHANNELS + column + LANES, sum[r][1]);
         }
@@ -147,13 +153,15 @@ class Winograd {
     alignas(Vec) float half[6][4][CHANNELS], sums[4][4][CHANNELS];
     const float* from = products_ + slot * CHANNELS;
     for (Index i = 0; i < 6; i++, from += 6 * PLANE) {
-      UNROLL for (Index c = 0; c < CHANNELS; c += LANES) {
+      UNROLL
+      for (Index c = 0; c < CHANNELS; c += LANES) {
         output_axis([&](Index j) { return load(from + j * PLANE + c); },
                     [&](Index j, Vec v) { store(half[i][j] + c, v); });
       }
     }
     for (Index j = 0; j < 4; j++) {
-      UNROLL for (Index c = 0; c < CHANNELS; c += LANES) {
+      UNROLL
+      for (Index c = 0; c < CHANNELS; c += LANES) {
         output_axis([&](Index i) { return load(half[i][j] + c); }, [&](Index i, Vec v) { store(sums[i][j] + c, v); });
       }
     }
