@@ -20,7 +20,7 @@ JOBS_PER_CORE = 2
 
 
 def speed(data, load, study, devices):
-    """From the end of each core's first job, which is the warm-up."""
+    """From the end of the first job, by when every core has warmed up."""
     plan = make_plan(mijax.Study(**study), mijax.load(data, **load))
     plan = dataclasses.replace(plan, jobs=plan.jobs[: JOBS_PER_CORE * devices])
     marks = {}
@@ -30,7 +30,7 @@ def speed(data, load, study, devices):
 
     with tempfile.TemporaryDirectory() as out, hired(Compute(devices=devices)) as crew:
         execute(plan, Path(out), crew, watch, "compare.py")
-    (start, before), (end, after) = marks[min(n for n in marks if n >= devices)], marks[len(plan.jobs)]
+    (start, before), (end, after) = marks[min(n for n in marks if n)], marks[len(plan.jobs)]
     return (after - before) / (end - start)
 
 
