@@ -7,13 +7,11 @@ from mijax.errors import InputError, RunError
 from mijax.version import __version__
 
 if TYPE_CHECKING:
-    from mijax.api import run
-    from mijax.data.loading import load
-    from mijax.data.simulator import simulate
-    from mijax.data.trials import Trials
+    from mijax.api.studies import run
+    from mijax.api.trials import Trials, load, simulate
+    from mijax.decoding.decoder import Checkpoint, load_checkpoint
     from mijax.methods.custom import register_model
-    from mijax.study.decoder import Checkpoint, load_checkpoint
-    from mijax.study.settings import Study
+    from mijax.settings.study import Study
 
 __all__ = [
     "Checkpoint",
@@ -31,14 +29,14 @@ __all__ = [
 
 # Imported on first use, so that `mijax --help` does not wait for NumPy, SciPy and JAX.
 _HOMES = {
-    "Checkpoint": "study.decoder",
-    "Study": "study.settings",
-    "Trials": "data.trials",
-    "load": "data.loading",
-    "load_checkpoint": "study.decoder",
+    "Checkpoint": "decoding.decoder",
+    "Study": "settings.study",
+    "Trials": "api.trials",
+    "load": "api.trials",
+    "load_checkpoint": "decoding.decoder",
     "register_model": "methods.custom",
-    "run": "api",
-    "simulate": "data.simulator",
+    "run": "api.studies",
+    "simulate": "api.trials",
 }
 
 

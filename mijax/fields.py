@@ -4,10 +4,12 @@ import contextlib
 import dataclasses
 import math
 import numbers
+import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from mijax.errors import InputError, unknown
+from mijax.ranges import format_range, parse_range
 
 Rule = Callable[[Any, str], Any]  # (value, the flag's name) → the value in its one spelling
 
@@ -16,13 +18,18 @@ def flag_name(field: str) -> str:
     return "--" + field.replace("_", "-")
 
 
-def checked(settings: Any, rules: Mapping[str, Rule]) -> None:
+def setting(rule: Rule, default: Any = None, **facts: Any) -> Any:
+    """Declares a dataclass field with its check. Its name gives the flag, and its docstring the help."""
+    return dataclasses.field(default=default, metadata={"rule": rule, **facts})
+
+
+def checked(settings: Any) -> None:
     """Normalises a frozen dataclass in place. A field annotated as a tuple also takes a list or a single value."""
     for field in dataclasses.fields(settings):
         value, name = getattr(settings, field.name), flag_name(field.name)
-        if value is None or field.name not in rules:
+        if value is None or "rule" not in field.metadata:
             continue
-        rule = rules[field.name]
+        rule = field.metadata["rule"]
         if str(field.type).startswith("tuple"):
             values = value if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else [value]
             value = tuple(dict.fromkeys(rule(item, name) for item in values))
@@ -66,6 +73,14 @@ def text(value: Any, name: str) -> str:
     if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
         raise InputError(f"{name}: {value!r} is not a name.")
     return str(value).strip()
+
+
+def path_text(value: Any, name: str) -> str:
+    return text(os.fspath(value) if isinstance(value, os.PathLike) else value, name)
+
+
+def range_text(value: Any, name: str) -> str:
+    return format_range(parse_range(value, name))
 
 
 def one_of(choices: Iterable[str]) -> Rule:

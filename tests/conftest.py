@@ -3,7 +3,8 @@ from pathlib import Path
 
 import jax
 import pytest
-from studies import SMALL, train
+from file_server import server  # noqa: F401
+from studies import SMALL, train_in_workers
 
 import mijax
 
@@ -18,6 +19,14 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MIJAX_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
         yield
+
+
+@pytest.fixture
+def quick_compiling():
+    """For tests of small arrays, which take longer to compile than to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")
@@ -35,7 +44,7 @@ def trials():
 
 @pytest.fixture(scope="session")
 def trials_file(trials, tmp_path_factory):
-    from mijax.data.formats.npz import export
+    from mijax.reading.formats.npz import export
 
     path = tmp_path_factory.mktemp("data") / "trials.npz"
     export(trials, path)
@@ -45,4 +54,4 @@ def trials_file(trials, tmp_path_factory):
 @pytest.fixture(scope="session")
 def finished(trials, tmp_path_factory):
     """An unbroken run of the small study. Tests must not change it."""
-    return train(SMALL, trials, tmp_path_factory.mktemp("finished"))
+    return train_in_workers(SMALL, trials, tmp_path_factory.mktemp("finished"), devices=2)

@@ -9,8 +9,8 @@ import pytest
 from studies import command, spawn, table
 
 import mijax
-from mijax.study.plan import make_plan
-from mijax.study.study_file import open_study
+from mijax.planning.plan import make_plan
+from mijax.planning.study_file import open_study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("runs/reference/*.md")]

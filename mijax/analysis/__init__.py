@@ -1,1 +1,1 @@
-"""Run directory → tables, statistics, figures and the report."""
+"""A run directory → scores and statistics."""

@@ -1,17 +1,13 @@
 """A run directory's jobs, for `mijax inspect DIR`."""
 
-from pathlib import Path
 from typing import Any
 
 from mijax.analysis.results import Results
-from mijax.study.directory import RunDirectory
-from mijax.study.records import checkpoint_path
+from mijax.storage.checkpoint import folder_bytes
+from mijax.storage.directory import RunDirectory
+from mijax.storage.records import checkpoint_path
 
 SCORES = ("n_test", "accuracy", "kappa", "val_accuracy")
-
-
-def folder_bytes(folder: Path) -> int:
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
 def run_facts(directory: RunDirectory) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """The mean accuracies that the TFOC-Net paper reports (Habashi et al., arXiv:2507.02510)."""
 
 from mijax.analysis.results import Results
-from mijax.methods.recipe import Cell
 from mijax.ranges import format_range
+from mijax.settings.cell import Cell
 
 SEGMENTS = ("0-4", "0-3", "0-2", "1-3", "2-4", "0-1", "1-2", "2-3", "3-4")
 ACCURACIES = {

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mijax.methods.recipe import Cell
-from mijax.study import records
-from mijax.study.directory import RunDirectory
-from mijax.study.records import Record
+from mijax.settings.cell import Cell
+from mijax.storage import records
+from mijax.storage.directory import RunDirectory
+from mijax.storage.records import Record
 from mijax.text import naturally_sorted
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mijax.analysis.results import Results
 from mijax.analysis.statistics import ALPHA, Comparison, compare, holm, smallest_p
-from mijax.methods.recipe import Cell
+from mijax.settings.cell import Cell
 from mijax.text import natural_key
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mijax.analysis.results import Results
-from mijax.methods.recipe import Cell
-from mijax.study.checkpoint import PREDICTIONS
-from mijax.study.records import Record, cohen_kappa
+from mijax.settings.cell import Cell
+from mijax.storage.checkpoint import PREDICTIONS
+from mijax.storage.records import Record, cohen_kappa
 from mijax.text import spreadsheet_text
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mijax.analysis.drawing import COLOURS, GREY, panels
+from mijax.drawing import COLOURS, GREY, panels
 
 TITLES = {
     "devices": "Devices",

@@ -1,6 +1,7 @@
 """Single measurements. They run in worker processes, set up as a study's are."""
 
 import math
+import resource
 import statistics
 import sys
 import tempfile
@@ -15,12 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
+from mijax.decoding.decoder import load_checkpoint
 from mijax.engine.autotune import out_of_memory, warmed_up
 from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally
 from mijax.engine.lanes import Lanes
-from mijax.study.bank import Bank, feature_extractor
-from mijax.study.plan import Plan
+from mijax.engine.network import Network
+from mijax.planning.plan import Plan
+from mijax.running.cell_inputs import CellInputs, feature_extractor
+from mijax.running.worker import make_task
+from mijax.storage.checkpoint import write_checkpoint
+from mijax.storage.records import make_record
 
 LATENCY_CALLS = 2000
 
@@ -59,7 +65,7 @@ class Probe:
     def prepare(self, plan: Plan, layout: Layout) -> dict[str, float] | None:
         """Compiles a training step afresh. None if it does not fit in memory."""
         blueprint, labels = plan.jobs[0].blueprint, np.unique(plan.trials.labels, return_inverse=True)[1]
-        lanes, features = Lanes(blueprint, layout, cached=False), Bank(plan).features(plan.jobs[0])
+        lanes, features = Lanes(blueprint, layout, cached=False), CellInputs(plan).features(plan.jobs[0])
         before = tally.seconds
         try:
             self.train = warmed_up(lanes, (features, labels))
@@ -68,13 +74,12 @@ class Probe:
                 raise
             return None
         work = {name: x[0] for name, x in lanes.blank_work().items()}
-        step = jax.make_jaxpr(lanes.learner.train)(lanes.bank, lanes.read([0])[0], work)
+        step = jax.make_jaxpr(lanes.learner.train)(lanes.feature_table, lanes.read([0])[0], work)
         flops = matmul_flops(step.jaxpr) / blueprint.batch
         return {"compile_seconds": tally.seconds - before, "flops_per_trial": flops}
 
     def peak_bytes(self) -> int:
         """Of the accelerator, or on a CPU of this process."""
-        import resource
 
         on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
         return on_device or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -104,11 +109,6 @@ class Probe:
 
     def latency(self, plan: Plan) -> dict[str, float]:
         """Milliseconds from one trial's raw samples to probabilities, through a stored and reloaded checkpoint."""
-        from mijax.engine.network import Network
-        from mijax.study.checkpoint import write_checkpoint
-        from mijax.study.decoder import load_checkpoint
-        from mijax.study.records import make_record
-        from mijax.study.worker import make_task
 
         job, signals = plan.jobs[0], plan.trials.signals
         task, blueprint = make_task(plan, job, np.unique(plan.trials.labels, return_inverse=True)[1]), job.blueprint

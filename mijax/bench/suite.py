@@ -6,14 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mijax.data.simulator import simulate
 from mijax.engine.blueprint import Layout
 from mijax.machine import cpu_fact
 from mijax.ops.tuning import PRECISIONS
-from mijax.study.checkpoint import versions
-from mijax.study.plan import Plan, make_plan
-from mijax.study.processes import Hardware, Worker, environments, started
-from mijax.study.settings import Study
+from mijax.planning.plan import Plan, make_plan
+from mijax.running.hardware import Hardware, environments
+from mijax.running.processes import Worker, started
+from mijax.settings.study import Study
+from mijax.storage.checkpoint import versions
+from mijax.trials.simulator import simulate
 
 ROUNDS = 3
 PROBES = "mijax.bench.probes:answer"

@@ -7,9 +7,11 @@ from typing import Any
 
 from mijax.cli.output import print_json, print_table, say
 from mijax.errors import InputError
-from mijax.fields import at_least, checked, number, one_of
+from mijax.fields import at_least, checked, number, one_of, setting
 from mijax.ops.tuning import LOWERINGS, PRECISIONS
-from mijax.study.settings import Study
+from mijax.running.hardware import find_hardware
+from mijax.running.lowering import settle_conv
+from mijax.settings.study import Study
 
 
 @dataclass(frozen=True)
@@ -20,15 +22,15 @@ class BenchCommand:
     """Print the measurements as JSON."""
     plot: Path = Path("mijax-bench.png")
     """Where to draw them: .png, .svg or .pdf."""
-    seconds: float = 6.0
+    seconds: float = setting(number(lambda x: x > 0, "above 0"), 6.0)
     """Training time per case."""
-    devices: tuple[int, ...] | None = None
+    devices: tuple[int, ...] | None = setting(at_least(1))
     """Device counts; on a CPU, cores. Default: all, then the powers of two below."""
-    lane_widths: tuple[int, ...] | None = None
+    lane_widths: tuple[int, ...] | None = setting(at_least(1, 4096))
     """Default: 1 4 on a CPU, else 16 1 4 64."""
-    convs: tuple[str, ...] | None = None
+    convs: tuple[str, ...] | None = setting(one_of(LOWERINGS))
     """Convolution lowerings. Default: native winograd on a CPU, else lax winograd."""
-    precisions: tuple[str, ...] | None = None
+    precisions: tuple[str, ...] | None = setting(one_of(PRECISIONS))
     """Default: f32 bf16."""
     segments: tuple[str, ...] | None = None
     """These set the input shape. Default: 0-4 0-2 0-1."""
@@ -36,20 +38,13 @@ class BenchCommand:
     """On a CPU, measure the accelerator path on simulated devices."""
 
     def __post_init__(self) -> None:
-        rules = {
-            "devices": at_least(1),
-            "lane_widths": at_least(1, 4096),
-            "seconds": number(lambda x: x > 0, "above 0"),
-        }
-        checked(self, rules | {"convs": one_of(LOWERINGS), "precisions": one_of(PRECISIONS)})
+        checked(self)
         Study(segments=self.segments)
 
     def run(self, arguments: Sequence[str]) -> None:
-        from mijax.analysis import drawing
+        from mijax import drawing
         from mijax.bench.plot import draw_speeds
         from mijax.bench.suite import cases, default_choices, run_suite
-        from mijax.study.lowering import settle_conv
-        from mijax.study.processes import find_hardware
 
         drawing.require_image_name(self.plot, "--plot")
         hardware = find_hardware((self.devices and max(self.devices)) or None, self.mesh)

@@ -7,8 +7,9 @@ from pathlib import Path
 import tyro
 
 from mijax.cli.output import data_line, data_notes, print_json, print_table, say
-from mijax.data.options import ReadOptions
 from mijax.errors import InputError
+from mijax.files import writing_to
+from mijax.reading.options import ReadOptions
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,9 @@ class DataCommand:
     reading: ReadOptions = field(default_factory=ReadOptions)
 
     def run(self, arguments: Sequence[str]) -> None:
-        from mijax.data.formats import npz
-        from mijax.data.loading import load
-        from mijax.data.summary import summarize
-        from mijax.files import writing_to
+        from mijax.api.trials import load
+        from mijax.reading.formats import npz
+        from mijax.trials.summary import summarize
 
         if self.export and self.export.suffix.lower() != ".npz":
             raise InputError(f"--export {self.export}: the name must end in .npz.")

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import tyro
 
 from mijax.cli.output import data_line, print_json, print_table
-from mijax.data.options import ReadOptions
 from mijax.errors import InputError
+from mijax.reading.options import ReadOptions
 
 if TYPE_CHECKING:
-    from mijax.analysis.inspection import Inspection
+    from mijax.decoding.inspection import Inspection
 
 Facts = dict[str, Any]
 
@@ -36,14 +36,14 @@ class InspectCommand:
 
     def run(self, arguments: Sequence[str]) -> None:
         from mijax.analysis.listing import run_facts
-        from mijax.study.directory import MANIFEST, RunDirectory
+        from mijax.storage.directory import MANIFEST, RunDirectory
 
         if (self.path / MANIFEST).exists():
             if self.other or self.data:
                 raise InputError(f"{self.path} is a run directory. Comparing and --data need one of its checkpoints.")
             (print_json if self.json else _print_run)(run_facts(RunDirectory(self.path)))
         elif self.other:
-            from mijax.analysis.inspection import comparison
+            from mijax.decoding.inspection import comparison
 
             if self.out:
                 raise InputError("--out names one figure. Leave it out when comparing: each gets its default name.")
@@ -54,9 +54,9 @@ class InspectCommand:
             (print_json if self.json else _print_checkpoint)(self._facts(self._inspection(self.path)))
 
     def _inspection(self, path: Path) -> "Inspection":
-        from mijax.analysis.inspection import Inspection
-        from mijax.study.decoder import load_checkpoint
-        from mijax.study.prediction import trials_for
+        from mijax.decoding.decoder import load_checkpoint
+        from mijax.decoding.inspection import Inspection
+        from mijax.decoding.prediction import trials_for
 
         checkpoint = load_checkpoint(path)
         return Inspection(checkpoint, trials_for(checkpoint, self.data, self.reading) if self.data else None)
@@ -65,8 +65,8 @@ class InspectCommand:
         facts = inspection.facts()
         if inspection.trials is None:
             return facts
-        from mijax.analysis import drawing
-        from mijax.analysis.saliency_figure import draw_saliency
+        from mijax import drawing
+        from mijax.decoding.saliency_figure import draw_saliency
 
         out = self.out or Path(f"saliency-{inspection.checkpoint.path.absolute().name}.png")
         drawing.require_image_name(out, "--out")

@@ -14,9 +14,9 @@ class MethodsCommand:
     """Print every default, as JSON."""
 
     def run(self, arguments: Sequence[str]) -> None:
-        from mijax.data.simulator import simulate
         from mijax.methods import all_methods
-        from mijax.methods.recipe import Cell
+        from mijax.settings.cell import Cell
+        from mijax.trials.simulator import simulate
 
         example, facts = simulate(subjects=1, sessions=1, trials=2), []
         for method in all_methods().values():

@@ -5,6 +5,8 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from mijax.text import counted
+
 
 def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
@@ -29,7 +31,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], text_colum
 
 
 def data_line(summary: Mapping[str, Any]) -> str:
-    from mijax.text import counted
 
     return (
         f"{summary['source']}: {counted(summary['n_trials'], 'trial')} of "
@@ -40,7 +41,6 @@ def data_line(summary: Mapping[str, Any]) -> str:
 
 
 def data_notes(summary: Mapping[str, Any]) -> list[str]:
-    from mijax.text import counted
 
     return [
         *(f"Note: {text}" for text in summary["assumptions"]),

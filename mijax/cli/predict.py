@@ -7,8 +7,10 @@ from pathlib import Path
 import tyro
 
 from mijax.cli.output import data_line, data_notes, say
-from mijax.data.options import ReadOptions
 from mijax.errors import InputError
+from mijax.files import write_text, writing_to
+from mijax.reading.options import ReadOptions
+from mijax.text import counted, csv_text
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,9 @@ class PredictCommand:
     reading: ReadOptions = field(default_factory=ReadOptions)
 
     def run(self, arguments: Sequence[str]) -> None:
-        from mijax.data.summary import summarize
-        from mijax.files import write_text, writing_to
-        from mijax.study import prediction
-        from mijax.study.decoder import load_checkpoint
-        from mijax.text import counted, csv_text
+        from mijax.decoding import prediction
+        from mijax.decoding.decoder import load_checkpoint
+        from mijax.trials.summary import summarize
 
         with writing_to(self.out):
             if self.out.exists() and self.out.stat().st_size:

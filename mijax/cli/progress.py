@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from mijax.cli.output import duration, say
-from mijax.study.runner import Status, Watcher
+from mijax.running.runner import Status, Watcher
 from mijax.text import counted
 
 LINE_SECONDS = 15.0

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import tyro
 
+from mijax.files import writing_to
+
 
 @dataclass(frozen=True)
 class ReportCommand:
@@ -15,9 +17,8 @@ class ReportCommand:
     """A study's --out."""
 
     def run(self, arguments: Sequence[str]) -> None:
-        from mijax.analysis.report import write_report
-        from mijax.files import writing_to
-        from mijax.study.directory import RunDirectory
+        from mijax.analysis.report.page import write_report
+        from mijax.storage.directory import RunDirectory
 
         directory = RunDirectory(self.directory)
         manifest = directory.manifest()

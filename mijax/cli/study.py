@@ -12,13 +12,16 @@ from typing import TYPE_CHECKING
 import tyro
 
 from mijax.cli.output import data_line, data_notes, duration, print_table, say
-from mijax.data.options import ReadOptions
 from mijax.errors import RunError
-from mijax.study.settings import Compute, Study
+from mijax.files import writing_to
+from mijax.planning.study_file import StudyFile, open_study
+from mijax.reading.options import ReadOptions
+from mijax.settings.compute import Compute
+from mijax.settings.study import Study
+from mijax.text import counted
 
 if TYPE_CHECKING:
-    from mijax.study.plan import Plan
-    from mijax.study.study_file import StudyFile
+    from mijax.planning.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,10 @@ class StudyCommand:
     compute: Compute = field(default_factory=Compute)
 
     def run(self, arguments: Sequence[str]) -> None:
-        from mijax.api import run_plan
+        from mijax.api.studies import run_plan
         from mijax.cli.progress import watching
-        from mijax.files import writing_to
-        from mijax.study.crew import hired
-        from mijax.study.directory import RunDirectory
-        from mijax.study.study_file import StudyFile, open_study
+        from mijax.running.pool import worker_pool
+        from mijax.storage.directory import RunDirectory
 
         started = time.monotonic()
         file = StudyFile() if self.preset is None else open_study(self.preset)
@@ -53,15 +54,15 @@ class StudyCommand:
         if self.dry_run:
             _print_forecast(self._plan(file), out, self.compute)
             return
-        with hired(self.compute) as crew:
+        with worker_pool(self.compute) as pool:
             plan = self._plan(file)
             with watching() as watch:
-                reported = run_plan(plan, out, crew, watch, _repeat_command(arguments))
+                reported = run_plan(plan, out, pool, watch, _repeat_command(arguments))
         _print_outcome(out, reported, time.monotonic() - started)
 
-    def _plan(self, file: "StudyFile") -> "Plan":
-        from mijax.api import plan_study
-        from mijax.data.summary import summarize
+    def _plan(self, file: StudyFile) -> "Plan":
+        from mijax.api.studies import plan_study
+        from mijax.trials.summary import summarize
 
         reading = dataclasses.replace(file.reading, **self.reading.stated())
         plan = plan_study(file.study.overridden_by(self.study), file.data if self.data is None else self.data, reading)
@@ -83,8 +84,7 @@ def _repeat_command(arguments: Sequence[str]) -> str:
 
 
 def _print_forecast(plan: "Plan", out: Path, compute: Compute) -> None:
-    from mijax.study.forecast import forecast
-    from mijax.text import counted
+    from mijax.running.forecast import forecast
 
     expected = forecast(plan, out, compute, say)
     grid = (
@@ -107,9 +107,9 @@ def _print_forecast(plan: "Plan", out: Path, compute: Compute) -> None:
 
 
 def _print_outcome(out: Path, reported: bool, seconds: float) -> None:
+    from mijax.analysis.report.tables import accuracy_by_setting
     from mijax.analysis.results import Results
-    from mijax.analysis.tables import accuracy_by_setting
-    from mijax.study.directory import RunDirectory
+    from mijax.storage.directory import RunDirectory
 
     results = Results(RunDirectory(out))
     if results.scored:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mijax.engine.blueprint import Blueprint, Layout
-from mijax.engine.cache import cache_path
+from mijax.engine.cache_keys import cache_path
 from mijax.engine.lanes import Lanes
 from mijax.files import write_json
 from mijax.ops.tuning import PORTABLE_LOWERINGS

@@ -11,7 +11,7 @@ class Blueprint:
 
     name: str  # with `variant`, identifies `build`, `solve` and `render`
     build: Callable[..., Any] = field(compare=False, repr=False)  # (shape, classes, rngs) → nnx.Module
-    shape: tuple[int, ...]  # of one row of the bank of features
+    shape: tuple[int, ...]  # of one row of the table of features
     classes: int
     trials: int  # rows in one cell's features
     batch: int
@@ -22,19 +22,20 @@ class Blueprint:
     precision: str = "f32"
     # Closed-form fit, in place of gradient steps: (scaled features, labels, classes) → weights.
     solve: Callable[..., dict] | None = field(default=None, compare=False, repr=False)
-    # For inputs too large to keep: a batch of the bank's rows → the model's inputs, each of `rendered_shape`.
+    # For inputs too large to keep: a batch of the table's rows → the model's inputs, each of `rendered_shape`.
     render: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
     rendered_shape: tuple[int, ...] | None = None
-    stored_order: tuple[int, ...] = ()  # of a row's axes in the bank, for a model that would transpose every batch
+    stored_order: tuple[int, ...] = ()  # of a row's axes in the table, for a model that would transpose every batch
     variant: str = ""
+    settings: str = ""  # the values of all that are declared to affect the program
     smoothing: float = 0.0  # of the labels
     annealed: bool = False  # the rate rises and falls once over the whole training
     stock_convs: bool = False  # the model may call `lax.conv`, which a CPU runs ten times slower inside a loop
     native_ops: bool = False  # the model has operations that the native lowering takes
 
     @property
-    def bank_axes(self) -> tuple[int, ...]:
-        """Transposes (row, *feature) to the order of the bank."""
+    def stored_axes(self) -> tuple[int, ...]:
+        """Transposes (row, *feature) to the order of the table."""
         return (0, *(axis + 1 for axis in self.stored_order or range(len(self.shape))))
 
 
@@ -45,7 +46,7 @@ class Layout:
     devices: int = 1
     width: int = 1  # lanes per device
     conv: str = "winograd"
-    banks: int = 1  # cells whose features are on the devices at once
+    cells: int = 1  # cells whose features are on the devices at once
 
     @property
     def lanes(self) -> int:

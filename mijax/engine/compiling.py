@@ -11,7 +11,7 @@ import jax
 from jax.experimental import serialize_executable
 
 from mijax import cache
-from mijax.engine.cache import cache_path
+from mijax.engine.cache_keys import cache_path
 from mijax.files import atomic_open
 
 # None of these is public API. They only add speed, so one that XLA no longer knows is left out.

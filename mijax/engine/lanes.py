@@ -21,22 +21,24 @@ LANES, EVERYWHERE = PartitionSpec("lane"), PartitionSpec()
 
 
 def over_lanes(function: Callable[..., Any], mesh: Mesh, width: int) -> Callable[..., Any]:
-    """Lifts function(bank, *one lane's arguments) to arguments with a leading lane axis. Lanes never communicate."""
+    """Lifts function(feature_table, *one lane's arguments) to a leading lane axis. Lanes never communicate."""
 
-    def on_device(bank: jax.Array, *arguments: Any) -> Any:
+    def on_device(feature_table: jax.Array, *arguments: Any) -> Any:
         if width > 1:
-            return jax.vmap(functools.partial(function, bank))(*arguments)
+            return jax.vmap(functools.partial(function, feature_table))(*arguments)
         # vmap would add a batch axis to every GEMM and mask every update.
-        return jax.tree.map(lambda x: x[None], function(bank, *jax.tree.map(lambda x: x[0], arguments)))
+        return jax.tree.map(lambda x: x[None], function(feature_table, *jax.tree.map(lambda x: x[0], arguments)))
 
-    def sharded(bank: jax.Array, *arguments: Any) -> Any:
+    def sharded(feature_table: jax.Array, *arguments: Any) -> Any:
         specs = (EVERYWHERE, *[LANES] * len(arguments))
-        return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=LANES, check_vma=False)(bank, *arguments)
+        return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=LANES, check_vma=False)(
+            feature_table, *arguments
+        )
 
     return sharded
 
 
-def _keep_best(_bank: jax.Array, best: State, weights: State, improved: jax.Array) -> State:
+def _keep_best(_feature_table: jax.Array, best: State, weights: State, improved: jax.Array) -> State:
     return jax.tree.map(lambda new, old: jnp.where(improved, new, old), weights, best)
 
 
@@ -55,34 +57,34 @@ class Lanes:
         self._evaluation_batch = blueprint.batch if blueprint.render else 32 if self.on_cpu else 256
         self.mesh = Mesh(np.array(self.devices), ("lane",))
         self._by_lane, self._everywhere = NamedSharding(self.mesh, LANES), NamedSharding(self.mesh, EVERYWHERE)
-        stored = [(blueprint.trials, *blueprint.shape)[axis] for axis in blueprint.bank_axes]
-        self._features = np.zeros((layout.banks, *stored), np.float32)
-        self._bank: jax.Array | None = None
+        stored = [(blueprint.trials, *blueprint.shape)[axis] for axis in blueprint.stored_axes]
+        self._features = np.zeros((layout.cells, *stored), np.float32)
+        self._feature_table: jax.Array | None = None
         self._programs: dict[str, Any] = {}
         self._state: State = {}
 
     @functools.cached_property
     def learner(self) -> "Learner":
-        from mijax.engine.step import Learner  # Flax and optax take seconds to import, and cached programs need neither
+        from mijax.engine.step import Learner
 
         return Learner(self.blueprint, self.layout.conv)
 
     @property
-    def bank(self) -> jax.Array:
-        if self._bank is None:
-            self._bank = jax.device_put(np.concatenate(self._features), self._everywhere)
-        return self._bank
+    def feature_table(self) -> jax.Array:
+        if self._feature_table is None:
+            self._feature_table = jax.device_put(np.concatenate(self._features), self._everywhere)
+        return self._feature_table
 
     def set_features(self, slot: int, features: np.ndarray) -> None:
         """Puts one cell's features (trial, *feature) at rows `slot × trials` onwards."""
-        self._features[slot] = features.transpose(self.blueprint.bank_axes)
-        self._bank = None
+        self._features[slot] = features.transpose(self.blueprint.stored_axes)
+        self._feature_table = None
 
     def fresh_state(self, slot: int, training: np.ndarray, key: np.ndarray) -> State:
         """One lane's initial state, on the host. Scaling is fitted to the `training` rows."""
         chosen = np.zeros(self.blueprint.trials, bool)
         chosen[training] = True
-        arguments = (self.bank.addressable_data(0), np.int32(slot * self.blueprint.trials), chosen, key)
+        arguments = (self.feature_table.addressable_data(0), np.int32(slot * self.blueprint.trials), chosen, key)
         start = self._program("start", lambda: jax.jit(self.learner.start).lower(*arguments), self.devices[:1])
         return jax.device_get(start(*arguments))
 
@@ -151,9 +153,9 @@ class Lanes:
                 out_shardings=self._by_lane,
                 donate_argnums=(1,) if donate else (),
             )
-            return program.lower(self.bank, *arguments)
+            return program.lower(self.feature_table, *arguments)
 
-        return self._program(name, lower, self.devices)(self.bank, *arguments)
+        return self._program(name, lower, self.devices)(self.feature_table, *arguments)
 
     def _program(self, name: str, lower: Callable[[], Any], devices: list) -> Any:
         if name not in self._programs:

@@ -1,7 +1,7 @@
 """What one lane computes: starting, training steps and evaluation, as pure functions.
 
 A lane's state is a dict of `weights`, `best` (the weights of the best epoch so far), `optimizer` and `scaling`.
-`bank` holds features (row, *feature) and is shared by all lanes.
+`feature_table` holds features (row, *feature) and is shared by all lanes.
 """
 
 from typing import Any
@@ -49,10 +49,10 @@ class Learner:
         self.tuning = Tuning(conv, blueprint.precision)
         self.network = Network(blueprint.build, blueprint.rendered_shape or blueprint.shape, blueprint.classes)
 
-    def start(self, bank: Array, first_row: Array, training: Array, key: Array) -> State:
+    def start(self, feature_table: Array, first_row: Array, training: Array, key: Array) -> State:
         """A fresh state. `training` (trial,) marks the rows from `first_row` on that scaling may see."""
         weights = self.network.init(key)
-        features = self._in_feature_order(lax.dynamic_slice_in_dim(bank, first_row, len(training)))
+        features = self._in_feature_order(lax.dynamic_slice_in_dim(feature_table, first_row, len(training)))
         optimizer = make_optimizer(self.blueprint.optimizer, 0.0).init(self._parameters(weights))
         return {
             "weights": weights,
@@ -61,7 +61,7 @@ class Learner:
             "scaling": fit_scaling(features, training, self.blueprint.scaling, self.blueprint.shared_axes),
         }
 
-    def train(self, bank: Array, state: State, work: dict[str, Array]) -> tuple[State, Array]:
+    def train(self, feature_table: Array, state: State, work: dict[str, Array]) -> tuple[State, Array]:
         """Takes `count` steps over `rows` and `labels` (step, batch). Returns each step's loss and accuracy."""
         optimizer = make_optimizer(self.blueprint.optimizer, work["rate"])
         structure: Any = jax.tree.structure(jax.eval_shape(optimizer.init, self._parameters(state["weights"])))
@@ -69,7 +69,7 @@ class Learner:
 
         def step(index: Array, carry: tuple) -> tuple:
             weights, moments, scores = carry
-            x = self._inputs(bank, work["rows"][index], state["scaling"])
+            x = self._inputs(feature_table, work["rows"][index], state["scaling"])
             key = derive(work["key"], work["first_step"] + index)
             parameters = self._parameters(weights)
             gradient = jax.grad(self._loss, has_aux=True)
@@ -90,19 +90,19 @@ class Learner:
         leaves = {str(number): leaf for number, leaf in enumerate(jax.tree.leaves(moments))}
         return state | {"weights": weights, "optimizer": leaves}, scores
 
-    def evaluate(self, bank: Array, weights: Weights, scaling: dict[str, Array], rows: Array) -> Array:
+    def evaluate(self, feature_table: Array, weights: Weights, scaling: dict[str, Array], rows: Array) -> Array:
         """Class probabilities (row, class). Always in float32, as a loaded checkpoint computes them."""
         with tuned(Tuning(self.tuning.conv)), jax.default_matmul_precision("highest"):
-            return jax.nn.softmax(self.network.model(weights)(self._inputs(bank, rows, scaling)))
+            return jax.nn.softmax(self.network.model(weights)(self._inputs(feature_table, rows, scaling)))
 
-    def _inputs(self, bank: Array, rows: Array, scaling: dict[str, Array]) -> Array:
-        features = self._in_feature_order(bank[rows])
+    def _inputs(self, feature_table: Array, rows: Array, scaling: dict[str, Array]) -> Array:
+        features = self._in_feature_order(feature_table[rows])
         if self.blueprint.render:
             return self.blueprint.render(features)
         return apply_scaling(features, scaling, self.blueprint.scaling)
 
     def _in_feature_order(self, rows: Array) -> Array:
-        return rows.transpose(np.argsort(self.blueprint.bank_axes))
+        return rows.transpose(np.argsort(self.blueprint.stored_axes))
 
     def _native_updates(self, old: Weights, moments: Any, gradients: Weights, rate: Array) -> tuple[Weights, Weights]:
         """The kernels whose RMSprop and MaxNorm run in one native sweep, and their mean squared gradients."""

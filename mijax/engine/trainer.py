@@ -26,7 +26,7 @@ class Trainer:
         self.lanes, self.supply = lanes, supply
         self._active: dict[int, Task] = {}
         self._waiting: Task | None = None  # taken, while no slot is free for its features
-        self._slots: list[str | None] = [None] * lanes.layout.banks
+        self._slots: list[str | None] = [None] * lanes.layout.cells
         self._round_steps = min(FIRST_CPU_ROUND_STEPS, lanes.steps) if lanes.on_cpu else lanes.steps
         self._save_seconds = SAVE_SECONDS
         self._saved_at = time.monotonic()
@@ -76,8 +76,8 @@ class Trainer:
         blueprint, training = self.lanes.blueprint, task.fitted_rows
         state = self.lanes.fresh_state(self._slots.index(task.features), training, task.key)
         if blueprint.solve is not None:
-            features = np.asarray(self.lanes.bank)[self._rows(task, training)]
-            features = features.transpose(np.argsort(blueprint.bank_axes))
+            features = np.asarray(self.lanes.feature_table)[self._rows(task, training)]
+            features = features.transpose(np.argsort(blueprint.stored_axes))
             scaled = np.asarray(apply_scaling(features, state["scaling"], blueprint.scaling))
             state["weights"] = blueprint.solve(scaled, task.labels[training], blueprint.classes)
         if pretrained := self.supply.pretrained(task):

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mijax.methods.recipe import Axes, Cell, Method, Size, require_below_nyquist, training
+from mijax.methods.recipe import Axes, Method, Size, require_below_nyquist, training
 from mijax.ranges import format_range
+from mijax.settings.cell import Cell
 
 BANDS = ((1.0, 4.0), (4.0, 8.0), (8.0, 13.0), (13.0, 30.0), (36.0, 44.0))
 LOW_PASS = 50.0

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mijax.methods.recipe import Axes, Cell, Method, require_below_nyquist
+from mijax.methods.recipe import Axes, Method, require_below_nyquist
+from mijax.models.lda import shrinkage_lda
+from mijax.settings.cell import Cell
 
 EDGES = (8.0, 10.0, 12.0, 14.0, 18.0, 22.0, 26.0, 30.0)
 POWER_FLOOR = 1e-12  # µV²/Hz; keeps a flat channel finite
@@ -33,7 +35,6 @@ def model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
 
 
 def solve(x: np.ndarray, labels: np.ndarray, classes: int) -> dict[str, np.ndarray]:
-    from mijax.models.lda import shrinkage_lda
 
     return shrinkage_lda(x, labels, classes)
 

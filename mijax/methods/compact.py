@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mijax.data.mirroring import can_mirror
 from mijax.features.geometry import band_rows, default_window
 from mijax.methods import tfoc
-from mijax.methods.recipe import Axes, Cell, Method, Size, training
+from mijax.methods.recipe import Axes, Method, Size, training
 from mijax.ranges import format_range
+from mijax.settings.cell import Cell
+from mijax.trials.mirroring import can_mirror
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
@@ -23,7 +24,6 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     from mijax.features.filtering import bandpass
     from mijax.features.spectra import stft
 
-    assert cell.band and cell.window
     # With phases counted from the middle of a frame, neighbouring rows add up to a wider band.
     signs = 1 - 2 * (np.arange(cell.window // 2 + 1, dtype=np.float32)[:, None] % 2)
     spectra = stft(bandpass(signals, cell.band, sfreq), *cell.spectrum()) * signs
@@ -40,7 +40,6 @@ def model(shape: tuple[int, ...], classes: int, rngs: Any, seconds: float) -> An
 
 
 def describe(cell: Cell, sfreq: float) -> str:
-    assert cell.band
     return (
         f"For compact, each segment was band-passed ({format_range(cell.band)} Hz), and its complex STFT was scaled to "
         "unit power. Learned spatio-spectral filters gave log power three times a second, whose mean (through a tanh "

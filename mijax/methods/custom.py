@@ -12,7 +12,8 @@ import numpy as np
 
 from mijax.errors import InputError, unknown
 from mijax.methods import BUILT_IN, METHODS
-from mijax.methods.recipe import Cell, Size
+from mijax.methods.recipe import Size
+from mijax.settings.cell import Cell
 
 BASES = {method.name: method for method in BUILT_IN if not (method.solve or method.backbone)}
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mijax.methods.recipe import Axes, Cell, Method, Size, require_below_nyquist, training
+from mijax.methods.recipe import Axes, Method, Size, require_below_nyquist, training
 from mijax.ranges import format_range
+from mijax.settings.cell import Cell
 
 RATE = 128.0  # for which its kernels are sized
 
@@ -16,7 +17,6 @@ def _samples(cell: Cell) -> int:
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
-    assert cell.band
     require_below_nyquist(cell.band, min(sfreq, RATE), f"Lower --bands: eegnet works at {RATE:g} Hz at most.")
     return {"channel": np.array(channels), "time": cell.segment[0] + np.arange(_samples(cell)) / RATE}
 
@@ -24,7 +24,6 @@ def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
 def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     from mijax.features.filtering import bandpass, resample
 
-    assert cell.band
     return resample(bandpass(signals, cell.band, sfreq), _samples(cell))
 
 
@@ -35,7 +34,6 @@ def model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
 
 
 def describe(cell: Cell, sfreq: float) -> str:
-    assert cell.band
     return (
         f"For eegnet, each segment was band-passed ({format_range(cell.band)} Hz), resampled to {RATE:g} Hz and fed "
         "to EEGNet-8,2 (Lawhern et al., 2018) with a dropout of 0.25."

@@ -1,6 +1,5 @@
 """What a method is: features, a model and training settings."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,63 +9,11 @@ from typing import Any
 import numpy as np
 
 from mijax.errors import InputError
-from mijax.features.geometry import hop_length
 from mijax.models.backbones.catalogue import Backbone
 from mijax.ranges import Range, format_range
+from mijax.settings.cell import Cell
 
 Axes = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Cell:
-    """One point of the grid. A setting that the method ignores is None."""
-
-    method: str
-    segment: Range
-    window: int | None = None
-    overlap: float | None = None
-    band: Range | None = None
-    scaling: str | None = None
-    optimizer: str | None = None
-    learning_rate: float | None = None
-    batching: str | None = None
-    batch_size: int | None = None
-    epochs: int | None = None
-    patience: int | None = None
-    precision: str | None = None
-    weights: str | None = None  # `imagenet`, `random`, or a digest of the user's file
-    freeze: bool | None = None
-    head_factor: float | None = None
-    mirror: str = "off"
-    align: bool = False
-    eog: str = "keep"
-    reject: float = 0.0
-    protocol: str = "loso"
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Cell":
-        values: dict[str, Any] = {name: tuple(x) if isinstance(x, list) else x for name, x in stored.items()}
-        return cls(**values)
-
-    def columns(self) -> dict[str, Any]:
-        """The settings as they appear in tables."""
-        return {name: format_range(x) if isinstance(x, tuple) else x for name, x in dataclasses.asdict(self).items()}
-
-    def stated(self) -> dict[str, Any]:
-        """The settings that are neither ignored nor switched off. A new one thus leaves earlier jobs' keys alone."""
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if getattr(self, f.name) != f.default}
-
-    def feature_settings(self) -> str:
-        """Equal for cells whose feature function is the same."""
-        return repr((self.method, self.window, self.overlap, self.band))
-
-    def spectrum(self) -> tuple[int, int]:
-        """The window and the hop, in samples."""
-        assert self.window and self.overlap is not None
-        return self.window, hop_length(self.window, self.overlap)
-
-    def samples(self, sfreq: float) -> int:
-        return round((self.segment[1] - self.segment[0]) * sfreq)
 
 
 @dataclass(frozen=True)

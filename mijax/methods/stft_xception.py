@@ -9,9 +9,10 @@ import numpy as np
 from mijax.errors import InputError
 from mijax.features.geometry import resized_axis
 from mijax.methods import transfer
-from mijax.methods.recipe import Axes, Cell, Method, require_below_nyquist
+from mijax.methods.recipe import Axes, Method, require_below_nyquist
 from mijax.models.backbones.catalogue import XCEPTION
 from mijax.ranges import format_range
+from mijax.settings.cell import Cell
 
 BLOCKS = ((6.0, 13.0), (17.0, 30.0))
 HEIGHT, WIDTH = 50, 75  # of one block

@@ -7,9 +7,10 @@ import numpy as np
 
 from mijax.features.geometry import band_rows, frequencies, resized_axis
 from mijax.methods import transfer
-from mijax.methods.recipe import Axes, Cell, Method, require_below_nyquist
+from mijax.methods.recipe import Axes, Method, require_below_nyquist
 from mijax.models.backbones.catalogue import ALEXNET, INCEPTION_RESNET, SQUEEZENET, Backbone
 from mijax.ranges import format_range
+from mijax.settings.cell import Cell
 
 HEIGHT, WIDTH = 125, 375  # of one channel's part of the image
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from mijax.features.geometry import band_rows, default_window, frame_count, frequencies
-from mijax.methods.recipe import Axes, Cell, Method, Size, require_below_nyquist, training
+from mijax.methods.recipe import Axes, Method, Size, require_below_nyquist, training
 from mijax.ranges import format_range
+from mijax.settings.cell import Cell
 
 FILTER_ORDER = 6
 IMAGE_SIDE = 32
@@ -18,12 +19,10 @@ ONE_SAMPLE = 0.001  # as an overlap, for any window below 2,000 samples
 
 
 def _rows(cell: Cell, sfreq: float, cropped: bool) -> slice:
-    assert cell.band and cell.window
     return band_rows(cell.band, cell.window, sfreq) if cropped else slice(None)
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str], cropped: bool = True) -> Axes:
-    assert cell.band
     window, hop = cell.spectrum()
     require_below_nyquist(cell.band, sfreq, "Lower --bands, or correct --sfreq.")
     return {
@@ -37,7 +36,6 @@ def features(signals: Any, cell: Cell, sfreq: float, cropped: bool = True) -> An
     from mijax.features.filtering import bandpass
     from mijax.features.spectra import stft_magnitude
 
-    assert cell.band
     spectra = stft_magnitude(bandpass(signals, cell.band, sfreq, FILTER_ORDER), *cell.spectrum())
     return spectra[..., _rows(cell, sfreq, cropped), :]
 
@@ -64,7 +62,6 @@ def size(shape: tuple[int, ...], pool: int = 2) -> Size:
 
 
 def describe(cell: Cell, sfreq: float, spectra: str, pooling: str = "with 2 × 2 max pooling after each block") -> str:
-    assert cell.band
     return (
         f"For {cell.method}, each segment was cut, then band-passed (Butterworth, order {FILTER_ORDER}, forward and "
         f"backward; {format_range(cell.band)} Hz). STFT magnitudes (Hann window) {spectra} fed TFOC-Net (Habashi et "

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from mijax.methods.recipe import Cell, Size, training
-from mijax.models.backbones.catalogue import Backbone
-
-IMAGENET, RANDOM = "imagenet", "random"
+from mijax.methods.recipe import Size, training
+from mijax.models.backbones.catalogue import IMAGENET, RANDOM, Backbone
+from mijax.settings.cell import Cell
 
 
 def defaults(batch: int) -> dict[str, Any]:

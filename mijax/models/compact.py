@@ -7,8 +7,8 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
-from mijax.models.layers import Dense
-from mijax.ops.noise import Dropout, derive, seed_of, uniform
+from mijax.models.layers import Dense, Dropout
+from mijax.ops.noise import derive, seed_of, uniform
 from mijax.ops.products import tall_product
 
 FILTERS, UNITS = 24, 16

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array, lax
 
-from mijax.models.layers import Dense
-from mijax.ops.noise import Dropout, derive, seed_of, uniform
+from mijax.models.layers import Dense, Dropout
+from mijax.ops.noise import derive, seed_of, uniform
 from mijax.ops.temporal import conv_along_time, filtered_moments, mean_pool
 
 FILTERS, DEPTH, TAPS, SEPARABLE_TAPS = 8, 2, 64, 16

@@ -1,11 +1,29 @@
 """Layers that the networks share."""
 
+import jax
 import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
 from mijax.ops.block import conv_block
-from mijax.ops.noise import Dropout, he_uniform
+from mijax.ops.noise import Noise, dropout, he_uniform, seed_of
+
+
+class Dropout(nnx.Module):
+    """Dropout with hashed masks. It reads its key without advancing it: the engine sets a new one every step."""
+
+    def __init__(self, rate: float) -> None:
+        self.rate = rate
+        self.deterministic = False
+        self.key = nnx.RngKey(jax.random.key(0), tag="dropout")
+
+    def noise(self) -> Noise | None:
+        """For an operation that applies the dropout itself."""
+        return None if self.deterministic else Noise(self.rate, seed_of(self.key[...]))
+
+    def __call__(self, x: Array) -> Array:
+        noise = self.noise()
+        return dropout(x, *noise) if noise else x
 
 
 class _Weighted(nnx.Module):
@@ -37,8 +55,8 @@ class ConvBlock(_Weighted):
         super().__init__((3, 3, inputs, outputs), seed, max_norm)
         self.pool = pool
 
-    def __call__(self, x: Array, dropout: Dropout | None = None) -> Array:
-        return conv_block(x, self.kernel[...], self.bias[...], self.pool, dropout.noise() if dropout else None)
+    def __call__(self, x: Array, then: Dropout | None = None) -> Array:
+        return conv_block(x, self.kernel[...], self.bias[...], self.pool, then.noise() if then else None)
 
 
 def watched(module: nnx.Module | None, name: str, x: Array, unit_axis: int = -1) -> Array:

@@ -4,9 +4,9 @@ from flax import nnx
 from jax import Array
 
 from mijax.features.images import resize
-from mijax.models.layers import ConvBlock, Dense, relu, watched
+from mijax.models.layers import ConvBlock, Dense, Dropout, relu, watched
 from mijax.ops.conv import pooled_length
-from mijax.ops.noise import Dropout, derive, seed_of
+from mijax.ops.noise import derive, seed_of
 
 BLOCKS = ((32, 0.2), (64, 0.4), (128, 0.4))  # filters, and the dropout that follows
 HIDDEN = 256

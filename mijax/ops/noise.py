@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 from jax import Array, lax
 
 GOLDEN = np.uint32(0x9E3779B1)
@@ -60,20 +59,3 @@ def drop_threshold(rate: float) -> np.uint32:
 
 def dropout(x: Array, rate: float, seed: Array) -> Array:
     return jnp.where(bits(seed, x.shape) >= drop_threshold(rate), x * (1 / (1 - rate)), 0)
-
-
-class Dropout(nnx.Module):
-    """Dropout with hashed masks. It reads its key without advancing it: the engine sets a new one every step."""
-
-    def __init__(self, rate: float) -> None:
-        self.rate = rate
-        self.deterministic = False
-        self.key = nnx.RngKey(jax.random.key(0), tag="dropout")
-
-    def noise(self) -> Noise | None:
-        """For an operation that applies the dropout itself."""
-        return None if self.deterministic else Noise(self.rate, seed_of(self.key[...]))
-
-    def __call__(self, x: Array) -> Array:
-        noise = self.noise()
-        return dropout(x, *noise) if noise else x

@@ -22,9 +22,9 @@ import numpy as np
 
 import mijax
 from mijax.machine import allowed_cores
-from mijax.study.plan import make_plan
-from mijax.study.study_file import open_study
-from mijax.study.worker import make_task
+from mijax.planning.plan import make_plan
+from mijax.planning.study_file import open_study
+from mijax.running.worker import make_task
 
 HERE = Path(__file__).parent
 

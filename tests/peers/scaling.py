@@ -17,11 +17,11 @@ from pathlib import Path
 import psutil
 
 import mijax
-from mijax.study.study_file import open_study
+from mijax.planning.study_file import open_study
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from studies import MIJAX, spawn, train
-from test_report import make_run, people
+sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
+from made_up_runs import make_run, people
+from studies import MIJAX, spawn, train_in_workers
 
 
 def measured(name, *arguments):
@@ -48,7 +48,7 @@ def training(name, out, trials_per_subject, cells):
             peaks.extend(worker.memory_info().rss for worker in psutil.Process().children())
 
     started = time.perf_counter()
-    train(mijax.Study(segments=segments, epochs=1), trials, out / name, watch=watch)
+    train_in_workers(mijax.Study(segments=segments, epochs=1), trials, out / name, watch=watch, devices=None)
     print(f"{name}: {time.perf_counter() - started:.1f} s, {max(peaks) / 1e9:.2f} GB per worker", flush=True)
 
 

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from mijax.data.tensor_files import read_tensors
 from mijax.engine.network import Network
 from mijax.models.backbones import catalogue
 from mijax.models.backbones.classifier import ImageClassifier, from_torch
+from mijax.models.backbones.tensor_files import read_tensors
 
 torch, torchvision, timm = map(pytest.importorskip, ("torch", "torchvision", "timm"))
 

@@ -11,10 +11,17 @@ import time
 from pathlib import Path
 
 import mijax
-from mijax.study.crew import hired
-from mijax.study.plan import make_plan
-from mijax.study.session import execute
-from mijax.study.settings import Compute
+
+try:
+    from mijax.planning.plan import make_plan
+    from mijax.running.execution import execute
+    from mijax.running.pool import worker_pool
+    from mijax.settings.compute import Compute
+except ImportError:  # where b94a9d6 has them
+    from mijax.study.crew import hired as worker_pool
+    from mijax.study.plan import make_plan
+    from mijax.study.session import execute
+    from mijax.study.settings import Compute
 
 JOBS_PER_CORE = 2
 
@@ -28,8 +35,8 @@ def speed(data, load, study, devices):
     def watch(status):
         marks.setdefault(status.finished, (time.perf_counter(), status.trials))
 
-    with tempfile.TemporaryDirectory() as out, hired(Compute(devices=devices)) as crew:
-        execute(plan, Path(out), crew, watch, "compare.py")
+    with tempfile.TemporaryDirectory() as out, worker_pool(Compute(devices=devices)) as pool:
+        execute(plan, Path(out), pool, watch, "compare.py")
     (start, before), (end, after) = marks[min(n for n in marks if n)], marks[len(plan.jobs)]
     return (after - before) / (end - start)
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array, lax
 
-from mijax.models.layers import relu
-from mijax.ops.noise import Dropout, derive, he_uniform, seed_of
+from mijax.models.layers import Dropout, relu
+from mijax.ops.noise import derive, he_uniform, seed_of
 from mijax.ops.tuning import current_tuning
 
 

@@ -1,0 +1,1 @@
+"""Scores and statistics → tables, figures and the page."""

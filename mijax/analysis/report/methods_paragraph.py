@@ -1,0 +1,117 @@
+"""The methods paragraph, from a study's real settings."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from mijax.analysis.results import Results
+from mijax.analysis.statistics import RESAMPLES
+from mijax.methods import METHODS
+from mijax.planning.folds import DEFAULT_FOLDS, HOLDOUT_SHARE, VALIDATION_SHARE
+from mijax.settings.cell import Cell
+from mijax.text import counted
+
+
+def _listed(values: Iterable[Any], last: str = "or") -> str:
+    words = list(dict.fromkeys(map(str, values)))
+    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def _values(cells: list[Cell], name: str) -> str:
+    return _listed(x for cell in cells if (x := cell.columns()[name]) is not None)
+
+
+def _scope(results: Results, cells: list[Cell]) -> str:
+    """Names the settings that a sentence holds for, unless that is all."""
+    if len(cells) == len(results.cells):
+        return ""
+    methods = {cell.method for cell in cells}
+    whole = len(cells) == sum(cell.method in methods for cell in results.cells)
+    return f" ({'for' if whole else 'in some settings of'} {_listed((cell.method for cell in cells), 'and')})"
+
+
+def _preparation(results: Results) -> list[str]:
+    limits = _listed(f"{cell.reject:g}" for cell in results.cells if cell.reject)
+    sentences = {
+        "Each trial's least-squares fit to its own EOG channels was subtracted": lambda cell: cell.eog == "regress",
+        f"Trials beyond ±{limits} µV were left out of training, validation and test": lambda cell: cell.reject,
+        "Each session, also of the test subject, was whitened by the mean 8-30 Hz covariance of its own trials, "
+        "without their labels (Euclidean alignment)": lambda cell: cell.align,
+        "Training also used mirror images, with left and right electrodes and labels swapped": lambda cell: (
+            cell.mirror != "off"
+        ),
+        "Predictions averaged each trial and its mirror image": lambda cell: cell.mirror == "both",
+    }
+    scopes = {text: list(filter(holds, results.cells)) for text, holds in sentences.items()}
+    return [f"{text}{_scope(results, cells)}." for text, cells in scopes.items() if cells]
+
+
+def _protocols(results: Results) -> list[str]:
+    study = results.manifest["study"]
+    folds, sessions = study.get("folds", DEFAULT_FOLDS), study.get("test_sessions")
+    texts = {
+        "loso": "Each subject was left out in turn",
+        "group-kfold": f"The subjects were dealt into {folds} groups, and each group was left out in turn",
+        "within-kfold": f"Each subject was trained and tested alone, in {folds} stratified folds",
+        "within-holdout": "Each subject was trained and tested alone, "
+        + (
+            "on held-out trials"
+            if sessions
+            else f"with {HOLDOUT_SHARE:.0%} of the trials held out, stratified by class"
+        ),
+    }
+    scopes = {text: [cell for cell in results.cells if cell.protocol == name] for name, text in texts.items()}
+    return [
+        *(f"{text}{_scope(results, cells)}." for text, cells in scopes.items() if cells),
+        f"Only sessions {_listed(sessions, 'and')} were scored." if sessions else "",
+        f"Of each subject's training trials, {VALIDATION_SHARE:.0%}, stratified by class, served for validation.",
+    ]
+
+
+def _training(results: Results, method: str) -> list[str]:
+    cells = [cell for cell in results.cells if cell.method == method]
+    window, scaling, patience = (_values(cells, name) for name in ("window", "scaling", "patience"))
+    sentences = [
+        f"The STFT windows of {method} had {window} samples and an overlap of {_values(cells, 'overlap')}."
+        if window
+        else "",
+        f"The feature scaling of {method} ({scaling}) was fitted on training trials alone." if scaling else "",
+    ]
+    if not cells[0].epochs:
+        return sentences
+    sizes = _listed(sorted({r["batch"] for r in results.records if r["cell"]["method"] == method and r["subject"]}))
+    annealed = method in METHODS and METHODS[method].annealed
+    kept = "The last epoch" if annealed else "The epoch with the best validation accuracy"
+    return [
+        *sentences,
+        f"The network of {method} minimised cross-entropy with {_values(cells, 'optimizer')} "
+        f"({'one cycle up to a ' if annealed else ''}learning rate {_values(cells, 'learning_rate')}, precision "
+        f"{_values(cells, 'precision') or 'f32'}) in {_values(cells, 'batching')} batches"
+        f"{f' of {sizes} trials' if sizes else ''}, for {'up to ' if patience else ''}{_values(cells, 'epochs')} epochs"
+        f"{f' with a patience of {patience}' if patience else ''}. {kept} was kept.",
+    ]
+
+
+def methods_paragraph(results: Results) -> str:
+    data, study, cells = results.data, results.manifest["study"], results.cells
+    seeds = len(study.get("seeds", [0]))
+    # A run of a user's own model describes it, since its code may be absent now.
+    descriptions = results.manifest.get("descriptions") or dict.fromkeys(
+        METHODS[cell.method].describe(cell, data["sfreq"]) for cell in cells if cell.method in METHODS
+    )
+    sentences = [
+        f"We analysed {data['n_trials']:,} {'simulated ' if data['simulated'] else ''}trials "
+        f"({_listed(data['classes'], 'and')}) of {counted(len(data['subjects']), 'subject')}, on "
+        f"{_listed(data['channels'], 'and')} at {data['sfreq']:g} Hz, in segments of {_values(cells, 'segment')} s "
+        "after the cue.",
+        *(f"{counted(count, 'trial')} had been left out ({reason})." for reason, count in data["dropped"].items()),
+        "The labels were shuffled within sessions, as a control." if study.get("shuffle_labels") else "",
+        *_preparation(results),
+        *descriptions,
+        *_protocols(results),
+        *(sentence for method in results.methods for sentence in _training(results, method)),
+        f"Scores were averaged over {seeds} seeds within each subject." if seeds > 1 else "One seed was run.",
+        f"Intervals are percentile bootstraps over subjects ({RESAMPLES:,} resamples).",
+        "Settings were compared by two-sided Wilcoxon signed-rank tests with Holm's correction." if cells[1:] else "",
+        f"The analysis used mijax {results.manifest['versions']['mijax']}.",
+    ]
+    return " ".join(filter(None, sentences))

@@ -1,0 +1,163 @@
+"""report.html, with its figures and tables also as files."""
+
+import base64
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+
+from mijax.analysis.report import figures, tables
+from mijax.analysis.report.answer import answer
+from mijax.analysis.report.figures import Plot
+from mijax.analysis.report.methods_paragraph import methods_paragraph
+from mijax.analysis.report.typesetting import Table
+from mijax.analysis.results import Results
+from mijax.analysis.selection import Selection
+from mijax.analysis.voting import vote
+from mijax.drawing import rendered, styled
+from mijax.files import atomic_open, write_text
+from mijax.models.backbones.catalogue import RANDOM
+from mijax.storage.directory import RunDirectory
+from mijax.text import counted
+
+MOST_VOTES = 20  # of a larger grid, only each method's best cell votes: votes read every prediction
+INDEX = ".written.json"  # lets a later report remove its stale figures and tables, and nothing of the user's
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    svg: str  # base64
+
+
+def _sections(results: Results, selection: Selection) -> dict[str, list[Table | Plot | None]]:
+    several = len(results.comparable) > 1
+    methods = selection.best_per("method")
+    segment_tests = tables.tests(
+        results, selection, selection.segments, "segment-tests", "the best of each other segment"
+    )
+    method_tests = tables.tests(results, selection, selection.methods, "method-tests", "the best of each other method")
+    all_tests = tables.tests(results, selection, selection.others, "tests", "every other")
+    repeated = selection.others.rivals in (selection.segments.rivals, selection.methods.rivals)
+    voted = results.scored if len(results.scored) <= MOST_VOTES else methods
+    votes = {cell: vote(results, cell) for cell in voted}
+    return {
+        "Ablation": [tables.ablation(results)],
+        "Subjects and segments": [
+            tables.subject_by_segment(results, selection),
+            figures.along_the_trial(results, selection),
+            segment_tests,
+        ],
+        "Window and overlap": [figures.window_by_overlap(results, selection)],
+        "Methods side by side": [
+            figures.methods(results, selection),
+            tables.summary(results, methods, "methods", "Each method at its best setting.", votes)
+            if methods[1:]
+            else None,
+            method_tests,
+        ],
+        "Choosing without the test subject": [
+            tables.winners(results, selection) if several else None,
+            tables.choices(results, selection) if several else None,
+            tables.audit(results) if results.manifest["study"].get("audit_selection") else None,
+        ],
+        "Rejected trials": [tables.rejections(results)],
+        "Learning curves": [figures.learning_curves(results, selection)],
+        "Confusion and kappa": [figures.confusion(results, selection)],
+        "Published figures": [tables.against_published(results, selection)],
+        "Every setting": [
+            tables.summary(results, results.scored, "settings", "All settings.", votes),
+            tables.accuracy_by_setting(results) if len(results.scored) > 1 else None,
+            None if repeated else all_tests,
+        ],
+    }
+
+
+def _cautions(results: Results) -> list[str]:
+    jobs, unranked = len(results.manifest["jobs"]), [cell for cell in results.scored if cell not in results.comparable]
+    terms = {(cell.protocol, cell.align) for cell in results.comparable}
+    apart = sum((cell.protocol, cell.align) not in terms for cell in unranked)
+    left_out = len(unranked) - apart
+    untrained = ", ".join(dict.fromkeys(cell.method for cell in results.cells if cell.weights == RANDOM))
+    rejected = any(results.test_trials(cell, "n_rejected").total() for cell in results.scored if cell.reject)
+    cautions = {
+        "Simulated data: these scores say nothing about real EEG.": results.data["simulated"],
+        f"Unfinished study: {len(results.records):,} of {jobs:,} jobs have ended.": results.missing,
+        f"{counted(len(results.failed), 'job')} failed (non-finite loss) and count in no score.": results.failed,
+        f"Not ranked, for lack of some subjects' scores: {counted(left_out, 'setting')}.": left_out,
+        f"Not ranked, for another protocol or access to the test subject: {counted(apart, 'setting')}. "
+        "With --protocol, all methods get the same folds.": apart,
+        f"Random weights stood in for ImageNet's in {untrained}, unlike in the papers.": untrained,
+        "Test trials were rejected by amplitude: those scores hold for the remaining trials only.": rejected,
+    }
+    return [text for text, applies in cautions.items() if applies] + results.data["warnings"]
+
+
+class _Files:
+    """Writes figures and tables beside the report."""
+
+    def __init__(self, folder: Path, simulated: bool) -> None:
+        self.folder, self.simulated, self.written = folder, simulated, list[str]()
+
+    def save(self, item: Table | Plot) -> Table | Picture:
+        if isinstance(item, Table):
+            for suffix, text in (("csv", item.csv()), ("md", item.markdown()), ("tex", item.latex())):
+                self._write(f"tables/{item.name}.{suffix}", text.encode(errors="backslashreplace"))
+            return item
+        if self.simulated:
+            item.figure.text(0.005, 0.005, "Simulated data", fontsize=7, color="grey")
+        svg = rendered(item.figure, "svg")
+        self._write(f"figures/{item.name}.svg", svg)
+        self._write(f"figures/{item.name}.pdf", rendered(item.figure, "pdf"))
+        return Picture(item.caption, base64.b64encode(svg).decode())
+
+    def _write(self, name: str, content: bytes) -> None:
+        (self.folder / name).parent.mkdir(exist_ok=True)
+        with atomic_open(self.folder / name) as file:
+            file.write(content)
+        self.written.append(name)
+
+    def remove_stale(self) -> None:
+        try:
+            stale = set(json.loads((self.folder / INDEX).read_text())) - set(self.written)
+        except (OSError, ValueError, TypeError):
+            stale = set()
+        for path in (path for kind in ("figures", "tables") for path in self.folder.glob(f"{kind}/*")):
+            if path.relative_to(self.folder).as_posix() in stale:
+                path.unlink(missing_ok=True)
+        write_text(self.folder / INDEX, json.dumps(self.written))
+
+
+def write_report(directory: RunDirectory) -> list[str]:
+    """Returns the report's opening sentences."""
+    with directory.guard():
+        return _write(directory)
+
+
+def _write(directory: RunDirectory) -> list[str]:
+    results = Results(directory)
+    files = _Files(directory.path, results.data["simulated"])
+    opening, sections = ["No job has a test score yet."], {}
+    if results.scored:
+        selection = Selection(results)
+        opening = answer(results, selection)
+        with styled():
+            for title, items in _sections(results, selection).items():
+                sections[title] = [files.save(item) for item in items if item and getattr(item, "rows", True)]
+    files.remove_stale()
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mijax.analysis.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    cautions = _cautions(results)
+    page = environment.get_template("report.html.jinja").render(
+        answer=opening,
+        cautions=cautions,
+        sections={title: items for title, items in sections.items() if items},
+        methods=methods_paragraph(results),
+        manifest=results.manifest,
+        data=results.data,
+        finals=[(results.label(results.cell_of(record)), record) for record in results.final_models()],
+    )
+    write_text(directory.path / "report.html", page)
+    return cautions + opening

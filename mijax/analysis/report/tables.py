@@ -1,0 +1,222 @@
+"""The report's tables."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from mijax.analysis import published
+from mijax.analysis.report.typesetting import Number, Table, mean_and_deviation, number, percent
+from mijax.analysis.results import Results
+from mijax.analysis.selection import Family, Selection
+from mijax.analysis.statistics import ALPHA, bootstrap_interval, chance_threshold, compare, holm, smallest_p
+from mijax.analysis.voting import Vote
+from mijax.models.backbones.catalogue import RANDOM
+from mijax.ranges import format_range
+from mijax.settings.cell import Cell
+from mijax.storage.records import AUDIT_COLUMN
+
+PROTOCOLS = {
+    "loso": "leaving one subject out",
+    "group-kfold": "leaving groups of subjects out",
+    "within-kfold": "in k folds within each subject",
+    "within-holdout": "on held-out trials within each subject",
+}
+
+
+def _caption(results: Results, text: str) -> str:
+    simulated = " Simulated data." if results.data["simulated"] else ""
+    shuffled = " Shuffled labels." if results.manifest["study"].get("shuffle_labels") else ""
+    untrained = " No pretrained weights." if any(cell.weights == RANDOM for cell in results.cells) else ""
+    return f"{text}{simulated}{shuffled}{untrained}"
+
+
+def _terms(results: Results, cells: list[Cell]) -> str:
+    terms = (f"{PROTOCOLS[cell.protocol]} (access to the test subject: {results.access(cell)})" for cell in cells)
+    return " or ".join(dict.fromkeys(terms))
+
+
+def _accuracy_caption(results: Results, cells: list[Cell]) -> str:
+    return f"Test accuracy in %, {_terms(results, cells)}."
+
+
+def _interval(scores: np.ndarray) -> str:
+    return " to ".join(str(percent(bound)) for bound in bootstrap_interval(scores))
+
+
+def _p(value: float) -> Number:
+    return Number(f"{value:.3f}" if value >= 0.001 else f"{value:.1e}")
+
+
+def accuracy_by_setting(results: Results) -> Table:
+    rows = [
+        [results.label(cell), *map(percent, results.by_subject(cell)), mean_and_deviation(results.scores(cell))]
+        for cell in results.scored
+    ]
+    caption = _caption(results, _accuracy_caption(results, results.scored))
+    return Table("accuracy-by-setting", caption, ["setting", *results.subjects, "mean ± SD"], rows)
+
+
+def subject_by_segment(results: Results, selection: Selection) -> Table:
+    """The paper's table, at the other settings of the best cell."""
+    cells = results.along("segment", selection.best)
+    columns = [results.by_subject(cell) for cell in cells]
+    trials = results.test_trials(selection.best)
+    rows: list[list] = []
+    for index, subject in enumerate(results.subjects):
+        if subject in trials:
+            threshold = chance_threshold(trials[subject], len(results.data["classes"]))
+            chance = percent(threshold) if threshold <= 1 else "none"
+            rows.append([subject, *(percent(column[index]) for column in columns), trials[subject], chance])
+    rows.append(["mean ± SD", *(mean_and_deviation(results.scores(cell)) for cell in cells), "", ""])
+    header = ["subject", *(f"{format_range(cell.segment)} s" for cell in cells), "trials", "chance"]
+    setting = results.label(selection.best, without=["segment"])
+    caption = (
+        f"{_accuracy_caption(results, cells)} Setting: {setting}. Guessing reaches "
+        "the accuracy under 'chance' with a probability of 5% or less (binomial)."
+    )
+    return Table("subject-by-segment", _caption(results, caption), header, rows)
+
+
+def summary(results: Results, cells: list[Cell], name: str, caption: str, votes: Mapping[Cell, Vote | None]) -> Table:
+    def row(cell: Cell, label: str, scores: np.ndarray, kappas: np.ndarray, validation: float) -> list:
+        kappa = number(kappas.mean() if len(kappas) else np.nan, 3)
+        return [
+            label,
+            mean_and_deviation(scores),
+            _interval(scores),
+            kappa,
+            percent(validation),
+            len(scores),
+            results.access(cell),
+        ]
+
+    rows = []
+    for cell in cells:
+        label, validation = results.label(cell), results.scores(cell, "val_accuracy").mean()
+        rows.append(row(cell, label, results.scores(cell), results.scores(cell, "kappa"), validation))
+        if vote := votes.get(cell):
+            rows.append(row(cell, f"{label}, vote of {vote.seeds} seeds", vote.accuracies, vote.kappas, np.nan))
+    header = ["setting", "accuracy ± SD", "95% interval", "kappa", "validation", "subjects", "access"]
+    voting = " A vote averages the seeds' probabilities." if any(votes.get(cell) for cell in cells) else ""
+    caption = f"{caption} Accuracies in %; intervals by bootstrap over subjects.{voting}"
+    return Table(name, _caption(results, caption), header, rows)
+
+
+def ablation(results: Results) -> Table | None:
+    """A step with several cells is represented by the best on validation trials."""
+    steps: dict[tuple[str, int], Cell] = {}
+    for step in results.manifest.get("steps", ()):
+        if cells := [results.cells[index] for index in step["cells"] if results.cells[index] in results.scored]:
+            steps[step["name"], len(steps)] = max(cells, key=lambda cell: results.scores(cell, "val_accuracy").mean())
+    if len(steps) < 2:
+        return None
+    scores = np.array([results.by_subject(cell) for cell in steps.values()])
+    scores = scores[:, ~np.isnan(scores).any(0)]
+    if not scores.size:
+        return None
+    changes = [compare(after, before) for before, after in itertools.pairwise(scores)]
+    tested = zip(changes, holm([change.p for change in changes]), strict=True)
+    columns: list[list] = [
+        [""] * 4,
+        *([percent(c.difference), number(c.effect, 2), _p(c.p), _p(corrected)] for c, corrected in tested),
+    ]
+    header = ["step", "setting", "accuracy ± SD", "change, points", "effect size", "p", "Holm's p"]
+    rows = [
+        [name, results.label(cell), mean_and_deviation(own), *test]
+        for ((name, _), cell), own, test in zip(steps.items(), scores, columns, strict=True)
+    ]
+    caption = (
+        f"{_accuracy_caption(results, list(steps.values()))} Each step against the one before: paired Wilcoxon "
+        f"signed-rank tests over {scores.shape[1]} subjects, two-sided."
+    )
+    if (floor := smallest_p(scores.shape[1], len(changes))) >= ALPHA:
+        caption += f" Too few subjects to reach significance: Holm's p cannot fall below {floor:.2g}."
+    return Table("ablation", _caption(results, caption), header, rows)
+
+
+def rejections(results: Results) -> Table:
+    rows = []
+    for cell in (cell for cell in results.scored if cell.reject):
+        rejected, scored = results.test_trials(cell, "n_rejected"), results.test_trials(cell)
+        shares = [f"{rejected[subject]} of {rejected[subject] + scored[subject]}" for subject in results.subjects]
+        rows.append([results.label(cell), *shares, percent(rejected.total() / (rejected.total() + scored.total()))])
+    caption = "Test trials that passed the amplitude limit and were not scored."
+    return Table("rejections", _caption(results, caption), ["setting", *results.subjects, "all, %"], rows)
+
+
+def tests(results: Results, selection: Selection, family: Family, name: str, rivals: str) -> Table:
+    rows = [
+        [results.label(cell), percent(test.difference), number(test.effect, 2), _p(test.p), _p(corrected)]
+        for cell, test, corrected in zip(family.rivals, family.comparisons, family.corrected, strict=True)
+    ]
+    caption = (
+        f"The best setting ({results.label(selection.best)}) against {rivals}: paired Wilcoxon signed-rank tests over "
+        f"{len(results.compared_subjects)} subjects, two-sided. The effect size is the rank-biserial correlation."
+    )
+    if family.powerless:
+        caption += f" Too few subjects to reach significance: Holm's p cannot fall below {family.floor:.2g}."
+    return Table(name, _caption(results, caption), ["against", "lead, points", "effect size", "p", "Holm's p"], rows)
+
+
+def winners(results: Results, selection: Selection) -> Table:
+    picks = [
+        ("test accuracy (optimistic)", results.label(selection.best), results.scores(selection.best)),
+        ("validation, in each fold", "each fold's own", selection.chosen_scores),
+        (
+            "validation, mean over folds",
+            results.label(selection.best_by_validation),
+            results.scores(selection.best_by_validation),
+        ),
+    ]
+    rows = [[how, label, mean_and_deviation(scores), _interval(scores)] for how, label, scores in picks]
+    caption = (
+        "Test accuracy in % of the grid's winner. Only the choice made in each fold is free of its test trials, "
+        "which are among the validation trials of other folds."
+    )
+    return Table("winners", _caption(results, caption), ["chosen by", "setting", "accuracy ± SD", "95% interval"], rows)
+
+
+def choices(results: Results, selection: Selection) -> Table:
+    rows = [
+        [subject if fold == subject else f"{subject} ({fold})", results.label(cell), percent(score)]
+        for (subject, fold), (cell, score) in selection.chosen.items()
+    ]
+    caption = _caption(results, "The setting that each fold's validation trials chose, and its test accuracy in %.")
+    return Table("choices", caption, ["test subject", "setting", "accuracy"], rows)
+
+
+def audit(results: Results) -> Table:
+    rows = []
+    for cell in results.scored:
+        honest, peeking = results.scores(cell).mean(), results.scores(cell, AUDIT_COLUMN).mean()
+        rows.append([results.label(cell), percent(honest), percent(peeking), percent(peeking - honest)])
+    caption = (
+        "Test accuracy in %, by what picked the epoch. Picking on the test subject is not a result; it selects nothing."
+    )
+    header = ["setting", "validation trials", "test subject", "optimism, points"]
+    return Table("selection-audit", _caption(results, caption), header, rows)
+
+
+def against_published(results: Results, selection: Selection) -> Table | None:
+    tfoc = [cell for cell in results.comparable if published.published_accuracy(results, cell)]
+    if not tfoc:
+        return None
+    cells = [cell for cell in results.along("segment", selection.best_of(tfoc)) if cell in tfoc]
+    reasons = published.differences(results, cells)
+    verdict = f"Not comparable: {'; '.join(reasons)}." if reasons else "The data and the stated protocol match."
+    caption = (
+        f"Mean accuracy in % beside that published for {published.NAMES[results.data['dataset']]} (Habashi et al., "
+        f"arXiv:2507.02510). {verdict} The paper leaves pooling, scaling, validation and its time 0 open."
+    )
+    rows = [
+        [
+            results.label(cell),
+            percent(selection.means[cell]),
+            number(published.published_accuracy(results, cell) or 0, 2),
+        ]
+        for cell in cells
+    ]
+    return Table(
+        "published", caption, ["setting", "this study", f"published{' (not comparable)' if reasons else ''}"], rows
+    )

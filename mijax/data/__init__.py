@@ -1,1 +1,0 @@
-"""Files → `Trials`. One module per format, and the simulator. Nothing here imports JAX."""

@@ -1,0 +1,1 @@
+"""A checkpoint in use: predict, slide, inspect."""

@@ -1,0 +1,200 @@
+"""A checkpoint in use: raw samples → class probabilities."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mijax.engine.extraction import in_chunks
+from mijax.engine.network import Network
+from mijax.engine.task import mean_of_views
+from mijax.errors import InputError
+from mijax.features.scaling import apply_scaling
+from mijax.methods import method_named
+from mijax.ops.tuning import Tuning, tuned
+from mijax.settings.cell import Cell
+from mijax.storage.checkpoint import ARRAYS, read_arrays, read_record
+from mijax.trials import cleaning
+from mijax.trials.checks import require_finite
+from mijax.trials.mirroring import mirror_images, mirrored_classes
+from mijax.trials.names import channel_positions
+from mijax.trials.trials import Trials
+
+BATCH, IMAGE_BATCH = 32, 4
+
+
+class Checkpoint:
+    """A trained model with all that prediction needs. `load_checkpoint` makes one.
+
+    Attributes:
+        classes: The class of each column of the probabilities.
+        channels: The channels that it reads, in order.
+        sfreq: The rate that it works at, in Hz.
+        segment: The seconds after the cue that it reads.
+        trained_on: The subjects that it learnt from.
+        simulated: Whether they were the simulator's.
+        trials_to_align: The fewest trials of a session that it needs; 0 unless it was trained with `align`.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._record = read_record(path)
+        self._arrays = read_arrays(path, self._record)
+        self._cell = Cell.from_json(self._record["cell"])
+        self._method = method_named(self._cell.method)
+        data = self._record["data"]
+        self.classes: tuple[str, ...] = tuple(data["classes"])
+        self.channels: tuple[str, ...] = tuple(data["channels"])
+        self.sfreq: float = data["sfreq"]
+        self.segment: tuple[float, float] = self._cell.segment
+        self.trained_on: tuple[str, ...] = tuple(self._record["split"]["training"])
+        self.simulated: bool = data["kind"] == "simulated"
+        self.trials_to_align: int = cleaning.FEWEST_TO_ALIGN if self._cell.align else 0
+        self._batch = IMAGE_BATCH if self._method.render else BATCH
+        self._preparation = dataclasses.replace(
+            self._cell.preparation(self.sfreq),
+            span_remedy="The checkpoint reads that segment.",
+            eog_remedy="This model was trained with it; use one trained with --eog keep.",
+        )
+
+    def predict(
+        self,
+        signals: Trials | np.ndarray,
+        *,
+        channels: Sequence[str] | None = None,
+        sfreq: float | None = None,
+        tmin: float | None = None,
+        calibration: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Probabilities (trial, class) for `Trials` or for µV shaped (trial, channel, sample).
+
+        One trial shaped (channel, sample) gives (class,). An array has the checkpoint's own `channels` and `sfreq`
+        unless they are given. It starts at `tmin`: by default the cue or, if it is just as long, the segment's start.
+
+        A model trained with `align` aligns each session of `Trials`, and an array as one session. To predict fewer
+        than `trials_to_align`, give an array of other trials of that session as `calibration`.
+        """
+        if isinstance(signals, Trials):
+            if calibration is not None:
+                raise InputError("`calibration` goes with an array. Trials are aligned on their own sessions.")
+            return self._probabilities(self._prepared(signals))
+        self._refuse_without_eog()
+        segments = self._array_segments(signals, channels, sfreq, tmin)
+        if self._cell.align:
+            reference = segments if calibration is None else self._array_segments(calibration, channels, sfreq, tmin)
+            whose = "this array, without `calibration`," if calibration is None else "`calibration`"
+            segments = self._preparation.aligned(segments, reference, whose)
+        probabilities = self._probabilities(segments)
+        return probabilities if np.ndim(signals) == 3 else probabilities[0]
+
+    def predict_sliding(
+        self,
+        signals: np.ndarray,
+        *,
+        step: float = 0.25,
+        channels: Sequence[str] | None = None,
+        sfreq: float | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Times (window,) and probabilities (window, class) along a continuous recording (channel, sample).
+
+        A window is as long as the segment and ends at its time, in seconds from the first sample: no later sample
+        has any effect. A window with a missing sample gives NaN. A model trained with `align` aligns each window on
+        all so far, and gives NaN until those last as long as `trials_to_align` trials.
+        """
+        self._refuse_without_eog()
+        array, sfreq = self._ordered(signals, channels, (2,)), sfreq or self.sfreq
+        length = self._cell.samples(sfreq)
+        if not 1 / sfreq <= step < np.inf:
+            raise InputError(f"The step must be at least one sample, {1 / sfreq:g} s.")
+        if array.shape[1] < length:
+            raise InputError(
+                f"The recording lasts {array.shape[1] / sfreq:g} s, and one window needs {length / sfreq:g} s."
+            )
+        starts = np.round(np.arange(0, array.shape[1] - length + 0.5, step * sfreq)).astype(int)
+        windows = np.lib.stride_tricks.sliding_window_view(array, length, 1).swapaxes(0, 1)
+        chunks = (windows[starts[at : at + 8 * BATCH]] for at in range(0, len(starts), 8 * BATCH))
+        parts: Iterable[np.ndarray] = (self._preparation.cut(chunk, sfreq, self.segment[0]) for chunk in chunks)
+        parts = cleaning.align_as_they_come(parts, self.sfreq) if self._cell.align else parts
+        probabilities = np.concatenate([self._probabilities(part, self._batch) for part in parts])
+        missing = np.append(0, np.cumsum(~np.isfinite(array).all(0)))
+        probabilities[starts + length < self.trials_to_align * length] = np.nan
+        probabilities[missing[starts + length] > missing[starts]] = np.nan  # max pooling may swallow a NaN
+        return (starts + length) / sfreq, probabilities
+
+    def _refuse_without_eog(self) -> None:
+        if self._cell.eog == "regress":
+            raise InputError("This model regresses EOG out of cued trials, so it needs `Trials` with their `eog`.")
+
+    def _array_segments(
+        self, signals: Any, channels: Sequence[str] | None, sfreq: float | None, tmin: float | None
+    ) -> np.ndarray:
+        array, sfreq = self._ordered(signals, channels, (2, 3)), sfreq or self.sfreq
+        if tmin is None:
+            tmin = self.segment[0] if array.shape[-1] == self._cell.samples(sfreq) else 0.0
+        segments = self._preparation.cut(array if array.ndim == 3 else array[None], sfreq, tmin)
+        if not np.isfinite(segments).all():
+            raise InputError("The signals have NaN or infinite samples. Remove or repair those trials.")
+        return segments
+
+    def _prepared(self, trials: Trials) -> np.ndarray:
+        """Segments as the study prepared its own."""
+        trials = trials.pick(self.channels)
+        require_finite(trials)
+        return self._preparation.segments(trials)
+
+    def _ordered(self, signals: Any, channels: Sequence[str] | None, ranks: tuple[int, ...]) -> np.ndarray:
+        array, names = np.asarray(signals), self.channels if channels is None else list(channels)
+        if array.ndim not in ranks or array.shape[-2] != len(names) or not array.size or array.dtype.kind not in "fiu":
+            raise InputError(
+                f"The signals are shaped {array.shape}, and must be numbers shaped {'(trial, ' if 3 in ranks else '('}"
+                f"channel, sample) with the channels {', '.join(names)}. Name any others with `channels`."
+            )
+        return array if channels is None else array[..., channel_positions(names, self.channels, "The recording"), :]
+
+    def _features(self, segments: Any) -> jax.Array:
+        return self._method.inputs(segments, self._cell, self.sfreq)
+
+    def _scaled(self, features: Any) -> jax.Array:
+        return apply_scaling(features, self._arrays["scaling"], self._cell.scaling) if self._cell.scaling else features
+
+    @functools.cached_property
+    def _network(self) -> Network:
+        shape = self._method.shape(self._cell, self.sfreq, self.channels)
+        network = Network(self._method.builder(self._cell), shape, len(self.classes))
+        if network.shapes != {name: x.shape for name, x in self._arrays["weights"].items()}:
+            raise InputError(f"{self.path} holds other weights than the model now registered as {self._cell.method}.")
+        return network
+
+    @functools.cached_property
+    def _program(self) -> Any:
+        if self._record["state"] != "done":
+            raise InputError(f"{self.path} is of a job that failed, with a loss that was not finite. Use another.")
+        network = self._network
+
+        def probabilities(weights: Any, segments: jax.Array) -> jax.Array:
+            both_views = self._cell.mirror == "both"
+            if both_views:
+                segments = jnp.concatenate([segments, mirror_images(segments, self.channels)])
+            # Winograd's kernel transforms pay off only over many trials, and take ten times as long to compile.
+            with tuned(Tuning("lax")), jax.default_matmul_precision("highest"):
+                views = jax.nn.softmax(network.model(weights)(self._scaled(self._features(segments))))
+            return mean_of_views(views, mirrored_classes(self.classes)) if both_views else views
+
+        return functools.partial(jax.jit(probabilities), jax.device_put(self._arrays["weights"]))
+
+    def _probabilities(self, segments: np.ndarray, batch: int | None = None) -> np.ndarray:
+        if len(segments) == 1 and batch is None:
+            return np.asarray(self._program(segments))
+        return in_chunks(self._program, segments, self._batch)
+
+
+def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
+    """Opens a folder from the `checkpoint` column of results.csv, wherever it was trained or has been moved to."""
+    folder = Path(path).expanduser()
+    return Checkpoint(folder.parent if folder.name in (ARRAYS, "job.json") else folder)

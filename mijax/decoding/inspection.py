@@ -1,0 +1,170 @@
+"""What is inside a checkpoint, and what its model relies on."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mijax.decoding.decoder import Checkpoint
+from mijax.engine.extraction import in_chunks
+from mijax.methods.recipe import Axes
+from mijax.storage.checkpoint import folder_bytes
+from mijax.text import natural_key
+from mijax.trials.trials import Trials
+
+MOST_BATCHES = 16
+
+
+@dataclass(frozen=True)
+class Saliency:
+    axes: Axes
+    values: np.ndarray  # over the axes
+    class_means: dict[str, np.ndarray]  # of the unscaled features
+    trials: int
+    held_out: bool  # whether the trials are those of the checkpoint's test subject
+
+    def peak(self) -> dict[str, Any]:
+        where = np.unravel_index(self.values.argmax(), self.values.shape)
+        return {name: axis[index].item() for (name, axis), index in zip(self.axes.items(), where, strict=True)}
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "peak": self.peak(),
+            "trials": self.trials,
+            "held_out": self.held_out,
+            "axes": {name: axis.tolist() for name, axis in self.axes.items()},
+            "values": self.values.tolist(),
+            "class_means": {name: mean.tolist() for name, mean in self.class_means.items()},
+        }
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+class Inspection:
+    """With trials, it looks at those of the checkpoint's test subject if there are any, else at all."""
+
+    def __init__(self, checkpoint: Checkpoint, trials: Trials | None = None) -> None:
+        self.checkpoint, self.record, self.weights = checkpoint, checkpoint._record, checkpoint._arrays["weights"]
+        self.axes = checkpoint._method.axes(checkpoint._cell, checkpoint.sfreq, checkpoint.channels)
+        self.trials = self.features = None
+        self.batch = checkpoint._batch
+        if trials is None:
+            shape, rng = (2 * self.batch, *map(len, self.axes.values())), np.random.default_rng(0)
+            self.inputs = (rng.random if checkpoint._method.render else rng.standard_normal)(shape, np.float32)
+            return
+        own = np.isin(trials.subjects, list(self.record["split"]["test"]))
+        self.held_out = bool(own.any()) and self.record["access"] != "labelled"
+        rows = np.flatnonzero(own) if own.any() else np.arange(len(trials))
+        chosen = np.random.default_rng(0).permutation(len(rows))[: MOST_BATCHES * self.batch]
+        # Prepared before the choice, since alignment reads whole sessions.
+        self.segments = checkpoint._prepared(trials.take(rows))[chosen]
+        self.trials = trials.take(rows[chosen])
+        self.features = in_chunks(jax.jit(checkpoint._features), self.segments, self.batch)
+        self.inputs = np.asarray(checkpoint._scaled(self.features))
+
+    def facts(self) -> dict[str, Any]:
+        record, layers = self.record, self._layers()
+        stored = ("format", "state", "seed", "fold", "subject", "access", "data", "split", "best_epoch", "scores")
+        return {
+            "path": str(self.checkpoint.path),
+            **{name: record[name] for name in stored},
+            "settings": {name: x for name, x in self.checkpoint._cell.columns().items() if x is not None},
+            "features": {name: len(axis) for name, axis in self.axes.items()},
+            "layers": layers,
+            "parameters": sum(layer["parameters"] for layer in layers),
+            "non_finite": sum(layer["non_finite"] for layer in layers),
+            "dead_units_probed_with": "noise" if self.trials is None else "data",
+            "history": record["history"],
+            "bytes": folder_bytes(self.checkpoint.path),
+            "versions": record["versions"],
+        }
+
+    def _layers(self) -> list[dict[str, Any]]:
+        """A layer's norm is the largest along its kernel's first axis, which is what MaxNorm bounds."""
+        network, dead, layers = self.checkpoint._network, self._dead_units(), []
+        trainable = set(network.trainable)
+        for name in sorted({name.rpartition("/")[0] for name in self.weights}, key=natural_key):
+            own = {path: x for path, x in self.weights.items() if path.rpartition("/")[0] == name}
+            kernel = np.atleast_1d(own.get(f"{name}/kernel", own.get(f"{name}/scale", next(iter(own.values())))))
+            layers.append(
+                {
+                    "name": name,
+                    "shape": list(kernel.shape),
+                    "parameters": sum(x.size for path, x in own.items() if path in trainable),
+                    "norm": _finite(np.linalg.norm(kernel.astype(np.float64), axis=0).max()),
+                    "max_norm": network.max_norms.get(f"{name}/kernel"),
+                    "dead_units": dead.get(name),
+                    "non_finite": sum(int((~np.isfinite(x)).sum()) for x in own.values()),
+                }
+            )
+        return layers
+
+    def _dead_units(self) -> dict[str, int]:
+        """ReLU units that no input makes positive."""
+
+        @jax.jit
+        def peaks(weights: Any, x: jax.Array) -> dict[str, jax.Array]:
+            model = self.checkpoint._network.model(weights)
+            model.peaks = {}
+            model(x)
+            return model.peaks
+
+        batches = np.resize(self.inputs, (-(-len(self.inputs) // self.batch), self.batch, *self.inputs.shape[1:]))
+        found = [peaks(self.weights, batch) for batch in batches]
+        return {name: int((np.max([part[name] for part in found], 0) <= 0).sum()) for name in found[0]}
+
+    def saliency(self) -> Saliency:
+        """Gradient × input, of the true class's lead in logits, averaged over trials with its sign.
+
+        What the model reacts to but does not tell the classes apart cancels. Unlabelled trials count as predicted.
+        """
+        assert self.trials is not None and self.features is not None
+        classes, network = self.checkpoint.classes, self.checkpoint._network
+        predicted = np.array(classes)[self.checkpoint._probabilities(self.segments).argmax(1)]
+        labels = np.where(np.isin(self.trials.labels, classes), self.trials.labels, predicted)
+        leads = (labels[:, None] == np.array(classes)) - 1 / len(classes)
+
+        @jax.jit
+        def jacobian(weights: Any, x: jax.Array) -> jax.Array:
+            logits, pull_back = jax.vjp(network.model(weights), x)
+            return jnp.stack([pull_back(jnp.broadcast_to(row, logits.shape))[0] for row in jnp.eye(len(classes))], 1)
+
+        gradients = np.einsum(
+            "tc...,tc->t...", in_chunks(lambda x: jacobian(self.weights, x), self.inputs, self.batch), leads
+        )
+        values = (gradients * (self.inputs - self.inputs.mean(0))).mean(0)
+        axes, features = dict(self.axes), self.features
+        if axes.pop("part", None) is not None:  # of complex numbers
+            values, features = values.sum(-1), np.linalg.norm(features, axis=-1)
+        elif "frequency" not in axes:  # waveforms, whose mean cancels
+            features = np.abs(features)
+        means = {name: features[labels == name].mean(0) for name in classes if name in labels}
+        return Saliency(axes, values, means, len(labels), self.held_out)
+
+
+def comparison(first: Inspection, second: Inspection) -> dict[str, Any]:
+    """The settings and scores that differ, and how alike the kernels of equal shape are."""
+    sides = []
+    for side in (first, second):
+        record = side.record
+        facts = {name: record[name] for name in ("seed", "subject", "state", "best_epoch")} | record["data"]
+        scores = {name: value for name, value in record["scores"].items() if name != "confusion"}
+        sides.append(side.checkpoint._cell.columns() | facts | scores)
+    names = sides[0] | sides[1]
+    layers = []
+    for name in sorted(first.weights.keys() & second.weights.keys(), key=natural_key):
+        a, b = (side.weights[name].astype(np.float64) for side in (first, second))
+        if name.endswith("/kernel") and a.shape == b.shape:
+            with np.errstate(all="ignore"):
+                cosine = (a * b).sum() / (np.linalg.norm(a) * np.linalg.norm(b))
+                distance = np.linalg.norm(a - b) / np.linalg.norm(a)
+            layers.append(
+                {"name": name.removesuffix("/kernel"), "cosine": _finite(cosine), "distance": _finite(distance)}
+            )
+    differing = {name: [side.get(name) for side in sides] for name in names if sides[0].get(name) != sides[1].get(name)}
+    return {"differences": differing, "layers": layers}

@@ -1,0 +1,78 @@
+"""Files → rows of predictions, for `mijax predict`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mijax.decoding.decoder import Checkpoint
+from mijax.errors import InputError
+from mijax.machine import require_memory
+from mijax.reading.cutting import FEWER, choose_channels
+from mijax.reading.loading import load_trials, locate
+from mijax.reading.options import NeededChannels, ReadOptions
+from mijax.reading.reader import Reader, blaming
+from mijax.trials.trials import Trials
+
+COLUMNS = ("subject", "session", "trial", "label", "predicted")
+
+
+def _options_for(checkpoint: Checkpoint, options: ReadOptions) -> ReadOptions:
+    stated = options.covering([checkpoint.segment]).stated()
+    if checkpoint.classes != ("left", "right"):
+        stated.setdefault("classes", "all")
+    return NeededChannels(**stated, needed=checkpoint.channels)
+
+
+def trials_for(
+    checkpoint: Checkpoint, path: str, options: ReadOptions, subjects: Sequence[str] | None = None
+) -> Trials:
+    trials = load_trials(path, _options_for(checkpoint, options), subjects, need_labels=False)
+    return trials.select(subjects)
+
+
+def _verdict(checkpoint: Checkpoint, probabilities: np.ndarray) -> list:
+    if not np.isfinite(probabilities).all():
+        return [None] * (1 + len(probabilities))
+    return [checkpoint.classes[probabilities.argmax()], *probabilities]
+
+
+def header(checkpoint: Checkpoint, sliding: bool) -> list[str]:
+    return [*COLUMNS, *(f"p_{name}" for name in checkpoint.classes), *(("time", "file") if sliding else ())]
+
+
+def trial_rows(checkpoint: Checkpoint, trials: Trials) -> list[list]:
+    facts = zip(*(x.tolist() for x in (trials.subjects, trials.sessions, trials.numbers, trials.labels)), strict=True)
+    return [[*trial, *_verdict(checkpoint, p)] for trial, p in zip(facts, checkpoint.predict(trials), strict=True)]
+
+
+def sliding_rows(
+    checkpoint: Checkpoint, path: str, options: ReadOptions, subjects: Sequence[str] | None, step: float
+) -> tuple[list[list], list[str]]:
+    """A row per window, without a prediction where the window spans a gap, and what was assumed."""
+    options = _options_for(checkpoint, options)
+    reader = Reader(locate(path, options, subjects), options, subjects, need_labels=False)
+    rows, notes, seconds = [], [], checkpoint.segment[1] - checkpoint.segment[0]
+    for recording in reader:
+        if isinstance(recording, Trials) or recording.tmin is not None:
+            raise InputError(f"{path} holds trials that are already cut, and --sliding needs a continuous recording.")
+        positions, names, _ = choose_channels(recording, options)
+        require_memory(16 * len(positions) * recording.samples, f"Reading {recording.path}", FEWER)
+        with blaming(recording.path):
+            signals = recording.read(positions)
+        try:
+            times, probabilities = checkpoint.predict_sliding(signals, step=step, channels=names, sfreq=recording.sfreq)
+        except InputError as error:
+            raise InputError(f"{recording.path}: {error}") from None
+        ends = np.round(times * recording.sfreq)
+        for start, stop in recording.gaps:
+            probabilities[(start < ends) & (ends - round(seconds * recording.sfreq) < stop)] = np.nan
+        who, name = (recording.subject, recording.session), Path(recording.path).name
+        windows = enumerate(zip(times.round(6).tolist(), probabilities, strict=True))
+        rows += [[*who, number, None, *_verdict(checkpoint, p), time, name] for number, (time, p) in windows]
+        notes += [f"Note: {text}" for text in recording.assumptions] + [
+            f"Warning: {text}" for text in recording.warnings
+        ]
+    if not rows:
+        raise reader.nothing_found()
+    return rows, [*dict.fromkeys(notes), *(f"Warning: Not used: {reason}" for reason in reader.passed_over)]

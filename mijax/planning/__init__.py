@@ -1,0 +1,1 @@
+"""Settings → cells → folds → jobs, with costs. Nothing here starts a process or writes a file."""

@@ -1,0 +1,112 @@
+"""Protocols: which trials each fold trains on and is tested on. Folds depend on neither the method nor the seed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mijax.engine.batches import job_entropy, validation_count
+from mijax.errors import InputError
+from mijax.settings.study import Study
+from mijax.text import counted, naturally_sorted
+from mijax.trials.trials import Trials
+
+VALIDATION_SHARE, HOLDOUT_SHARE = 0.1, 0.25
+DEFAULT_FOLDS = 10
+FINAL = "final"
+Rows = dict[str, np.ndarray]  # of each subject
+Split = tuple[str, Rows, Rows]  # a fold's name, its training pools and its test trials
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    name: str
+    subjects: tuple[str, ...]  # tested; none for the final model
+    pools: Rows  # each training subject's trials, from which validation also draws
+    test: np.ndarray
+    training_sizes: list[int]  # of the pools, less validation
+    rejected: dict[str, int]  # each tested subject's trials that were too large to be scored
+
+    @property
+    def subject(self) -> str | None:
+        """The one tested subject, or the name of the group."""
+        return self.name if len(self.subjects) > 1 else next(iter(self.subjects), None)
+
+    @property
+    def within(self) -> bool:
+        return any(subject in self.pools for subject in self.subjects)
+
+
+def _training_size(labels: np.ndarray) -> int:
+    counts = np.unique(labels, return_counts=True)[1].tolist()
+    return sum(count - validation_count(count, VALIDATION_SHARE) for count in counts)
+
+
+def _by_class(trials: Trials, subject: str, rows: np.ndarray) -> list[np.ndarray]:
+    rng = np.random.default_rng(job_entropy(0, subject))
+    return [rng.permutation(rows[trials.labels[rows] == label]) for label in np.unique(trials.labels[rows])]
+
+
+def _across_subjects(trials: Trials, pools: Rows, tested: Rows, groups: int | None) -> Iterator[Split]:
+    everyone = naturally_sorted(np.unique(trials.subjects))
+    if len(everyone) < 2:
+        raise InputError(
+            f"{trials.source.name} gives only one subject ({everyone[0]}), and leaving one subject out needs at least "
+            "two. Add subjects, check --subjects and --pattern, or use --protocol within-kfold."
+        )
+    if groups and groups > len(tested):
+        raise InputError(f"{counted(len(tested), 'subject')} cannot fill {groups} folds. Lower --folds.")
+    names = list(tested)
+    members = {f"group-{n + 1}": names[n::groups] for n in range(groups)} if groups else {s: [s] for s in names}
+    for name, group in members.items():
+        yield name, {s: rows for s, rows in pools.items() if s not in group}, {s: tested[s] for s in group}
+
+
+def _within_subjects(trials: Trials, pools: Rows, tested: Rows, folds: int | None) -> Iterator[Split]:
+    """`folds` stratified folds of each subject or, with none, one hold-out."""
+    for subject, rows in tested.items():
+        own, classes = pools.get(subject, rows[:0]), _by_class(trials, subject, rows)
+        if folds:
+            if len(rows) < folds:
+                raise InputError(f"{subject} has {counted(len(rows), 'trial')} for {folds} folds. Lower --folds.")
+            parts = {str(number + 1): np.concatenate(classes)[number::folds] for number in range(folds)}
+        elif len(np.setdiff1d(own, rows)):  # other sessions to train on
+            parts = {"holdout": rows}
+        else:
+            parts = {"holdout": np.concatenate([x[: max(round(len(x) * HOLDOUT_SHARE), 1)] for x in classes])}
+        for name, part in parts.items():
+            yield f"{subject}/{name}", {subject: np.setdiff1d(own, part)}, {subject: np.sort(part)}
+
+
+def _fold(trials: Trials, split: Split, kept: np.ndarray) -> Fold:
+    name, pools, tested = split
+    pools = {subject: rows[kept[rows]] for subject, rows in pools.items() if kept[rows].any()}
+    remedy = "Add subjects or trials" + ("." if kept.all() else ", or raise --reject.")
+    for subject in (subject for subject, rows in tested.items() if not kept[rows].any()):
+        raise InputError(f"--reject leaves {subject} no test trial in the fold {name}. Raise it.")
+    if len({label for rows in pools.values() for label in np.unique(trials.labels[rows])}) < 2:
+        raise InputError(f"Without {name}, the training trials hold fewer than two classes. {remedy}")
+    sizes = [_training_size(trials.labels[rows]) for rows in pools.values()]
+    if sum(sizes) == sum(map(len, pools.values())):
+        raise InputError(f"Without {name}, no trial is left for validation: a class needs two or more. {remedy}")
+    test = np.concatenate([np.zeros(0, int), *(rows[kept[rows]] for rows in tested.values())])
+    rejected = {subject: int((~kept[rows]).sum()) for subject, rows in tested.items()}
+    return Fold(name, tuple(tested), pools, test, sizes, rejected)
+
+
+def make_folds(trials: Trials, study: Study, protocol: str, kept: np.ndarray) -> list[Fold]:
+    """Trials that are not `kept` leave only after the split, so that rejection moves no other trial."""
+    everyone = {subject: np.flatnonzero(trials.subjects == subject) for subject in naturally_sorted(trials.subjects)}
+
+    def in_sessions(sessions: tuple[str, ...] | None) -> Rows:
+        chosen = trials.matching("sessions", sessions)
+        return {subject: rows[chosen[rows]] for subject, rows in everyone.items() if chosen[rows].any()}
+
+    pools, tested = in_sessions(study.sessions), in_sessions(study.test_sessions or study.sessions)
+    count = (study.folds or DEFAULT_FOLDS) if protocol.endswith("kfold") else None
+    splits = list(
+        (_within_subjects if protocol.startswith("within") else _across_subjects)(trials, pools, tested, count)
+    )
+    if study.final_model:
+        splits.append((FINAL, pools, {}))
+    return [_fold(trials, split, kept) for split in splits]

@@ -1,0 +1,73 @@
+"""Presets and TOML study files."""
+
+import dataclasses
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mijax.errors import InputError, unknown
+from mijax.models.backbones.catalogue import IMAGENET, RANDOM
+from mijax.reading.options import PATH_OPTIONS, ReadOptions
+from mijax.settings.study import Study
+from mijax.text import read_text
+
+FORMAT = 1
+PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
+_STUDY_KEYS, _READ_KEYS = ([entry.name for entry in dataclasses.fields(kind)] for kind in (Study, ReadOptions))
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    study: Study = field(default_factory=Study)
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    data: str | None = None
+    out: str | None = None
+
+
+def open_study(name: str | Path) -> StudyFile:
+    """A preset by name, or a TOML file. Its keys are the flags' names; its paths count from its own folder."""
+    path = PRESETS.get(str(name), Path(name))
+    if not path.is_file():
+        if path.suffix.lower() == ".toml":
+            raise InputError(f"{path}: no such study file.")
+        raise unknown("preset", str(name), PRESETS)
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f'{path}: not valid TOML: {error}. A line looks like: segments = ["0-4", "1-3"]') from None
+    try:
+        return _interpret(table, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
+    values = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+    if not table:
+        raise InputError('the file is empty. A line looks like: segments = ["0-4", "1-3"]')
+    if len(values) < len(table):
+        raise InputError("a key appears twice, in different spellings. Keep one.")
+    version = values.pop("format", FORMAT)
+    if not isinstance(version, int | float):
+        raise InputError(f"format must be a number, not {version!r}. Write: format = {FORMAT}")
+    if version != FORMAT:
+        raise InputError(f"format {version!r} is not one that this mijax reads (up to {FORMAT}). Upgrade mijax.")
+    valid = ["format", "preset", "data", "out", *_STUDY_KEYS, *_READ_KEYS]
+    for key in values.keys() - valid:
+        raise unknown("key", key, valid)
+    for key in values.keys() & {"preset", "data", "out", "weights", *PATH_OPTIONS}:
+        if not isinstance(values[key], str):
+            raise InputError(f"{key} must be text in quotes.")
+        beside = folder / Path(values[key]).expanduser()
+        named_set = key == "data" and not beside.exists() and Path(values[key]).stem == values[key]
+        named_weights = key == "weights" and values[key].lower() in (IMAGENET, RANDOM)
+        if key != "preset" and not (named_set or named_weights):
+            values[key] = str(beside)
+    study = Study(**{key: values[key] for key in _STUDY_KEYS if key in values})
+    if "preset" in values:
+        if values["preset"].lower() not in PRESETS:
+            raise unknown("preset", values["preset"], PRESETS)
+        study = open_study(values["preset"].lower()).study.overridden_by(study)
+    reading = ReadOptions(**{key: values[key] for key in _READ_KEYS if key in values})
+    return StudyFile(study, reading, values.get("data"), values.get("out"))

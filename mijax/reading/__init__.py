@@ -1,0 +1,1 @@
+"""Files → `Trials`: find, parse, identify, find cues, cut, merge. Nothing here imports JAX."""

@@ -1,0 +1,97 @@
+"""Which events are cues, and of which class."""
+
+import re
+from collections import Counter
+
+from mijax.errors import InputError
+from mijax.reading.options import ReadOptions
+from mijax.reading.recording import NO_LABEL, UNLABELLED_CUE, Event, Recording, Unusable, code_text
+from mijax.text import natural_key
+from mijax.trials.names import known_class
+
+GDF_CLASSES = {"769": "left", "770": "right", "771": "feet", "772": "tongue"}
+GDF_WITHHELD = "783"
+SAME_CUE_SECONDS = 0.02  # a cue may be in both the annotations and the stimulus channel
+
+
+def _spelling(code: str) -> str:
+    return re.sub(r"\s+", "", code_text(code)).casefold()
+
+
+def spellings(code: str) -> set[str]:
+    """How a user may write a code. BrainVision's `Stimulus/S  1` is also `S1` and `1`; BIDS' `left/2` either part."""
+    found = {_spelling(part) for part in (code, *code.split("/"))}
+    stimulus = re.fullmatch(r"(?:Stimulus/)?S\s+(\d+)|Stimulus/S(\d+)", code)
+    return found | ({str(int(stimulus[1] or stimulus[2]))} if stimulus else set())
+
+
+def _evident_classes(recording: Recording) -> dict[str, str]:
+    if recording.classes is not None:
+        return recording.classes
+    classes = {}
+    for code in {event.code for event in recording.events}:
+        names = {GDF_CLASSES.get(spelling) for spelling in spellings(code)} | set(map(known_class, code.split("/")))
+        if len(named := [name for name in names if name]) == 1:
+            classes[code] = named[0]
+        elif code == UNLABELLED_CUE:
+            classes[code] = NO_LABEL
+    return classes
+
+
+def _stated_classes(recording: Recording, stated: tuple[str, ...]) -> dict[str, str]:
+    evident, gdf_codes = _evident_classes(recording), {name: code for code, name in GDF_CLASSES.items()}
+    wanted = [(known_class(name) or name, _spelling(code)) for name, _, code in (e.rpartition("=") for e in stated)]
+    classes = {code: name for code, name in evident.items() if name == NO_LABEL}
+    for code in {event.code for event in recording.events}:
+        own = evident.get(code, NO_LABEL)
+        names = {name for name, spelling in wanted if spelling == _spelling(code)}
+        names = names or {name for name, spelling in wanted if spelling in spellings(code)}
+        names = names or {name for name, spelling in wanted if spelling in (own, gdf_codes.get(own))}
+        if len(names) > 1:
+            raise InputError(f"--events gives the event {code!r} to both {' and '.join(sorted(names))}.")
+        if names:
+            classes[code] = NO_LABEL if names == {UNLABELLED_CUE} else names.pop()
+    return classes
+
+
+def describe_events(counts: Counter[str]) -> str:
+    listed = [f"{code!r} × {counts[code]}" for code in sorted(counts, key=natural_key)]
+    return ", ".join(listed[:20]) + (f" and {len(listed) - 20} more" if len(listed) > 20 else "")
+
+
+def cues(recording: Recording, options: ReadOptions, need_labels: bool) -> list[tuple[Event, str]]:
+    """The cues in order, each with its class; the class is empty where it is withheld or unknown."""
+    remedy = f" They are published at {recording.labels_home}; put them in the data's folder."
+    unlabelled = f"{recording.path} comes without its labels.{remedy if recording.labels_home else ''}"
+    if not recording.events and recording.labels_home:
+        raise Unusable(unlabelled)
+    if not recording.events:
+        raise Unusable(
+            f"{recording.path} has no cues: no annotations, no trigger, and no events table "
+            f"({recording.path.stem}_events.csv or --events-table, with the columns onset and label)."
+        )
+    classes = _stated_classes(recording, options.events) if options.events else _evident_classes(recording)
+    if not classes and not need_labels and recording.tmin is not None and not options.events:
+        classes = {event.code: NO_LABEL for event in recording.events}
+    found = sorted(((e, classes[e.code]) for e in recording.events if e.code in classes), key=lambda cue: cue[0].sample)
+    if not found or (need_labels and recording.classes is None and not any(classes.values())):
+        problem = (
+            "none of its events is among --events" if options.events else "cannot tell which events are the classes"
+        )
+        raise Unusable(
+            f"{recording.path}: {problem}. It has {describe_events(Counter(e.code for e in recording.events))}. "
+            "Name them with --events left=CODE right=CODE."
+        )
+    if need_labels and all(name == NO_LABEL for _, name in found):
+        raise Unusable(unlabelled, len(found), "labels are missing")
+    if recording.classes is None and not options.events:
+        pairs = sorted(f"{name}={code}" for code, name in classes.items() if name not in (code, NO_LABEL))
+        if pairs:
+            recording.assumptions.append(f"The classes are taken to be {' '.join(pairs)} (--events).")
+    if recording.tmin is not None:
+        return found
+    distinct = found[:1]
+    for event, name in found[1:]:
+        if name != distinct[-1][1] or event.sample - distinct[-1][0].sample > SAME_CUE_SECONDS * recording.sfreq:
+            distinct.append((event, name))
+    return distinct

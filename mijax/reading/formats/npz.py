@@ -1,0 +1,83 @@
+"""mijax's own .npz, which `mijax data --export` writes, and the .npz copy of 2a. Nothing is unpickled."""
+
+import dataclasses
+import json
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mijax.errors import InputError
+from mijax.files import atomic_open
+from mijax.machine import require_memory
+from mijax.reading.formats.request import Content, Request
+from mijax.reading.options import MICROVOLTS
+from mijax.reading.recording import Unusable
+from mijax.trials.trials import Source, Trials
+
+FORMAT = 1
+REQUIRED = ("signals", "subjects", "channels")
+
+
+def export(trials: Trials, path: Path) -> None:
+    names = ("signals", "labels", "subjects", "sessions", "channels", "sfreq", "tmin", "numbers", "flagged", "eog")
+    arrays: dict[str, Any] = {name: np.asarray(x) for name in names if (x := getattr(trials, name)) is not None}
+    source = {name: value for name, value in dataclasses.asdict(trials.source).items() if name != "name"}
+    with atomic_open(path) as file:
+        np.savez(file, format=FORMAT, source=json.dumps(source), **arrays)
+
+
+def array_names(path: Path) -> set[str]:
+    """Empty for a damaged file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {name.removesuffix(".npy") for name in archive.namelist()}
+    except (OSError, zipfile.BadZipFile):
+        return set()
+
+
+def _arrays(path: Path, names: set[str]) -> dict[str, np.ndarray]:
+    with np.load(path, allow_pickle=False) as stored:
+        names, size = names & set(stored), 0
+        for name in names:
+            with stored.zip.open(f"{name}.npy") as member:
+                old = np.lib.format.read_magic(member) == (1, 0)
+                read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                shape, _, kind = read_header(member)
+            if kind.hasobject:
+                raise InputError(
+                    f"{path}: `{name}` is pickled, and mijax unpickles nothing. Save it with .astype(str)."
+                )
+            size += math.prod(shape) * kind.itemsize
+        require_memory(2 * size, f"Reading {path}", "Export fewer subjects or channels per file.")
+        return {name: stored[name] for name in names}
+
+
+def read(request: Request) -> Content:
+    path, options = request.path, request.options
+    with zipfile.ZipFile(path):  # raises if it is damaged
+        names = array_names(path)
+    if {"s", "etyp", "epos"} <= names:
+        from mijax.reading.formats.graz import read_2a_npz
+
+        return read_2a_npz(request, _arrays(path, {"s", "etyp", "epos", "artifacts"}))
+    if "signals" not in names:
+        raise Unusable(f"{path} is not a mijax export: it has no `signals`, only {', '.join(sorted(names))}.")
+    stored = _arrays(path, {field.name for field in dataclasses.fields(Trials)} | {"format"})
+    if (version := int(stored.pop("format", FORMAT))) > FORMAT:
+        raise InputError(f"{path} has format {version}, and this mijax reads up to format {FORMAT}. Upgrade mijax.")
+    facts: dict[str, Any] = {"labels": "", "sfreq": options.sfreq, "channels": options.channels} | stored
+    facts["channels"] = options.channel_names or facts["channels"]
+    missing = [name for name in (*REQUIRED, "sfreq") if facts.get(name) is None]
+    if missing:
+        raise InputError(f"{path} lacks {', '.join(missing)}. It needs signals, labels, subjects, channels and sfreq.")
+    if options.tmin is not None:
+        facts["tmin"] = options.tmin
+    if options.units:
+        facts["signals"] = facts["signals"] * MICROVOLTS[options.units]
+    facts["channels"] = np.asarray(facts["channels"]).astype(str).tolist()
+    facts |= {name: float(np.ravel(facts[name])[0]) for name in ("sfreq", "tmin") if name in facts}
+    source = json.loads(str(facts.pop("source", "{}")))
+    return Trials(**facts, source=Source(str(path), **source))

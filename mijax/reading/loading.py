@@ -1,0 +1,87 @@
+"""A path or a data set's name → `Trials`."""
+
+import dataclasses
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mijax.errors import InputError
+from mijax.machine import require_memory
+from mijax.reading.cutting import FEWER, Part, cut
+from mijax.reading.datasets import DOWNLOADS, fetch
+from mijax.reading.merging import Account, merge
+from mijax.reading.options import ReadOptions
+from mijax.reading.reader import Reader, blaming
+from mijax.reading.recording import Unusable
+from mijax.trials.simulator import simulate
+from mijax.trials.trials import Trials
+
+MOABB_PREFIX, SIMULATOR = "moabb:", "simulator"
+
+
+def locate(path: str | os.PathLike[str], options: ReadOptions, subjects: Sequence[str] | None = None) -> Path:
+    root = Path(path).expanduser()
+    if root.exists():
+        return root
+    if str(path) in DOWNLOADS:
+        return fetch(str(path), options, subjects)
+    raise InputError(
+        f"{path}: no such file or folder. Give a path, "
+        f"or one of {', '.join(DOWNLOADS)}, {SIMULATOR}, {MOABB_PREFIX}NAME."
+    )
+
+
+def load_trials(
+    path: str | os.PathLike[str] | None,
+    options: ReadOptions,
+    subjects: Sequence[str] | None = None,
+    need_labels: bool = True,
+) -> Trials:
+    """`subjects` only saves reading other subjects' files; the result may still hold others."""
+    subjects = subjects and list(map(str, subjects))
+    if path is None or (str(path) == SIMULATOR and not Path(path).exists()):
+        trials = simulate(sfreq=options.sfreq or 250.0)
+        return merge([finished_part(trials, options)], trials.source.name, options, Account())
+    if str(path).startswith(MOABB_PREFIX):
+        from mijax.reading.objects import load_moabb
+
+        return load_moabb(str(path).removeprefix(MOABB_PREFIX), options, subjects)
+    reader = Reader(locate(path, options, subjects), options, subjects, need_labels)
+    parts, size = [], 0
+    for content in reader:
+        try:
+            if isinstance(content, Trials):
+                parts.append(finished_part(content, options))
+            else:
+                with blaming(content.path):
+                    parts.append(cut(content, options, need_labels))
+        except Unusable as reason:
+            reader.passed_over.append(reason)
+            continue
+        size += parts[-1].trials.signals.nbytes
+        require_memory(size, f"The trials of {path}, up to {parts[-1].path.name},", FEWER)
+    if not parts:
+        raise reader.nothing_found()
+    for unusable in reader.passed_over:
+        reader.account.warnings.append(f"Not used: {unusable}")
+        reader.account.dropped[unusable.reason] += unusable.trials
+    return merge(parts, str(path), options, reader.account, need_labels)
+
+
+def finished_part(trials: Trials, options: ReadOptions) -> Part:
+    """Trials that were read once before keep their channels and classes, unless others are asked for."""
+    dropped = Counter(trials.source.dropped)
+    if options.channels and not options.all_channels:
+        trials = trials.pick(options.channels)
+    if options.events:
+        names = {code: name for name, _, code in (event.rpartition("=") for event in options.events)}
+        chosen = np.isin(trials.labels, list(names))
+        if not chosen.any():
+            raise InputError(f"{trials.source.name}: no label is among --events. It has {', '.join(trials.classes)}.")
+        dropped["its event is not one of the classes"] += int((~chosen).sum())
+        trials = trials.take(chosen)
+        trials = dataclasses.replace(trials, labels=[names[label] for label in trials.labels])
+    return Part(Path(trials.source.name), trials, dropped=dropped)

@@ -1,0 +1,100 @@
+"""`Trials` from MNE's and MOABB's objects."""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+from mijax.errors import InputError, unknown
+from mijax.reading.cutting import Part, cut
+from mijax.reading.formats.mne_files import from_mne
+from mijax.reading.merging import Account, merge
+from mijax.reading.options import ReadOptions
+from mijax.reading.recording import Recording, Unusable
+from mijax.trials.trials import Source, Trials
+
+MOABB_DATASETS = {"BNCI2014_001": "bciiv2a", "BNCI2014_004": "bciiv2b", "PhysionetMI": "eegmmidb"}
+MOABB_FILTER = "MOABB's paradigms band-pass their trials (8–32 Hz by default) before mijax sees them."
+
+
+def from_epochs(epochs: Any, subjects: Any, sessions: Any, stated: dict[str, Any]) -> Trials:
+    options = ReadOptions.from_keywords(stated)
+    epochs = epochs if epochs.preload else epochs.copy().load_data()  # settles which epochs are rejected
+    recording = from_mne(epochs, Path("mne.Epochs"), options)
+    recording.classes = {event.code: event.code for event in recording.events}
+    part = cut(recording, options, need_labels=True)
+    columns: dict[str, Any] = {}
+    for name, values in (("subjects", np.asarray(subjects)), ("sessions", np.asarray(sessions))):
+        if values.ndim and len(values) != len(epochs):
+            raise InputError(f"mne.Epochs: {len(values)} {name} for {len(epochs)} epochs.")
+        columns[name] = values[part.trials.numbers] if values.ndim else values
+    trials = dataclasses.replace(part.trials, numbers=None, **columns)
+    return merge([Part(part.path, trials, dropped=part.dropped)], "mne.Epochs", options, Account())
+
+
+def from_moabb(signals: Any, labels: Any, metadata: Any, facts: dict[str, Any]) -> Trials:
+    subjects, sessions = np.asarray(metadata["subject"]), np.asarray(metadata["session"])
+    tmin = facts.pop("tmin", 0.0)  # a paradigm's own counts from the cue; that of its epochs from the trial's start
+    if isinstance(signals, mne.BaseEpochs):
+        facts = {"channels": signals.ch_names, "sfreq": signals.info["sfreq"]} | facts
+        signals = signals.get_data(list(facts["channels"])) * 1e6
+    if facts.keys() != {"channels", "sfreq"}:
+        raise InputError("An array from MOABB needs `channels` and `sfreq`, and takes `tmin` besides.")
+    source = Source("MOABB", assumptions=(MOABB_FILTER,))
+    return Trials(signals, labels, subjects, facts["channels"], facts["sfreq"], sessions, tmin, source=source)
+
+
+def load_moabb(name: str, options: ReadOptions, subjects: Sequence[str] | None) -> Trials:
+    """Cuts the data set's continuous recordings itself, so that the trials are unfiltered."""
+    try:
+        import moabb.datasets
+    except ImportError:
+        raise InputError(
+            f"--data moabb:{name} needs MOABB. Install mijax with its extra: pip install '.[moabb]'."
+        ) from None
+    known = [entry for entry, value in vars(moabb.datasets).items() if isinstance(value, type)]
+    if name not in known:
+        raise unknown("MOABB data set", name, known)
+    dataset = getattr(moabb.datasets, name)()
+    numbers = {str(number): number for number in dataset.subject_list}
+    parts, account = [], Account()
+    for subject in subjects or numbers:
+        if subject.lstrip("0") not in numbers:
+            raise unknown("subject", subject, numbers)
+        number = numbers[subject.lstrip("0")]
+        try:
+            with contextlib.redirect_stdout(sys.stderr):  # MNE logs there, and --json must stay clean
+                sessions = dataset.get_data([number])[number]
+        except Exception as error:
+            raise InputError(f"MOABB could not fetch subject {number} of {name} ({str(error)[:200]}).") from None
+        for session, runs in enumerate(sessions.values(), 1):
+            for raw in runs.values():
+                recording = _moabb_run(raw, dataset, Path(f"moabb:{name}"), options)
+                recording.subject, recording.session = str(number), str(session)
+                recording.dataset = MOABB_DATASETS.get(name)
+                try:
+                    parts.append(cut(recording, options, need_labels=True))
+                except Unusable as reason:
+                    account.warnings.append(f"Not used: a run of subject {number}. {reason}")
+                    account.dropped[reason.reason] += reason.trials
+    if not parts:
+        raise InputError(account.warnings[0])
+    return merge(parts, f"moabb:{name}", options, account)
+
+
+def _moabb_run(raw: Any, dataset: Any, path: Path, options: ReadOptions) -> Recording:
+    """MOABB's annotations are at the cue, and its stimulus channel at the trial's start."""
+    recording = from_mne(raw, path, options)
+    events = [event for event in recording.events if event.code in dataset.event_id]
+    if not events:
+        names = {str(code): name for name, code in dataset.event_id.items()}
+        delay = round(dataset.interval[0] * recording.sfreq)
+        marks = (event for event in recording.events if event.code in names)
+        events = [dataclasses.replace(event, sample=event.sample + delay, code=names[event.code]) for event in marks]
+    recording.events, recording.classes = events, {name: name for name in dataset.event_id}
+    return recording

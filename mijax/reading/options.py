@@ -1,0 +1,107 @@
+"""What a user may say about files that cannot tell it themselves."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mijax.errors import InputError
+from mijax.fields import (
+    checked,
+    flag,
+    number,
+    one_of,
+    path_text,
+    range_text,
+    require_fields,
+    setting,
+    stated_fields,
+    text,
+)
+from mijax.ranges import Range, format_range, parse_range
+from mijax.trials.names import DEFAULT_CHANNELS
+
+DEFAULT_SPAN: Range = (0.0, 4.0)
+PATH_OPTIONS = ("manifest", "events_table")
+MICROVOLTS = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "nv": 1e-3, "mv": 1e3, "v": 1e6}
+
+
+def _event(value: Any, name: str) -> str:
+    label, _, codes = text(value, name).rpartition("=")
+    if not label.strip() or not codes.strip():
+        raise InputError(f"{name}: cannot read {value!r}. Write CLASS=CODE, such as left=769 right=770.")
+    return f"{label.strip()}={codes.strip()}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read the data. Needed only where the files cannot tell."""
+
+    sfreq: float | None = setting(number(lambda x: 1 <= x <= 1e6, "a rate in Hz, from 1 to 1,000,000"))
+    """Sampling rate in Hz of files that state none. Files that state another are resampled to it."""
+    channels: tuple[str, ...] | None = setting(text)
+    """Channels to use, or `all`. Default: C3 Cz C4. Also names a file's unnamed channels, if it lists as many."""
+    channel_names: tuple[str, ...] | None = setting(text)
+    """Names for all of a file's channels, in its order."""
+    events: tuple[str, ...] | None = setting(_event)
+    """Which events are the classes, such as left=769 right=770. A class may repeat; '?=783' is a cue without one."""
+    classes: tuple[str, ...] | None = setting(text)
+    """Classes to keep, or `all`. Default: those of --events, else left and right where the data has both."""
+    events_table: str | None = setting(path_text)
+    """A table of cues for a single recording. One named RECORDING_events.csv is found without this."""
+    tmin: float | None = setting(number(lambda x: True, "a time in seconds"))
+    """Seconds from the cue to the first sample of already cut trials."""
+    span: str | None = setting(range_text)
+    """Seconds after the cue to cut from continuous recordings. Default: 0-4, widened to hold the segments."""
+    units: str | None = setting(one_of(MICROVOLTS))
+    """uV, mV, V or nV: the unit of files that state none. Default: uV."""
+    pattern: str | None = setting(text)
+    """Where paths hold subject and session, such as '{subject}_day{session}*'."""
+    manifest: str | None = setting(path_text)
+    """A table with the columns file, subject and optionally session and events."""
+    runs: tuple[str, ...] | None = setting(text)
+    """PhysioNet runs. Default: 4 8 12, the imagined left and right fist."""
+    drop_flagged: bool = setting(flag, False)
+    """Leave out trials that the recording marks as artefacts."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.events, Mapping):
+            listed = {name: x if isinstance(x, list | tuple) else [x] for name, x in self.events.items()}
+            object.__setattr__(self, "events", [f"{name}={code}" for name, codes in listed.items() for code in codes])
+        checked(self)
+
+    @classmethod
+    def from_keywords(cls, options: Mapping[str, Any]) -> "ReadOptions":
+        require_fields(cls, options)
+        return cls(**options)
+
+    def stated(self) -> dict[str, Any]:
+        return stated_fields(self)
+
+    def covering(self, segments: Iterable[Range]) -> "ReadOptions":
+        """With the default span widened to hold these segments."""
+        starts, ends = zip(DEFAULT_SPAN, *segments, strict=True)
+        return self if self.span else dataclasses.replace(self, span=format_range((min(starts), max(ends))))
+
+    @property
+    def trial_span(self) -> Range:
+        return parse_range(self.span, "--span") if self.span else DEFAULT_SPAN
+
+    @property
+    def default_channels(self) -> tuple[str, ...]:
+        return DEFAULT_CHANNELS
+
+    @property
+    def all_channels(self) -> bool:
+        return [name.casefold() for name in self.channels or ()] == ["all"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeededChannels(ReadOptions):
+    """Reading for a trained model. Its channels are the default; unlike --channels, they rename nothing."""
+
+    needed: tuple[str, ...]
+
+    @property
+    def default_channels(self) -> tuple[str, ...]:
+        return self.needed

@@ -1,0 +1,168 @@
+"""A file or folder → its recordings, each with subject, session and cues."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from mijax.errors import InputError, unknown
+from mijax.reading import formats
+from mijax.reading.discovery import Folder, may_be_recording, sniff, survey
+from mijax.reading.formats.eegmmidb import wanted_runs
+from mijax.reading.formats.request import Request
+from mijax.reading.identity import HOW_TO_TELL, Identity, identify, known_scheme, read_manifest
+from mijax.reading.merging import Account
+from mijax.reading.options import ReadOptions
+from mijax.reading.recording import Recording, Unusable
+from mijax.reading.text.event_tables import read_events, recording_stem
+from mijax.text import counted, naturally_sorted
+from mijax.trials.names import same_name
+from mijax.trials.trials import Trials
+
+
+@contextlib.contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Readers fail on damaged files in more ways than can be listed."""
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError(f"{path} does not fit in memory, or its header is corrupt.") from None
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip()[:200]}"
+        raise InputError(
+            f"{path} is corrupt, cut short or incomplete ({cause}). Download or export it again."
+        ) from None
+
+
+class Reader:
+    """Iterating yields one file's content at a time, so that whole recordings never pile up in memory.
+
+    Without `need_labels`, a file whose subject cannot be told is named after itself.
+    """
+
+    def __init__(
+        self, root: Path, options: ReadOptions, subjects: Sequence[str] | None = None, need_labels: bool = True
+    ) -> None:
+        self.root, self.options, self.need_labels = root, options, need_labels
+        self.account = Account()
+        self.passed_over: list[Unusable] = []
+        self._folder = survey(root) if not options.manifest else Folder()
+        self._identities = self._identify()
+        self._files = self._chosen(subjects)
+
+    def _identify(self) -> dict[Path, Identity]:
+        if self.options.manifest:
+            listed = read_manifest(Path(self.options.manifest), self.root)
+            if self.root.is_file():
+                listed = {path: identity for path, identity in listed.items() if path.samefile(self.root)}
+            for path in listed:
+                one = survey(path)
+                self._folder.recordings |= one.recordings
+                self._folder.event_tables += one.event_tables
+            return listed
+        kinds = self._folder.recordings
+        files = [path for path, kind in kinds.items() if known_scheme(path) or may_be_recording(path, kind)]
+        files = files or [path for path, kind in kinds.items() if kind == "text"]
+        return identify(files, self.root, self.options, self.account.assumptions) if files else {}
+
+    def _chosen(self, subjects: Sequence[str] | None) -> list[Path]:
+        files = list(self._folder.recordings)
+        if self.options.events_table and len(files) > 1:
+            table = Path(self.options.events_table)
+            files = [path for path in files if not (table.exists() and path.samefile(table))]
+            if len(files) > 1:
+                raise InputError("--events-table serves one recording. For several, name each table FILE_events.csv.")
+        schemes = {path: known_scheme(path) for path in files}
+        runs = {path: int(s.run or 0) for path, s in schemes.items() if s and s.dataset == "eegmmidb"}
+        wanted = wanted_runs(self.options, set(runs.values()))
+        if others := [path for path, run in runs.items() if run not in wanted]:
+            listed = ", ".join(map(str, sorted(wanted)))
+            self.account.assumptions.append(
+                f"Only runs {listed} are used, not {counted(len(others), 'other file')} (--runs)."
+            )
+        files = [path for path in files if runs.get(path) in (None, *wanted)]
+        if not subjects:
+            return files
+        names = {path: self._identities[path].subject for path in files if path in self._identities}
+        if len(names) == len(files):
+            for subject in (s for s in subjects if not any(same_name(s, name) for name in names.values())):
+                raise unknown("subject", subject, naturally_sorted(names.values()))
+        return [path for path in files if path not in names or any(same_name(names[path], s) for s in subjects)]
+
+    def __iter__(self) -> Iterator[Recording | Trials]:
+        for path in self._files:
+            kind = self._folder.recordings[path]
+            if self.options.pattern and path not in self._identities and kind != "npz":
+                self.passed_over.append(Unusable(f"{path} does not match --pattern."))
+                continue
+            request = Request(path, kind, self.options, known_scheme(path), functools.partial(self._nearby, path))
+            try:
+                with blaming(path):
+                    content = formats.read(request)
+            except Unusable as reason:
+                if path.suffix.lower() != ".txt" or self.root.is_file() or may_be_recording(path, kind):
+                    self.passed_over.append(reason)
+                continue
+            if isinstance(content, Trials):
+                yield content
+                continue
+            if not content and len(self._files) == 1:
+                raise InputError(
+                    f"{path} holds labels or calibration but no trials. Give the folder with the recordings."
+                )
+            for recording in content:
+                yield self._completed(recording, request.scheme)
+
+    def nothing_found(self) -> InputError:
+        if self.passed_over:
+            # The most telling reason is that of a real recording, not of a stray table.
+            return InputError(str(min(self.passed_over, key=lambda reason: "not a recording" in str(reason))))
+        hint = f" Unpack {self._folder.archives[0].name} first." if self._folder.archives else ""
+        hint = hint or "".join(f" {note}" for note in self.account.assumptions if "--runs" in note)
+        return InputError(f"{self.root} holds no recording with trials that mijax can read.{hint}")
+
+    def _completed(self, recording: Recording, scheme: Identity | None) -> Recording:
+        path = recording.path
+        identity = self._identities.get(path)
+        if identity is None:
+            if self.need_labels:
+                raise InputError(f"Cannot tell whose recording {path} is. {HOW_TO_TELL}")
+            identity = Identity(path.stem)
+        recording.subject, recording.run = identity.subject, identity.run
+        # A file that holds several sessions knows them better than a guess from its folder.
+        recording.session = recording.session or identity.session or "1"
+        recording.dataset = recording.dataset or (scheme.dataset if scheme else None)
+        table = identity.events or self.options.events_table or self._events_table(path)
+        if table and recording.tmin is None:
+            with blaming(Path(table)):
+                events = read_events(Path(table), recording.sfreq, recording.assumptions, self.need_labels)
+            if events and not any(0 <= event.sample < recording.samples for event in events):
+                seconds = recording.samples / recording.sfreq
+                raise InputError(f"{table}: no event lies within the {seconds:g} s of {path.name}. Are onsets seconds?")
+            own = {event.code for event in events} <= set(recording.classes or ())
+            recording = dataclasses.replace(recording, events=events, classes=recording.classes if own else None)
+        return recording
+
+    @functools.cached_property
+    def _tables(self) -> dict[tuple[Path, str | None], Path]:
+        return {(table.parent, recording_stem(table)): table for table in self._folder.event_tables}
+
+    def _events_table(self, path: Path) -> Path | None:
+        stem = path.stem.casefold()
+        for name in (stem, stem.removesuffix("_eeg"), stem.removesuffix("_raw")):
+            if table := self._tables.get((path.parent, name)):
+                return table
+        unnamed = self._tables.get((path.parent, ""))
+        return unnamed if unnamed and sum(other.parent == path.parent for other in self._identities) == 1 else None
+
+    def _nearby(self, origin: Path, name: str) -> list[Path]:
+        """Label files lie anywhere in the data's folder, or in a folder of labels beside it or the recording."""
+        folder = origin.absolute().parent
+        candidates = [*self._folder.recordings, *folder.glob("*")]
+        candidates += [path for base in (folder, folder.parent) for path in base.glob("*[Ll]abel*/*")]
+        found = {path.absolute() for path in candidates if path.name.casefold() == name.casefold() and sniff(path)}
+        return sorted(found, key=lambda path: (-len(os.path.commonpath([path, folder])), path))

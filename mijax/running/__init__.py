@@ -1,0 +1,1 @@
+"""A plan → finished jobs, by worker processes on cores, accelerators and hosts."""

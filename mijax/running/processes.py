@@ -1,0 +1,104 @@
+"""Worker processes: one per core, or one for all accelerators.
+
+They are fresh interpreters that never import the caller's script, so notebooks and unguarded scripts work.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+import threading
+import traceback
+from collections.abc import Iterator
+from importlib import import_module
+from multiprocessing.connection import Connection, Pipe
+from typing import Any
+
+import cloudpickle
+
+from mijax.errors import InputError, RunError
+
+
+class Worker:
+    """Runs `module:function`(link) in a process that ends with this one."""
+
+    def __init__(self, target: str, environment: dict[str, str], files: tuple[int, ...] = ()) -> None:
+        self.link, far_end = Pipe()
+        start = (
+            "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "  # Ctrl-C is the parent's to handle
+            f"sys.path[:] = {list(map(str, sys.path))!r}; from mijax.running.processes import serve; serve()"
+        )
+        self.process = subprocess.Popen(
+            [sys.executable, "-c", start, target, str(far_end.fileno())],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            env=os.environ | {"JAX_ENABLE_X64": "0"} | environment,
+            pass_fds=(far_end.fileno(), *files),
+        )
+        far_end.close()
+
+    def send(self, message: Any) -> None:
+        with contextlib.suppress(ConnectionError):  # the next receive says why
+            self.link.send_bytes(cloudpickle.dumps(message))  # methods hold lambdas
+
+    def receive(self) -> Any:
+        try:
+            message = self.link.recv()
+        except (EOFError, ConnectionError):
+            code = self.process.wait()
+            hint = " The system may have run out of memory; try fewer --devices." if code == -9 else ""
+            raise RunError(f"A worker ended unexpectedly (exit code {code}).{hint}") from None
+        if isinstance(message, Exception):
+            raise message
+        return message
+
+    def stop(self) -> None:
+        self.process.kill()
+        self.process.communicate()
+        self.link.close()
+
+
+@contextlib.contextmanager
+def started(target: str, environments: list[dict[str, str]], files: tuple[int, ...] = ()) -> Iterator[list[Worker]]:
+    with contextlib.ExitStack() as stack:
+        workers = []
+        for environment in environments:
+            workers.append(Worker(target, environment, files))
+            stack.callback(workers[-1].stop)
+        yield workers
+
+
+def _exit_with_parent() -> None:
+    os.read(0, 1)  # returns when the parent's end of the pipe closes
+    os._exit(1)
+
+
+def run_on(cores: list[int]) -> None:
+    """Moves all threads of this process, where the system allows it."""
+    with contextlib.suppress(OSError, AttributeError):
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), cores)
+
+
+def serve() -> None:
+    """A worker's main function."""
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    module, _, function = sys.argv[1].partition(":")
+    link = Connection(int(sys.argv[2]))
+    try:
+        target = getattr(import_module(module), function)
+        if "MIJAX_CORE" in os.environ:  # before XLA starts, which sizes its thread pools by the cores that it sees
+            run_on([int(os.environ["MIJAX_CORE"])])
+        target(link)
+    except (EOFError, ConnectionError):
+        pass
+    except Exception as error:
+        if isinstance(error, OSError) or any(
+            text in str(error) for text in ("No space left", "File too large", "quota")
+        ):
+            link.send(
+                RunError(f"Cannot write: {str(error)[:300]}. Free some disk space, then run the same command again.")
+            )
+        else:
+            link.send(error if isinstance(error, InputError | RunError) else RunError(traceback.format_exc()))
+    os._exit(0)

@@ -1,0 +1,151 @@
+"""What a study trains. A field here is all that declares a setting: flag, help, check, and what it affects."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import tyro
+
+from mijax.errors import InputError, unknown
+from mijax.fields import (
+    at_least,
+    checked,
+    flag,
+    number,
+    one_of,
+    path_text,
+    range_text,
+    setting,
+    stated_fields,
+    text,
+)
+from mijax.ops.tuning import PRECISIONS
+from mijax.ranges import parse_range
+from mijax.settings.sweeps import Affects, Sweep, swept
+
+MAX_WINDOW = 2**16
+FOLDS, SIGNALS, FEATURES, PROGRAM, LANE = (
+    Affects.FOLDS,
+    Affects.SIGNALS,
+    Affects.FEATURES,
+    Affects.PROGRAM,
+    Affects.LANE,
+)
+_positive = number(lambda x: x > 0, "above 0")
+_fraction = number(lambda x: 0 <= x < 1, "a fraction of the window, from 0 to below 1, such as 0.5")
+_amplitude = number(lambda x: x >= 0, "an amplitude in µV, or 0 for none")
+
+
+def _band(value: Any, name: str) -> str:
+    if parse_range(value, name)[0] <= 0:
+        raise InputError(f"{name}: {value!r} must start above 0 Hz.")
+    return range_text(value, name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """A grid of settings. Every combination is trained on every fold; what is left out takes the method's default."""
+
+    methods: tuple[str, ...] | None = setting(lambda value, name: text(value, name).lower())
+    """Default: tfoc. `mijax methods` lists them with their defaults; those named below are tfoc's."""
+    segments: tuple[str, ...] | None = swept("segment", range_text, FOLDS | SIGNALS, parse=parse_range)
+    """Seconds after the cue, such as 0-4 1-3. Write a segment that starts before the cue as --segments=-1-0."""
+    windows: tuple[int, ...] | None = swept("window", at_least(2, MAX_WINDOW), FEATURES)
+    """STFT windows in samples. Default: the power of two nearest to one second."""
+    overlaps: tuple[float, ...] | None = swept("overlap", _fraction, FEATURES)
+    """Fractions of the window, from 0 to below 1. Default: 0.5."""
+    seeds: tuple[int, ...] | None = setting(at_least(0))
+    """Each repeats every training with other initial weights, batches and validation trials. Default: 0."""
+    bands: tuple[str, ...] | None = swept("band", _band, FEATURES, parse=parse_range)
+    """Pass bands in Hz. Default: 8-30."""
+    scalings: tuple[str, ...] | None = swept("scaling", one_of(["zscore", "none", "log", "minmax"]), PROGRAM)
+    """zscore (the default), none, log, minmax."""
+    optimizers: tuple[str, ...] | None = swept("optimizer", one_of(["rmsprop", "adam", "adamw", "sgdm"]), PROGRAM)
+    """rmsprop (the default), adam, adamw, sgdm."""
+    learning_rates: tuple[float, ...] | None = swept("learning_rate", _positive, LANE)
+    """Default: 0.001."""
+    batching: tuple[str, ...] | None = swept("batching", one_of(["balanced", "shuffled"]), LANE)
+    """balanced (the default: equally many trials of every training subject), shuffled."""
+    batch_sizes: tuple[int, ...] | None = swept("batch_size", at_least(1), PROGRAM)
+    """Default: 4 per training subject. Balanced batches round it down to a multiple of the subjects."""
+    head_factors: tuple[float, ...] | None = swept("head_factor", _positive, LANE)
+    """The new head's learning rate, as a multiple of the rest's. Default: 10."""
+    epochs: int | None = swept("epochs", at_least(1), LANE)
+    """The most epochs per job. Default: 200."""
+    patience: int | None = swept("patience", at_least(1), LANE)
+    """Stop after so many epochs without a better validation score. Default: 20."""
+    precision: str | None = swept("precision", one_of(PRECISIONS), PROGRAM)
+    """f32 (the default), or bf16 for convolution operands in training."""
+    weights: str | None = swept("weights", path_text, SIGNALS)
+    """For ImageNet networks: a .safetensors or .pth file, a folder of such, or `random`. Default: download them."""
+    freeze: bool = swept("freeze", flag, SIGNALS | PROGRAM, default=False)
+    """Train only an ImageNet network's new head."""
+    mirror: tuple[str, ...] | None = swept("mirror", one_of(["off", "train", "both"]), FOLDS | SIGNALS, off="off")
+    """Swap left and right electrodes and labels: off (the default), train, or both (also averages at test time)."""
+    align: bool = swept("align", flag, FOLDS | SIGNALS, off=False, default=False)
+    """Whiten each session by its own unlabelled trials. Results then have access = unlabelled."""
+    eog: tuple[str, ...] | None = swept("eog", one_of(["keep", "regress"]), FOLDS | SIGNALS, off="keep")
+    """keep (the default), or regress the EOG channels out of each trial."""
+    reject: tuple[float, ...] | None = swept("reject", _amplitude, FOLDS | SIGNALS, off=0.0)
+    """Leave out trials, test trials too, that pass so many µV from their mean within the segment. Default: 0, none."""
+    protocol: str | None = swept(
+        "protocol", one_of(["loso", "within-kfold", "within-holdout", "group-kfold"]), FOLDS, off="loso"
+    )
+    """loso (the default: leave one subject out), within-kfold, within-holdout, group-kfold (over subjects)."""
+    folds: int | None = setting(at_least(2))
+    """The k of within-kfold and group-kfold. Default: 10."""
+    subjects: tuple[str, ...] | None = setting(text)
+    """Use only these subjects."""
+    sessions: tuple[str, ...] | None = setting(text)
+    """Use only these sessions."""
+    test_sessions: tuple[str, ...] | None = setting(text)
+    """Score the held-out subject on these sessions only."""
+    audit_selection: bool = setting(flag, False)
+    """Also record the accuracy had the epoch been picked on the test subject. It selects nothing."""
+    final_model: bool = setting(flag, False)
+    """Also train each setting on all subjects, for use on new people."""
+    shuffle_labels: bool = setting(flag, False)
+    """Shuffle the labels within each session: a control that must score at chance."""
+    steps: Annotated[tuple[Mapping[str, Any], ...] | None, tyro.conf.Suppress] = None
+    """An ablation: each step has a `name` and changes settings of the step before. The report tests neighbours."""
+
+    def __post_init__(self) -> None:
+        checked(self)
+        if self.steps is not None:
+            object.__setattr__(self, "steps", _checked_steps(self.steps))
+
+    def overridden_by(self, other: "Study") -> "Study":
+        stated = other.stated()
+        steps = self.steps and [{key: x for key, x in step.items() if key not in stated} for step in self.steps]
+        changes: dict[str, Any] = {"steps": steps} | stated
+        return dataclasses.replace(self, **changes)
+
+    def stated(self) -> dict[str, Any]:
+        return stated_fields(self)
+
+    def expanded(self) -> list[tuple[str, "Study"]]:
+        """Each step's name and grid. Without steps there is one."""
+        study, steps = dataclasses.replace(self, steps=None), []
+        for step in self.steps or ({"name": ""},):
+            study = dataclasses.replace(study, **{key: x for key, x in step.items() if key != "name"})
+            steps.append((step["name"], study))
+        return steps
+
+
+# By field name. This is also the order of their columns in results.csv, so a new one goes last.
+SWEEPS: dict[str, Sweep] = {f.name: f.metadata["sweep"] for f in dataclasses.fields(Study) if "sweep" in f.metadata}
+
+
+def _checked_steps(steps: Any) -> tuple[dict[str, Any], ...]:
+    if not isinstance(steps, list | tuple) or not steps or not all(isinstance(step, Mapping) for step in steps):
+        raise InputError('steps must be a list of tables, such as [[steps]] and then name = "first", overlaps = [0.5].')
+    valid, results = ["name", "methods", *SWEEPS], []
+    for place, step in enumerate(steps, 1):
+        values = {str(key).strip().lower().replace("-", "_"): value for key, value in step.items()}
+        for key in values.keys() - valid:
+            raise unknown("key of a step", key, valid)
+        name = text(values.pop("name", f"step {place}"), "A step's name")
+        study = Study(**values)
+        results.append({"name": name} | {key: getattr(study, key) for key in values})
+    return tuple(results)

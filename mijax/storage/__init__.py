@@ -1,0 +1,1 @@
+"""What a study leaves on disk, and the versions of those formats."""

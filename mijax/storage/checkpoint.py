@@ -1,0 +1,108 @@
+"""A finished job on disk: `job.json`, its test predictions, and its weights in Orbax's format."""
+
+import functools
+import hashlib
+import json
+import logging
+import os
+import shutil
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mijax.errors import InputError
+from mijax.files import temporary_beside, write_json, write_text
+from mijax.version import __version__
+
+FORMAT = 1
+RECORD, ARRAYS, PREDICTIONS = "job.json", "arrays", "predictions.csv"
+REMEDY = "Restore it from a copy, or delete the checkpoint's folder and run its study again."
+Arrays = dict[str, dict[str, np.ndarray]]  # "weights" and "scaling"
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    packages = ("jax", "flax", "optax", "orbax-checkpoint", "numpy", "scipy", "mne")
+    return {"mijax": __version__} | {name: metadata.version(name) for name in packages}
+
+
+def _checksum(path: Path) -> str | None:
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+
+
+@functools.cache
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp
+
+    logging.getLogger("absl").setLevel(logging.CRITICAL)  # its failures also arrive as exceptions
+    return ocp.PyTreeCheckpointer()
+
+
+def write_checkpoint(folder: Path, record: dict[str, Any], arrays: Arrays, predictions: str) -> None:
+    """The folder appears whole or not at all."""
+    temporary = temporary_beside(folder.absolute())
+    try:
+        temporary.mkdir()
+        stored = {group: {name.replace("/", "."): x for name, x in values.items()} for group, values in arrays.items()}
+        _checkpointer().save(temporary / ARRAYS, stored)
+        write_text(temporary / PREDICTIONS, predictions)
+        files = sorted(path for path in (temporary / ARRAYS).rglob("*") if path.is_file())
+        checksums = {path.relative_to(temporary).as_posix(): _checksum(path) for path in files}
+        write_json(temporary / RECORD, {"format": FORMAT, **record, "checksums": checksums})
+        if folder.exists():  # a damaged one, whose job was done again
+            shutil.rmtree(folder)
+        os.rename(temporary, folder)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def folder_bytes(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def read_versioned(path: Path, newest: int, required: tuple[str, ...], remedy: str) -> dict[str, Any]:
+    """A JSON file that states its format."""
+    try:
+        content = json.loads(path.read_bytes())
+        if content["format"] > newest:
+            raise InputError(
+                f"{path} has format {content['format']}, and this mijax reads up to format {newest}. Upgrade mijax."
+            )
+        for key in required:
+            content[key]
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise DamagedError(f"{path} is damaged or unreadable ({type(error).__name__}: {error}). {remedy}") from None
+    return content
+
+
+class DamagedError(InputError):
+    """A stored file cannot be read, as opposed to being of a newer format."""
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    if not folder.exists():
+        raise InputError(f"{folder}: no such checkpoint.")
+    if not (folder / RECORD).exists() and not (folder / ARRAYS).exists():
+        raise DamagedError(
+            f"{folder} is not a checkpoint: it has no {RECORD}. A run's results.csv lists them, under `checkpoint`."
+        )
+    required = ("state", "cell", "seed", "subject", "data", "split", "history", "best_epoch", "scores", "checksums")
+    return read_versioned(folder / RECORD, FORMAT, required, REMEDY)
+
+
+def read_arrays(folder: Path, record: dict[str, Any]) -> Arrays:
+    """Checks the files first: on damaged ones Orbax fails in many ways, or not at all."""
+    try:
+        for name, checksum in record["checksums"].items():
+            if _checksum(folder / name) != checksum:
+                raise DamagedError(f"{folder} is damaged: {name} is missing or does not match its checksum. {REMEDY}")
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read ({error}).") from None
+    stored = _checkpointer().restore(folder.absolute() / ARRAYS)
+    return {
+        group: {name.replace(".", "/"): np.asarray(x) for name, x in values.items()} for group, values in stored.items()
+    }

@@ -1,0 +1,163 @@
+"""The run directory: its manifest, its locks and its merged tables."""
+
+import contextlib
+import dataclasses
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from mijax.errors import InputError, RunError
+from mijax.files import TEMPORARY_PREFIX, atomic_open, write_json, write_text
+from mijax.planning.plan import Job, Plan
+from mijax.storage import records
+from mijax.storage.checkpoint import PREDICTIONS, DamagedError, read_record, read_versioned, versions
+from mijax.storage.records import Record
+from mijax.text import csv_text
+from mijax.trials.summary import summarize
+
+FORMAT = 1
+MANIFEST, LOCKS = "run.json", ".locks"
+GUARD_SECONDS = 900.0
+HARMLESS = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".gitignore", "lost+found", LOCKS}
+
+
+def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
+    cells = {cell: number for number, cell in enumerate(plan.cells)}
+    return {
+        "format": FORMAT,
+        "kind": "mijax run",
+        "command": command,
+        "study": plan.study.stated(),
+        "data": summarize(plan.trials) | {"digest": plan.digest},
+        "versions": versions(),
+        "cells": [dataclasses.asdict(cell) for cell in plan.cells],
+        "jobs": [
+            {"key": job.key, "cell": cells[job.cell], "subject": job.fold.subject, "seed": job.seed}
+            | ({"subjects": job.fold.subjects} if len(job.fold.subjects) > 1 else {})
+            for job in plan.jobs
+        ],
+        "steps": [{"name": name, "cells": [cells[cell] for cell in members]} for name, members in plan.steps],
+        "descriptions": list(
+            dict.fromkeys(plan.methods[cell.method].describe(cell, plan.trials.sfreq) for cell in plan.cells)
+        ),
+    }
+
+
+class RunDirectory:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self._records: dict[str, Record] = {}
+        self._guard = FileLock(self.path / LOCKS / "guard")  # one object, so that it never waits for itself
+
+    def checkpoint(self, key: str) -> Path:
+        return self.path / records.checkpoint_path(key)
+
+    def snapshot(self, key: str) -> Path:
+        return self.path / "unfinished" / f"{key}.npz"
+
+    def manifest(self) -> dict[str, Any]:
+        if not self.path.exists():
+            raise InputError(f"{self.path}: no such run directory.")
+        if not (self.path / MANIFEST).exists():
+            raise InputError(f"{self.path} is not a run directory: it has no {MANIFEST}. Give a study's --out.")
+        remedy = "Running the study's command again rewrites it."
+        return read_versioned(self.path / MANIFEST, FORMAT, ("kind", "study", "data", "cells", "jobs"), remedy)
+
+    def record(self, key: str) -> Record | None:
+        """None while the job is not finished, or if its record is damaged."""
+        if key not in self._records and (self.checkpoint(key) / PREDICTIONS).exists():
+            with contextlib.suppress(DamagedError):
+                self._records[key] = read_record(self.checkpoint(key))
+        return self._records.get(key)
+
+    def finished(self, manifest: dict[str, Any]) -> list[Record]:
+        return [record for job in manifest["jobs"] if (record := self.record(job["key"]))]
+
+    def require_usable(self) -> None:
+        """Refuses a path that holds anything but a study."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"--out {self.path} is a file. Give a new or empty folder.")
+        names = {entry.name for entry in self.path.iterdir()} if self.path.exists() else set()
+        if MANIFEST in names:
+            try:
+                self.manifest()
+                return
+            except DamagedError:
+                if LOCKS in names:
+                    return
+        foreign = sorted(name for name in names - HARMLESS if not name.startswith((TEMPORARY_PREFIX, "._")))
+        if foreign:
+            raise InputError(
+                f"--out {self.path} holds files that are not a mijax study ({', '.join(foreign[:3])}). "
+                "Nothing was changed. Give a new or empty folder."
+            )
+
+    def guard(self) -> contextlib.AbstractContextManager:
+        """Held briefly, by whoever changes the files that all shards share."""
+        (self.path / LOCKS).mkdir(parents=True, exist_ok=True)
+        try:
+            return self._guard.acquire(GUARD_SECONDS)
+        except Timeout:
+            raise RunError(
+                f"Another mijax process has been writing to {self.path} for {GUARD_SECONDS:g} s. If it is suspended, "
+                "resume or end it. Then run the same command again."
+            ) from None
+
+    @contextlib.contextmanager
+    def claimed(self, manifest: dict[str, Any], part: int, parts: int, jobs: Sequence[Job]) -> Iterator[None]:
+        """Holds this shard's lock, which the system releases however the process ends.
+
+        Only other shards of the same study and the same split may run beside it.
+        """
+        own = FileLock(self.path / LOCKS / f"shard-{part}-of-{parts}")
+        with contextlib.ExitStack() as stack:
+            with self.guard():
+                running = [path.name for path in (self.path / LOCKS).glob("shard-*") if _is_held(path)]
+                clash = any(name == Path(own.lock_file).name or not name.endswith(f"-of-{parts}") for name in running)
+                if clash or (running and self.manifest()["jobs"] != manifest["jobs"]):
+                    raise InputError(
+                        f"Another mijax process is working in {self.path} ({', '.join(sorted(running))}). Wait for it "
+                        "or choose another --out. Only different shards of one study can share a folder."
+                    )
+                stack.enter_context(own)
+                if not running:
+                    write_json(self.path / MANIFEST, manifest)
+                self._tidy(None if not running else {job.key for job in jobs})
+            yield
+
+    def _tidy(self, keys: set[str] | None) -> None:
+        """Removes what interrupted writes left: all of it, or that of these jobs."""
+        for folder in (self.path / "checkpoints", self.path / "unfinished", self.path):
+            folder.mkdir(exist_ok=True)
+            for path in folder.glob(f"{TEMPORARY_PREFIX}*"):
+                if keys is None or path.stem.rpartition("-")[2] in keys:
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+    def write_tables(self, manifest: dict[str, Any]) -> None:
+        """Merges the finished jobs of the manifest into results.csv, predictions.csv and curves.csv."""
+        with self.guard():
+            finished = self.finished(manifest)
+            tested = [record for record in finished if record["subject"] is not None]
+            columns = records.result_columns(manifest["study"])
+            rows = records.csv_rows(records.result_rows(tested), columns)
+            write_text(self.path / "results.csv", csv_text([columns]) + rows)
+            header = csv_text([records.prediction_columns(manifest["data"]["classes"])]).encode()
+            with atomic_open(self.path / PREDICTIONS) as file:
+                file.write(header)
+                for record in tested:
+                    file.write((self.checkpoint(record["key"]) / PREDICTIONS).read_bytes()[len(header) :])
+            with atomic_open(self.path / "curves.csv") as file:
+                file.write(csv_text([records.CURVE_COLUMNS]).encode())
+                for record in finished:
+                    file.write(records.csv_rows(records.curve_rows(record), records.CURVE_COLUMNS).encode())
+
+
+def _is_held(path: Path) -> bool:
+    try:
+        with FileLock(path, timeout=0):
+            return False
+    except Timeout:
+        return True

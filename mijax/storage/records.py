@@ -1,0 +1,140 @@
+"""What a finished job says of itself, and its rows in the run's tables."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mijax.engine.task import Task
+from mijax.planning.plan import Job, Plan
+from mijax.settings.cell import Cell
+from mijax.settings.study import SWEEPS
+from mijax.storage.checkpoint import versions
+from mijax.text import csv_text
+
+Record = dict[str, Any]
+JOB_COLUMNS = ("method", "segment", "window", "overlap", "seed", "subject", "fold")
+MORE_SETTINGS = tuple(sweep.column for sweep in SWEEPS.values() if sweep.column not in JOB_COLUMNS)
+RESULT_COLUMNS = (
+    *JOB_COLUMNS,
+    *("access", "n_test", "accuracy", "kappa", "checkpoint", "state", "val_accuracy", "best_epoch", "epochs_run"),
+    *("seconds", "n_rejected", *MORE_SETTINGS, "data"),
+)
+AUDIT_COLUMN = "audit_accuracy"
+HISTORY_COLUMNS = ("epoch", "loss", "accuracy", "val_loss", "val_accuracy")
+CURVE_COLUMNS = (*JOB_COLUMNS, *HISTORY_COLUMNS, "checkpoint", "data")
+
+
+def checkpoint_path(key: str) -> str:
+    return f"checkpoints/{key}"
+
+
+def result_columns(study: Record) -> tuple[str, ...]:
+    return (*RESULT_COLUMNS, AUDIT_COLUMN) if study.get("audit_selection") else RESULT_COLUMNS
+
+
+def prediction_columns(classes: Sequence[str]) -> list[str]:
+    return [*JOB_COLUMNS, "session", "trial", "label", "predicted", *(f"p_{c}" for c in classes), "checkpoint", "data"]
+
+
+def cohen_kappa(confusion: np.ndarray) -> float | None:
+    """None where it is undefined: labels and predictions all of one class."""
+    total = confusion.sum()
+    expected = (confusion.sum(0) @ confusion.sum(1)) / total**2
+    return float((np.trace(confusion) / total - expected) / (1 - expected)) if expected < 1 else None
+
+
+def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | None) -> Record:
+    trials, progress = plan.trials, task.progress
+    classes = trials.classes
+
+    def per_subject(rows: np.ndarray) -> dict[str, int]:
+        names, counts = np.unique(trials.subjects[rows], return_counts=True)
+        return dict(zip(names.tolist(), counts.tolist(), strict=True))
+
+    def scores_of(subjects: Sequence[str]) -> Record:
+        own = np.isin(trials.subjects[task.test], subjects)
+        scores: Record = {"n_test": int(own.sum()), "n_rejected": sum(job.fold.rejected[name] for name in subjects)}
+        if probabilities is None:
+            return scores
+        best = progress.history[progress.best_epoch - 1]
+        scores |= {"val_accuracy": best["val_accuracy"], "val_loss": best["val_loss"]}
+        if own.any():
+            confusion = np.zeros((len(classes),) * 2, int)
+            np.add.at(confusion, (task.labels[task.test[own]], probabilities[own].argmax(1)), 1)
+            accuracy = float(np.trace(confusion) / own.sum())
+            scores |= {"accuracy": accuracy, "kappa": cohen_kappa(confusion), "confusion": confusion.tolist()}
+            if task.audit:  # of the whole test set, on which the epoch would be picked
+                scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
+        return scores
+
+    tested = job.fold.subjects
+    return {
+        "key": job.key,
+        "state": "failed" if probabilities is None else "done",
+        "cell": dataclasses.asdict(job.cell),
+        "seed": job.seed,
+        "fold": job.fold.name,
+        "subject": job.fold.subject,
+        "access": job.access,
+        "data": {
+            "kind": trials.source.dataset or "recorded",
+            "digest": plan.digest,
+            "channels": trials.channels,
+            "sfreq": trials.sfreq,
+            "classes": classes,
+        },
+        "split": {name: per_subject(getattr(task, name)) for name in ("training", "validation", "test")},
+        "batch": job.blueprint.batch,
+        "history": [{name: x if math.isfinite(x) else None for name, x in row.items()} for row in progress.history],
+        "best_epoch": progress.best_epoch,
+        "seconds": round(progress.seconds, 2),
+        "scores": scores_of(tested),
+        **({"subject_scores": {name: scores_of([name]) for name in tested}} if len(tested) > 1 else {}),
+        "versions": versions(),
+    }
+
+
+def by_subject(record: Record) -> list[Record]:
+    """The record, or for a job that tested a group, one for each subject."""
+    parts = record.get("subject_scores", {}).items()
+    return [record | {"subject": name, "scores": scores} for name, scores in parts] or [record]
+
+
+def result_rows(jobs: Iterable[Record]) -> Iterator[Record]:
+    return (result_row(part) for record in jobs for part in by_subject(record))
+
+
+def result_row(record: Record) -> Record:
+    return {
+        **Cell.from_json(record["cell"]).columns(),
+        **{name: record[name] for name in ("seed", "subject", "fold", "access", "state", "best_epoch", "seconds")},
+        "n_rejected": 0,
+        **record["scores"],
+        "epochs_run": len(record["history"]),
+        "checkpoint": checkpoint_path(record["key"]),
+        "data": record["data"]["kind"],
+    }
+
+
+def curve_rows(record: Record) -> Iterator[Record]:
+    job = result_row(record) | dict.fromkeys(HISTORY_COLUMNS)
+    return (job | epoch for epoch in record["history"])
+
+
+def csv_rows(rows: Iterable[Record], columns: Sequence[str]) -> str:
+    return csv_text([row.get(column) for column in columns] for row in rows)
+
+
+def prediction_rows(plan: Plan, job: Job, record: Record, probabilities: np.ndarray | None) -> str:
+    """The job's part of predictions.csv, with its header."""
+    trials, rows, result = plan.trials, job.fold.test, result_row(record)
+    classes = trials.classes
+    table: list[list] = [prediction_columns(classes)]
+    for row, values in zip(rows, () if probabilities is None else probabilities, strict=False):
+        trial = (str(trials.sessions[row]), int(trials.numbers[row]), str(trials.labels[row]), classes[values.argmax()])
+        result["subject"] = str(trials.subjects[row])
+        table.append([*(result[name] for name in JOB_COLUMNS), *trial, *values, result["checkpoint"], result["data"]])
+    return csv_text(table)

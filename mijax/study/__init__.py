@@ -1,1 +1,0 @@
-"""Grid → jobs; protocols; workers; the run directory; checkpoints; resuming."""

@@ -1,0 +1,41 @@
+"""The facts about a set of trials, as plain values."""
+
+from typing import Any
+
+import numpy as np
+
+from mijax.text import natural_key, naturally_sorted
+from mijax.trials.trials import Trials
+
+
+def summarize(trials: Trials) -> dict[str, Any]:
+    source, classes = trials.source, trials.classes
+    sessions = sorted(trials.session_rows().items(), key=lambda item: tuple(map(natural_key, item[0])))
+    return {
+        "source": source.name,
+        "dataset": source.dataset,
+        "original": source.original,
+        "simulated": source.dataset == "simulated",
+        "n_trials": len(trials),
+        "subjects": naturally_sorted(np.unique(trials.subjects)),
+        "sessions": naturally_sorted(np.unique(trials.sessions)),
+        "classes": list(classes),
+        "channels": list(trials.channels),
+        "eog_channels": 0 if trials.eog is None else trials.eog.shape[1],
+        "sfreq": trials.sfreq,
+        "n_samples": trials.signals.shape[2],
+        "tmin": trials.span[0],
+        "tmax": trials.span[1],
+        "flagged": int(trials.flagged.sum()),
+        "counts": [
+            {
+                "subject": subject,
+                "session": session,
+                "trials": {c: int((trials.labels[rows] == c).sum()) for c in classes},
+            }
+            for (subject, session), rows in sessions
+        ],
+        "assumptions": list(source.assumptions),
+        "warnings": list(source.warnings),
+        "dropped": source.dropped,
+    }

@@ -1,0 +1,201 @@
+"""`Trials`: what every format becomes."""
+
+import dataclasses
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+
+from mijax.errors import InputError, unknown
+from mijax.ranges import Range, format_range
+from mijax.text import naturally_sorted
+from mijax.trials.names import channel_name, channel_positions, class_order, known_class, same_name
+
+LARGE_VALUE = 2048.0  # µV. Up to here float32 rounds by less than 0.0001 µV.
+WITHIN_SPAN = "Choose --segments within that span."
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where trials came from, and what was assumed or left out on the way."""
+
+    name: str = "arrays"
+    dataset: str | None = None  # a known set, such as `bciiv2b`, or `simulated`
+    original: bool = False  # read from the set's own files, not from a processed copy
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    dropped: dict[str, int] = field(default_factory=dict)  # reason → trials
+
+
+def compact(signals: np.ndarray) -> np.ndarray:
+    """float32, unless large values, as from an offset, need float64 until a segment is cut.
+
+    Small values are rounded either way, so that no sample depends on another trial or on another part of its own.
+    """
+    if signals.dtype == np.float32:
+        return signals
+    with np.errstate(over="ignore"):
+        rounded = signals.astype(np.float32, order="C")
+    large = np.abs(rounded) > LARGE_VALUE
+    return np.where(large, signals, rounded).astype(np.float64, copy=False) if large.any() else rounded
+
+
+def same_rate(sfreq: float, other: float) -> bool:
+    return bool(np.isclose(sfreq, other, rtol=1e-6))
+
+
+def resample(signals: np.ndarray, sfreq: float, target: float) -> np.ndarray:
+    """Polyphase resampling along the last axis."""
+    if same_rate(sfreq, target):
+        return signals
+    from scipy.signal import resample_poly
+
+    ratio = Fraction(target / sfreq).limit_denominator(2000)
+    mean = signals.mean(-1, keepdims=True, dtype=np.float64)
+    return resample_poly(signals - mean, ratio.numerator, ratio.denominator, axis=-1, padtype="line") + mean
+
+
+def centred(signals: np.ndarray) -> np.ndarray:
+    """float32, with each channel's mean removed in float64."""
+    result = np.empty(signals.shape, np.float32)
+    np.subtract(signals, signals.mean(-1, keepdims=True, dtype=np.float64), out=result, casting="same_kind")
+    return result
+
+
+def segment_slice(segment: Range, sfreq: float, tmin: float, samples: int, remedy: str = WITHIN_SPAN) -> slice:
+    start = round((segment[0] - tmin) * sfreq)
+    stop = start + round((segment[1] - segment[0]) * sfreq)
+    if start < 0 or stop > samples:
+        raise InputError(
+            f"The segment {format_range(segment)} s lies outside the trials, which span "
+            f"{tmin:g} to {tmin + samples / sfreq:g} s after the cue. {remedy}"
+        )
+    return slice(start, stop)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trials:
+    """Cued EEG trials. Time 0 is the cue. A single value of `labels`, `subjects` or `sessions` serves all trials.
+
+    Attributes:
+        signals: (trial, channel, sample), in µV, unfiltered.
+        labels: Each trial's class name; empty if unknown.
+        subjects: Each trial's subject.
+        channels: Channel names.
+        sfreq: Sampling rate in Hz.
+        sessions: Each trial's session.
+        tmin: Time of the first sample, in seconds after the cue.
+        numbers: Each trial's 0-based position in its session, which survives dropping other trials.
+        flagged: Whether the recording marks the trial as an artefact.
+        eog: (trial, EOG channel, sample), in µV, if recorded.
+    """
+
+    signals: np.ndarray
+    labels: Any
+    subjects: Any
+    channels: Sequence[str]
+    sfreq: float
+    sessions: Any = "1"
+    tmin: float = 0.0
+    numbers: Any = None
+    flagged: Any = False
+    eog: np.ndarray | None = None
+    source: Source = field(default_factory=Source)
+
+    def __post_init__(self) -> None:
+        def store(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        where, signals = self.source.name, np.asarray(self.signals)
+        if signals.ndim != 3 or signals.dtype.kind not in "fiu" or not signals.size:
+            raise InputError(f"{where}: signals must be numbers shaped (trial, channel, sample), not {signals.shape}.")
+        if len(self.channels) != signals.shape[1]:
+            raise InputError(f"{where}: {len(self.channels)} channel names for {signals.shape[1]} channels.")
+        if not (0 < self.sfreq < np.inf and np.isfinite(self.tmin)):
+            raise InputError(f"{where}: the sampling rate (--sfreq) must be positive, and tmin finite.")
+        store("signals", compact(signals))
+        store("channels", tuple(map(channel_name, self.channels)))
+        store("sfreq", float(self.sfreq))
+        store("tmin", float(self.tmin))
+        for name, kind in (("labels", str), ("subjects", str), ("sessions", str), ("flagged", bool)):
+            store(name, self._per_trial(name, kind))
+        names, codes = np.unique(self.labels, return_inverse=True)
+        store("labels", np.array([known_class(name) or name for name in names])[codes])
+        if self.numbers is None:
+            numbers = np.zeros(len(self), int)
+            for rows in self.session_rows().values():
+                numbers[rows] = np.arange(len(rows))
+            store("numbers", numbers)
+        store("numbers", self._per_trial("numbers", int))
+
+    def _per_trial(self, name: str, kind: type) -> np.ndarray:
+        values: np.ndarray = np.asarray(getattr(self, name)).astype(kind)
+        if values.ndim and values.size != len(self):
+            raise InputError(f"{self.source.name}: {values.size} {name} for {len(self)} trials.")
+        return values.ravel() if values.ndim else np.full(len(self), values)
+
+    def __len__(self) -> int:
+        return len(self.signals)
+
+    def __repr__(self) -> str:
+        return f"<Trials {self.signals.shape} at {self.sfreq:g} Hz from {self.source.name}>"
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return class_order(np.unique(self.labels))
+
+    @property
+    def span(self) -> Range:
+        return self.tmin, self.tmin + self.signals.shape[2] / self.sfreq
+
+    def session_rows(self) -> dict[tuple[str, str], np.ndarray]:
+        """The trials of each (subject, session), in order of appearance."""
+        rows: dict[tuple[str, str], list[int]] = {}
+        for row, key in enumerate(zip(self.subjects.tolist(), self.sessions.tolist(), strict=True)):
+            rows.setdefault(key, []).append(row)
+        return {key: np.array(members) for key, members in rows.items()}
+
+    def take(self, chosen: np.ndarray) -> Self:
+        """The trials at these indices, or where this mask holds."""
+        if chosen.dtype == bool and chosen.all():
+            return self
+        fields = ("signals", "labels", "subjects", "sessions", "numbers", "flagged", "eog")
+        values = {name: getattr(self, name) for name in fields}
+        return dataclasses.replace(self, **{name: x[chosen] for name, x in values.items() if x is not None})
+
+    def matching(self, column: str, names: Sequence[str] | None) -> np.ndarray:
+        """A mask of the trials whose `subjects` or `sessions` are among `names`, each of which must occur."""
+        values = getattr(self, column)
+        present, chosen = naturally_sorted(np.unique(values)), []
+        for name in map(str, names or present):
+            found = [name] if name in present else [other for other in present if same_name(name, other)]
+            if not found:
+                raise unknown(column.removesuffix("s"), name, present)
+            chosen += found
+        return np.isin(values, chosen)
+
+    def select(self, subjects: Sequence[str] | None = None, sessions: Sequence[str] | None = None) -> Self:
+        chosen = self.matching("subjects", subjects) & self.matching("sessions", sessions)
+        if not chosen.any():
+            raise InputError("No trial belongs to both the chosen --subjects and the chosen --sessions.")
+        return self.take(chosen)
+
+    def pick(self, channels: Sequence[str]) -> Self:
+        positions = channel_positions(self.channels, channels, self.source.name)
+        names = [self.channels[position] for position in positions]
+        return dataclasses.replace(self, signals=self.signals[:, positions], channels=names)
+
+    def cut(self, segment: Range, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """(trial, channel, sample) of the segment in float32. Nothing outside it has any effect, not even the mean."""
+        return centred(self.signals[rows, :, segment_slice(segment, self.sfreq, self.tmin, self.signals.shape[2])])
+
+    def digest(self) -> str:
+        """Of the content alone: file names and formats do not count."""
+        facts = (self.signals.shape, self.channels, self.sfreq, self.tmin)
+        columns = [column.tolist() for column in (self.labels, self.subjects, self.sessions, self.numbers)]
+        digest = hashlib.blake2b(repr((facts, columns)).encode(), digest_size=16)
+        digest.update(np.ascontiguousarray(self.signals).data)
+        return digest.hexdigest()

@@ -1,0 +1,101 @@
+"""Reports of run directories whose scores are set by the test, so that the right answer is known."""
+
+import csv
+import dataclasses
+import html
+import re
+
+import numpy as np
+import pytest
+from made_up_runs import TRIALS, make_run, people
+from scipy import stats
+from studies import command
+
+import mijax
+from mijax.trials.trials import Source
+
+
+def report(out):
+    assert command("report", out) == 0
+    return (out / "report.html").read_text()
+
+
+def rows(out, name):
+    return list(csv.reader((out / "tables" / f"{name}.csv").read_text().splitlines()))[1:]
+
+
+def test_the_answer_and_its_statistics(tmp_path):
+    wobble = np.array([3, -1, 2, -4, 5, -2, 1, 4, -3])
+    hits = {(0, 4): 70 + np.arange(9), (1, 3): 70 + np.arange(9) - wobble, (0, 1): 55 - np.arange(9)}
+
+    def scores(job):
+        subject = int(job.fold.subject[3:]) - 1
+        validation = 0.9 if job.cell.segment == (0, 1) and subject < 2 else 0.5 + job.cell.segment[1] / 100
+        return hits[job.cell.segment][subject] + (2 if job.seed else -2), validation
+
+    study = mijax.Study(segments=["0-4", "1-3", "0-1"], seeds=[0, 1], audit_selection=True)
+    make_run(tmp_path, study, people(source=Source("copy", "bciiv2b")), scores)
+    page = html.unescape(report(tmp_path))
+    assert "The best of 3 settings of tfoc is 0-4 s, with 74.0% accuracy" in page
+    assert "not significantly worse than the best is 1-3 s" in page
+    by_validation = np.concatenate([hits[0, 1][:2], hits[0, 4][2:]]).mean()
+    assert f"pick the setting gives {by_validation:.1f}%" in page
+    p = [
+        stats.wilcoxon(hits[0, 4] - hits[other], method=stats.PermutationMethod()).pvalue for other in ((1, 3), (0, 1))
+    ]
+    assert [row[3:] for row in rows(tmp_path, "segment-tests")] == [
+        [f"{p[0]:.3f}"] * 2,
+        [f"{p[1]:.3f}", f"{2 * p[1]:.3f}"],
+    ]
+    assert rows(tmp_path, "subject-by-segment")[0] == ["sim01", "70.0", "67.0", "55.0", "100", "59.0"]
+    assert rows(tmp_path, "subject-by-segment")[-1][1] == f"74.0 ± {hits[0, 4].std(ddof=1):.1f}"
+    assert rows(tmp_path, "selection-audit")[0] == ["0-4 s", "74.0", "77.0", "3.0"]
+    assert (
+        rows(tmp_path, "published")[0] == ["0-4 s", "74.0", "80.22"]
+        and "Not comparable: the data is a processed" in page
+    )
+    assert "Window and overlap" not in page and "Methods side by side" not in page
+    assert not re.search(r"(src|href)=\"(?!data:)|<script|<link", page)
+    assert {path.name for path in (tmp_path / "figures").glob("segments.*")} == {"segments.svg", "segments.pdf"}
+
+
+def test_an_unfinished_study_of_few_subjects(tmp_path):
+    def scores(job):
+        unfinished = job.cell.window == 32 and job.fold.subject != "sim01"
+        return None if unfinished else (99 if job.cell.window == 32 else 60 + (job.cell.window or 0) // 64, 0.6)
+
+    study = mijax.Study(methods=["tfoc", "bandpower-lda"], windows=[32, 64, 128])
+    make_run(tmp_path, study, people(4), scores)
+    page = report(tmp_path)
+    assert "13 of 16 jobs" in page and "The best of 3 settings is tfoc, window 128" in page
+    assert "too few subjects (4)" in page and "Simulated data" in page
+    assert "Window and overlap" in page and "Methods side by side" in page and "Published figures" not in page
+
+    (tmp_path / "figures" / "mine.svg").write_text("")
+    make_run(tmp_path, mijax.Study(seeds=[1]), people(4), lambda job: None)
+    assert "No job has a test score yet" in report(tmp_path)
+    assert [path.name for path in (tmp_path / "figures").iterdir()] == ["mine.svg"]
+
+
+def test_names_stay_text(tmp_path):
+    subjects = ["=SUM(A1)", "<script>x</script>", "a_b & 5% |$"]
+    trials = people(3, subjects=np.repeat(subjects, TRIALS), sessions="@day", source=Source("<img src=x>"))
+    labels = np.where(trials.labels == "left", "+$\\frac$", "-<i>")
+    make_run(tmp_path, mijax.Study(), dataclasses.replace(trials, labels=labels), lambda job: (70, 0.6))
+    page = report(tmp_path)
+    assert not re.search("<script|<i>|<b>|<img src=x", page) and "&lt;script&gt;x" in page
+    cells = [
+        cell for path in tmp_path.rglob("*.csv") for row in csv.reader(path.read_text().splitlines()) for cell in row
+    ]
+    assert "'=SUM(A1)" in cells and not [cell for cell in cells if re.match(r"[=+@]|-\D", cell)]
+    assert r"a\_b \& 5\% \textbar{}\$" in (tmp_path / "tables" / "subject-by-segment.tex").read_text()
+    assert r"\<script\>" in (tmp_path / "tables" / "subject-by-segment.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("content", "words"), [(None, "not a run directory"), ("{", "damaged"), ('{"format": 9}', "Upgrade")]
+)
+def test_what_is_not_a_readable_run(tmp_path, content, words, capsys):
+    if content:
+        (tmp_path / "run.json").write_text(content)
+    assert command("report", tmp_path) == 2 and words in capsys.readouterr().err

@@ -1,0 +1,25 @@
+"""`mijax bench`."""
+
+import json
+import shlex
+
+from studies import command
+
+
+def test_bench_reports_every_figure(tmp_path, capsys):
+    flags = shlex.split(
+        "--devices 1 --lane-widths 1 --precisions f32 --convs native --segments 0-0.1 --seconds 0.3 --json"
+    )
+    assert command("bench", *flags, "--plot", tmp_path / "bench.svg") == 0
+    measured = json.loads(capsys.readouterr().out)
+    (case,) = measured["training"]
+    assert (case["input"], case["batch"], case["scaling_efficiency"]) == ([23, 9], 32, 1)
+    assert (
+        min(
+            case[name]
+            for name in ("trials_per_second", "compile_seconds", "peak_bytes_per_worker", "share_of_matmul_peak")
+        )
+        > 0
+    )
+    assert measured["latency"]["p99_ms"] >= measured["latency"]["median_ms"] > 0
+    assert measured["features_trials_per_second"].keys() == {"mijax", "scipy"} and (tmp_path / "bench.svg").exists()

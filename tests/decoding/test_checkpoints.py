@@ -1,0 +1,170 @@
+"""Predicting with checkpoints, and inspecting them."""
+
+import dataclasses
+import json
+import shutil
+
+import layouts
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+from scipy import signal
+from studies import checkpoint_of, command, table
+
+import mijax
+from mijax.storage.checkpoint import read_arrays, read_record, write_checkpoint
+
+METHODS = ["tfoc", "bandpower-lda"]
+
+
+@pytest.fixture(scope="module", params=METHODS)
+def checkpoint(request, finished, tmp_path_factory):
+    return mijax.load_checkpoint(
+        shutil.copytree(checkpoint_of(finished, request.param), tmp_path_factory.mktemp("moved") / "é 1")
+    )
+
+
+@pytest.fixture(scope="module")
+def lda(finished):
+    return checkpoint_of(finished, "bandpower-lda")
+
+
+def inspected(capsys, *arguments):
+    assert command("inspect", *arguments, "--json") == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_predict_reproduces_the_studys_probabilities(checkpoint, finished, trials, trials_file, tmp_path):
+    assert (
+        command("predict", checkpoint.path, trials_file, "--subjects", "sim01", "--out", tmp_path / "predictions.csv")
+        == 0
+    )
+    ours, key = table(tmp_path), read_record(checkpoint.path)["key"]
+    assert list(ours) == ["subject", "session", "trial", "label", "predicted", "p_left", "p_right"]
+    theirs = table(finished).query(f"checkpoint == 'checkpoints/{key}'")[list(ours)].reset_index(drop=True)
+    pd.testing.assert_frame_equal(ours, theirs, atol=1e-4)
+    np.testing.assert_allclose(checkpoint.predict(trials.signals[3]), theirs.iloc[3, -2:].astype(float), atol=1e-4)
+
+
+def test_channels_are_reordered_and_rates_converted(checkpoint, trials):
+    signals = trials.signals[:20].astype(np.float64)
+    expected = checkpoint.predict(signals)
+    shuffled = checkpoint.predict(signals[:, [2, 1, 1, 0]] + 300_000, channels=["EEG-C4", "Pz", "cz", "C3.."])
+    np.testing.assert_allclose(shuffled, expected, atol=1e-4)
+    np.testing.assert_allclose(
+        checkpoint.predict(signal.resample(signals, 2048, axis=2), sfreq=512), expected, atol=0.05
+    )
+    for bad, options, words in [
+        (signals, {"channels": ["C3", "Cz", "Pz"]}, "no channel C4"),
+        (signals[:, :2], {}, "channels C3, Cz, C4"),
+        (signals[..., :100], {}, "outside the trials"),
+        (signals * np.nan, {}, "NaN"),
+    ]:
+        with pytest.raises(mijax.InputError, match=words):
+            checkpoint.predict(bad, **options)
+
+
+@pytest.mark.parametrize("sfreq", [250, 160])
+def test_a_sliding_window_uses_only_past_samples(checkpoint, sfreq):
+    signals = layouts.session(count=2, sfreq=sfreq).signals
+    times, probabilities = checkpoint.predict_sliding(signals, step=0.5, sfreq=sfreq)
+    assert times.tolist() == np.arange(2, 18.1, 0.5).tolist()
+    np.testing.assert_allclose(
+        probabilities[8], checkpoint.predict(signals[:, 4 * sfreq : 6 * sfreq], sfreq=sfreq), atol=1e-4
+    )
+    signals[:, 6 * sfreq :] = np.nan
+    changed = checkpoint.predict_sliding(signals, step=0.5, sfreq=sfreq)[1]
+    assert (changed[:9] == probabilities[:9]).all() and np.isnan(changed[9:]).all()
+
+
+def test_predict_on_files_without_labels_or_cues(lda, tmp_path):
+    s, out = layouts.session(), tmp_path / "predictions.csv"
+    expected = mijax.load_checkpoint(lda).predict(s.trials)[:, 0]
+    layouts.write_graz_gdf(tmp_path / "A01E.gdf", s, "2a", labels=False)
+    scipy.io.savemat(tmp_path / "new.mat", {"data": s.trials.transpose(2, 1, 0)})
+    for name in ("marked.csv", "timed.csv"):
+        layouts.write_csv(tmp_path / name, s)
+    (tmp_path / "timed_events.csv").write_text("\n".join(map(str, ["sample", *s.cues])))
+    for name, *flags in (["A01E.gdf"], ["new.mat"], ["timed.csv"], ["marked.csv", "--events", "?=1", "?=2"]):
+        assert command("predict", lda, tmp_path / name, "--out", out, *flags) == 0
+        assert table(tmp_path).label.isna().all()
+        np.testing.assert_allclose(table(tmp_path).p_left, expected, atol=1e-4)
+    layouts.write_unicorn(tmp_path / "live.csv", s, lost=[2600])
+    assert command("predict", lda, tmp_path / "live.csv", "--sliding", "--step", 1, "--out", out) == 0
+    windows = table(tmp_path).set_index("time")
+    assert windows.p_left[6] == pytest.approx(expected[0], abs=1e-4)
+    assert windows.index[windows.predicted.isna()].tolist() == [11, 12]
+    assert command("predict", lda, tmp_path / "new.mat", "--out", tmp_path / "live.csv") == 2
+
+
+def test_saliency_peaks_at_the_planted_channels_band_and_interval(checkpoint, trials_file, tmp_path, capsys):
+    facts = inspected(capsys, checkpoint.path, "--data", trials_file, "--out", tmp_path / "saliency.png")
+    peak = facts["saliency"]["peak"]
+    assert peak["channel"] in ("C3", "C4") and 1 <= peak.get("time", 1) <= 2
+    assert 7.5 <= peak["frequency"] <= 13 or 18 <= peak["frequency"] <= 25
+    assert facts["saliency"]["held_out"] and (tmp_path / "saliency.png").read_bytes().startswith(b"\x89PNG")
+    assert facts["split"] == {
+        "training": {"sim02": 54, "sim03": 54},
+        "validation": {"sim02": 6, "sim03": 6},
+        "test": {"sim01": 60},
+    }
+
+
+def test_inspect_finds_dead_units_and_non_finite_values_and_compares(finished, tmp_path, capsys):
+    path = checkpoint_of(finished, "tfoc")
+    record = read_record(path)
+    arrays = read_arrays(path, record)
+    weights = {name: x.copy() for name, x in arrays["weights"].items()}
+    weights["conv/0/bias"][:5], weights["head/kernel"][0, 0] = -1e6, np.nan
+    write_checkpoint(tmp_path / "spoilt", record | {"seed": 7}, arrays | {"weights": weights}, "")
+    facts = inspected(capsys, path, tmp_path / "spoilt")
+    sound, spoilt = ({layer["name"]: layer for layer in side["layers"]} for side in facts["checkpoints"])
+    assert (sound["conv/0"]["dead_units"], spoilt["conv/0"]["dead_units"], spoilt["head"]["non_finite"]) == (0, 5, 1)
+    assert sound["conv/1"]["parameters"] == 9248 and sound["dense"]["norm"] <= sound["dense"]["max_norm"] == 3
+    assert facts["differences"] == {"seed": [0, 7]} and facts["layers"][0]["cosine"] == pytest.approx(1)
+
+
+def test_inspect_lists_a_run_and_prints_every_view(finished, lda, tmp_path, capsys):
+    out = shutil.copytree(finished, tmp_path / "run")
+    shutil.rmtree(checkpoint_of(out, "tfoc"))
+    jobs = inspected(capsys, out)["jobs"]
+    assert [job["state"] for job in jobs] == ["waiting"] + ["done"] * 5
+    assert [job["accuracy"] for job in jobs[1:]] == pytest.approx(table(finished, "results").accuracy[1:].tolist())
+    for arguments, words in [
+        ([out], "1 waiting, 5 done"),
+        ([lda], "44 parameters"),
+        ([lda, checkpoint_of(out, METHODS[1], "sim02")], "cosine"),
+    ]:
+        assert command("inspect", *arguments) == 0 and words in capsys.readouterr().out
+
+
+def truncate_arrays(path):
+    for file in (path / "arrays").rglob("d/*"):
+        file.write_bytes(file.read_bytes()[:10])
+
+
+def edit_record(**changes):
+    return lambda path: (path / "job.json").write_text(json.dumps(read_record(path) | changes))
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (truncate_arrays, "damaged"),
+        (lambda path: shutil.rmtree(path / "arrays"), "damaged"),
+        (lambda path: (path / "job.json").write_text("[]"), "damaged"),
+        (edit_record(checksums={"arrays/_METADATA": "0"}), "does not match its checksum"),
+        (edit_record(format=2), "has format 2, and this mijax reads up to format 1"),
+        (shutil.rmtree, "no such checkpoint"),
+    ],
+)
+def test_a_damaged_or_newer_checkpoint_gets_a_clear_message(lda, tmp_path, damage, words, capsys):
+    damage(shutil.copytree(lda, tmp_path / "copy"))
+    assert command("inspect", tmp_path / "copy") == 2 and words in capsys.readouterr().err
+
+
+def test_trials_are_cut_by_their_own_start(checkpoint, trials):
+    few = trials.take(np.arange(4))
+    early = dataclasses.replace(few, signals=np.pad(few.signals, ((0, 0), (0, 0), (125, 0))), tmin=-0.5)
+    np.testing.assert_array_equal(checkpoint.predict(early), checkpoint.predict(few))

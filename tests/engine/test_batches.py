@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+import mijax
+from mijax.engine.batches import Batches
+from mijax.planning.plan import make_plan
+from mijax.running.worker import make_task
+
+
+def tasks(trials, **settings):
+    plan, labels = make_plan(mijax.Study(**settings), trials), (trials.labels == "right").astype(int)
+    return [(job, make_task(plan, job, labels)) for job in plan.jobs]
+
+
+@pytest.fixture(params=range(4))
+def unequal(request):
+    rng, everyone = np.random.default_rng(request.param), mijax.simulate(subjects=5, sessions=1, trials=60, sfreq=100)
+    return everyone.take(np.concatenate([60 * n + np.arange(rng.integers(5, 61)) for n in range(5)]))
+
+
+def test_every_batch_holds_four_trials_of_every_training_subject(unequal):
+    for job, task in tasks(unequal):
+        expected = sorted(4 * [name for name in set(unequal.subjects) if name != job.fold.subject])
+        for number in range(3):
+            epoch = task.batches.epoch(number)
+            assert epoch.dtype == np.int32 and len(epoch) * job.cell.epochs == job.steps
+            assert all(sorted(unequal.subjects[batch]) == expected for batch in epoch)
+            assert set(epoch.flat) == set(task.training)
+
+
+def test_training_validation_and_test_partition_the_trials(unequal):
+    for job, task in tasks(unequal):
+        assert sorted([*task.training, *task.validation, *task.test]) == list(range(len(unequal)))
+        assert set(task.test) == set(np.flatnonzero(unequal.subjects == job.fold.subject))
+
+
+def test_validation_takes_a_tenth_of_each_subjects_classes(trials):
+    (_, first), (_, other_seed) = tasks(trials, seeds=[0, 1])[:2]
+    counts = np.unique(np.char.add(trials.subjects, trials.labels)[first.validation], return_counts=True)[1]
+    assert counts.tolist() == [3, 3, 3, 3]
+    assert set(first.validation) != set(other_seed.validation)
+
+
+def test_shuffled_batches_show_every_trial_and_do_not_balance(trials):
+    _, task = tasks(trials, batching="shuffled")[0]
+    epoch = task.batches.epoch(0)
+    assert epoch.shape == (14, 8) and set(epoch.flat) == set(task.training)
+    assert len({(trials.subjects[batch] == "sim02").sum() for batch in epoch}) > 1
+
+
+def test_small_groups_are_cycled_evenly_and_epochs_differ():
+    batches = Batches([np.arange(3), np.arange(3, 27)], 4, entropy=1)
+    assert np.bincount(batches.epoch(0).ravel()).tolist() == [8] * 3 + [1] * 24
+    assert not np.array_equal(batches.epoch(0), batches.epoch(1))
+
+
+def test_test_sessions_change_only_what_is_scored(trials):
+    _, task = tasks(trials, sessions=["1"], test_sessions=["2"])[0]
+    assert set(trials.sessions[task.test]) == {"2"}
+    assert set(trials.sessions[[*task.training, *task.validation]]) == {"1"}

@@ -1,0 +1,146 @@
+"""Pretrained weights: reading their files safely, finding them, and training from them."""
+
+import collections
+import dataclasses
+import hashlib
+import io
+import os
+import pickle
+import struct
+import zipfile
+
+import numpy as np
+import pytest
+from safetensors.numpy import save_file
+from studies import command, table, train
+
+import mijax
+from mijax.engine.network import Network
+from mijax.methods import METHODS
+from mijax.models.backbones.catalogue import SQUEEZENET, XCEPTION
+from mijax.models.backbones.classifier import from_torch
+from mijax.models.backbones.tensor_files import LEGACY_MAGIC, read_tensors
+from mijax.models.backbones.weights import fetch_weights
+from mijax.planning.study_file import open_study
+
+VALUES = np.arange(8, dtype=np.float32)
+
+
+def pickled_tensor(offset=1, shape=(2, 3), strides=(1, 2)):
+    """A state dict as torch.save pickles it, with the storage "0"."""
+
+    def value(x):
+        return pickle.dumps(x, 2)[2:-1]
+
+    storage = b"(" + value("storage") + b"ctorch\nFloatStorage\n" + value("0") + value("cpu") + value(8) + b"tQ"
+    arguments = (
+        storage + value(offset) + value(shape) + value(strides) + value(False) + value(collections.OrderedDict())
+    )
+    return (
+        b"\x80\x02ccollections\nOrderedDict\n)R"
+        + value("w")
+        + b"ctorch._utils\n_rebuild_tensor_v2\n("
+        + arguments
+        + b"tRs."
+    )
+
+
+def as_zip(content):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("archive/data.pkl", content)
+        archive.writestr("archive/data/0", VALUES.tobytes())
+    return buffer.getvalue()
+
+
+def as_legacy(content):
+    opening = b"".join(pickle.dumps(x, 2) for x in (LEGACY_MAGIC, 1001, {}))
+    return opening + content + pickle.dumps(["0"], 2) + struct.pack("<q", 8) + VALUES.tobytes()
+
+
+@pytest.mark.parametrize("container", [as_zip, as_legacy])
+def test_pytorch_files_are_read_and_cannot_run_code(container, tmp_path):
+    path = tmp_path / "weights.pth"
+    path.write_bytes(container(pickled_tensor()))
+    assert read_tensors(path)["w"].tolist() == [[1, 3, 5], [2, 4, 6]]
+
+    class Intruder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    refused = [pickle.dumps({"w": Intruder()}, 2), pickled_tensor(offset=3), pickled_tensor(strides=(-9, 1))]
+    for content in [*map(container, refused), container(pickled_tensor())[:-9], b"", b"<html>"]:
+        path.write_bytes(content)
+        with pytest.raises(mijax.InputError, match="cannot be read as weights"):
+            read_tensors(path)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.fixture(scope="module")
+def squeezenet(tmp_path_factory):
+    """A file with torchvision's names and layout."""
+    rng, tensors = np.random.default_rng(0), {}
+    for name, shape in Network(METHODS["stockwell-squeezenet"].model, (), 2).shapes.items():
+        if name.startswith("trunk"):
+            layer, kind = name.replace("-", ".").split("/")[2:]
+            x = rng.normal(0, np.sqrt(2 / np.prod(shape[:-1])) if kind == "kernel" else 0.1, shape).astype("f4")
+            tensors[f"{layer}.{'weight' if kind == 'kernel' else kind}"] = (
+                x.transpose(3, 2, 0, 1).copy() if x.ndim > 1 else x
+            )
+    path = tmp_path_factory.mktemp("weights") / SQUEEZENET.file
+    save_file(tensors, path)
+    return path
+
+
+def test_another_networks_weights_are_refused(squeezenet):
+    tensors = read_tensors(squeezenet)
+    with pytest.raises(mijax.InputError, match=r"does not hold Xception.*github\.com"):
+        from_torch(XCEPTION, tensors, "file")
+    with pytest.raises(mijax.InputError, match=r"features\.0\.bias has the shape"):
+        from_torch(SQUEEZENET, tensors | {"features.0.bias": VALUES}, "file")
+
+
+def test_without_weights_it_stops_and_says_where_they_are(server, trials_file, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("MIJAX_CACHE", str(tmp_path / "cache"))
+    server.faults += ["page"] * 3
+    flags = ["--methods", "stockwell-squeezenet", "--data", trials_file, "--out", tmp_path / "run"]
+    assert command("study", *flags, "--dry-run") == 0 and not server.requests
+    assert command("study", *flags) == 2 and not (tmp_path / "run").exists()
+    error = capsys.readouterr().err
+    assert SQUEEZENET.url in error and "--weights random" in error and not list(tmp_path.rglob("*.pth"))
+
+
+def test_a_download_must_match_its_checksum(server, squeezenet, tmp_path):
+    server.folder, target = squeezenet.parent, tmp_path / "cache" / "weights"
+    with pytest.raises(mijax.InputError, match="checksum"):
+        fetch_weights(SQUEEZENET, target)
+    fetch_weights(
+        dataclasses.replace(SQUEEZENET, sha256_start=hashlib.sha256(squeezenet.read_bytes()).hexdigest()[:8]), target
+    )
+    assert target.read_bytes() == squeezenet.read_bytes()
+
+
+def test_a_study_files_weights_count_from_its_folder(tmp_path):
+    for stated, meant in (("w.pth", str(tmp_path / "w.pth")), ("random", "random")):
+        (tmp_path / "study.toml").write_text(f'weights = "{stated}"')
+        assert open_study(tmp_path / "study.toml").study.weights == meant
+
+
+@pytest.mark.parametrize("freeze", [True, False])
+def test_training_starts_from_the_file_and_only_the_head_escapes_freezing(freeze, squeezenet, tmp_path):
+    trials = mijax.simulate(2, 1, 12)
+    settings = {"epochs": 1, "batch_sizes": [4], "segments": ["1-2"], "learning_rates": [1e-6], "head_factors": [1000]}
+    study = mijax.Study(methods=["stockwell-squeezenet"], weights=squeezenet.parent, freeze=freeze, **settings)
+    (job,) = table(train(study, trials, tmp_path, "sim01", devices=1), "results").itertuples()
+    assert job.weights == f"sha256:{hashlib.sha256(squeezenet.read_bytes()).hexdigest()[:16]}"
+    checkpoint, given = (
+        mijax.load_checkpoint(tmp_path / job.checkpoint),
+        from_torch(SQUEEZENET, read_tensors(squeezenet), ""),
+    )
+    weights = checkpoint._arrays["weights"]
+    moved = max(np.abs(weights[name] - x).max() for name, x in given.items())
+    assert (moved == 0 if freeze else 0 < moved < 1e-5) and np.abs(weights["head/bias"]).max() > 1e-4
+    if freeze:
+        np.testing.assert_allclose(
+            checkpoint.predict(trials.select(["sim01"]))[:, 0], table(tmp_path).p_left, atol=1e-4
+        )

@@ -1,0 +1,85 @@
+"""Whole studies, in real worker processes."""
+
+import dataclasses
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from studies import LDA, SMALL, table, train, train_in_workers
+
+import mijax
+
+PROBABILITIES = ["p_left", "p_right"]
+
+
+def first_subject(out):
+    return table(out).query("subject == 'sim01'").reset_index(drop=True)
+
+
+def test_the_tables_follow_the_contract_and_each_other(finished, trials):
+    results, predictions, curves = (table(finished, name) for name in ("results", "predictions", "curves"))
+    job = ["method", "segment", "window", "overlap", "seed", "subject", "fold"]
+    assert list(results)[:12] == [*job, "access", "n_test", "accuracy", "kappa", "checkpoint"]
+    assert list(predictions)[:13] == [*job, "session", "trial", "label", "predicted", *PROBABILITIES]
+    assert (len(results), set(results.access), set(results.segment)) == (6, {"none"}, {"0-2"})
+    for row in results.itertuples():
+        own = predictions[predictions.checkpoint == row.checkpoint]
+        assert own.label.tolist() == trials.labels[trials.subjects == row.subject].tolist()
+        assert own.trial.tolist() == 2 * list(range(30))
+        assert row.accuracy == pytest.approx((own.label == own.predicted).mean())
+        assert row.kappa == pytest.approx(2 * row.accuracy - 1)  # as the classes are equally frequent
+        assert (curves.checkpoint == row.checkpoint).sum() == row.epochs_run
+    assert results.groupby("method").accuracy.mean().min() > 0.7
+    assert set(predictions.data) == {"simulated"}
+
+
+def test_rule_1_nothing_of_the_test_subject_reaches_training(finished, trials, tmp_path):
+    own, signals = np.flatnonzero(trials.subjects == "sim01"), trials.signals.copy()
+    labels = trials.labels.copy()
+    labels[own] = np.random.default_rng(0).choice(["left", "right"], len(own), p=[0.8, 0.2])
+    signals[own[0]] *= 1000
+    changed = first_subject(
+        train_in_workers(SMALL, dataclasses.replace(trials, signals=signals, labels=labels), tmp_path, "sim01")
+    )
+    original = first_subject(finished)
+    touched = (original.session == "1") & (original.trial == 0)
+    pd.testing.assert_frame_equal(changed[~touched][PROBABILITIES], original[~touched][PROBABILITIES], check_exact=True)
+    assert (changed.label != original.label).any() and (changed.p_left != original.p_left)[touched].any()
+
+
+def test_rule_3_nothing_outside_the_segment_counts(finished, trials, tmp_path):
+    signals = trials.signals.copy()
+    signals[..., 500:] = 400 * np.random.default_rng(0).standard_normal(signals[..., 500:].shape)
+    changed = first_subject(train_in_workers(SMALL, dataclasses.replace(trials, signals=signals), tmp_path, "sim01"))
+    pd.testing.assert_frame_equal(changed[PROBABILITIES], first_subject(finished)[PROBABILITIES], check_exact=True)
+
+
+def test_a_wider_grid_reuses_jobs_and_changed_data_reuses_none(finished, trials, tmp_path):
+    out, seen = shutil.copytree(finished, tmp_path / "moved"), []
+    wider = dataclasses.replace(LDA, segments=["0-2", "2-4"])
+    train_in_workers(wider, trials, out, watch=seen.append, devices=1)
+    assert (seen[-1].reused, seen[-1].finished) == (3, 3)
+    by_segment = table(out, "results").groupby("segment").accuracy.mean()
+    assert by_segment["0-2"] > 0.7 and abs(by_segment["2-4"] - 0.5) < 0.12  # the simulator plants its effect at 1-2 s
+    train_in_workers(
+        wider, dataclasses.replace(trials, signals=trials.signals * 1.01), out, watch=seen.append, devices=1
+    )
+    assert (seen[-1].reused, seen[-1].finished, len(table(out, "results"))) == (0, 6, 6)
+    assert len(list((out / "checkpoints").iterdir())) == 6 + 3 + 6
+
+
+def test_a_job_whose_loss_turns_nan_fails_alone(finished, trials, tmp_path):
+    train_in_workers(
+        dataclasses.replace(SMALL, methods=["tfoc"], learning_rates=[1e30, 1e-3]), trials, tmp_path, "sim01", devices=1
+    )
+    results = table(tmp_path, "results")
+    assert results.state.tolist() == ["failed", "done"] and results.accuracy.isna().tolist() == [True, False]
+    assert table(tmp_path).p_left.tolist() == first_subject(finished).query("method == 'tfoc'").p_left.tolist()
+
+
+def test_lda_on_the_real_2b_copy_and_with_shuffled_labels(real_data, tmp_path):
+    trials, study = mijax.load(real_data / "bciiv2b-epochs"), mijax.Study(methods=["bandpower-lda"])
+    assert table(train(study, trials, tmp_path), "results").accuracy.mean() == pytest.approx(0.674, abs=0.003)
+    shuffled = table(train(dataclasses.replace(study, shuffle_labels=True), trials, tmp_path), "results")
+    assert shuffled.accuracy.mean() == pytest.approx(0.5, abs=0.025)

@@ -1,0 +1,47 @@
+"""What a released mijax stored must open in every later one. Never regenerate these samples; add new ones."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from studies import command, table, train
+
+import mijax
+from mijax.planning.study_file import open_study
+from mijax.storage.snapshot import read_snapshot, snapshot_step, write_snapshot
+
+
+@pytest.fixture(params=sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda path: path.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+def test_its_checkpoints_still_give_their_predictions(stored):
+    trials = mijax.load(stored / "trials.npz")
+    for (path, subject), rows in table(stored / "run").groupby(["checkpoint", "subject"]):
+        probabilities = mijax.load_checkpoint(stored / "run" / path).predict(trials.select([subject]))
+        np.testing.assert_allclose(probabilities, rows[["p_left", "p_right"]], atol=1e-3)
+
+
+def test_its_run_is_reported_and_reused_whole(stored):
+    before, seen = table(stored / "run", "results"), []
+    assert command("report", stored / "run") == command("inspect", stored / "run") == 0
+    file = open_study(stored / "study.toml")
+    train(file.study, mijax.load(file.data), stored / "run", watch=seen.append)
+    assert seen[-1].reused == seen[-1].jobs == 2
+    assert table(stored / "run", "results")[list(before)].equals(before)
+
+
+@pytest.mark.parametrize("sample", sorted((Path(__file__).parent / "unfinished").iterdir()), ids=lambda path: path.name)
+def test_a_run_that_it_left_unfinished_goes_on_to_the_same_end(sample, tmp_path):
+    """One job has a snapshot, and the other has yet to start. The CSV file is how that release would end."""
+    folder, seen = shutil.copytree(sample, tmp_path / "sample"), []
+    (path,) = (folder / "run" / "unfinished").iterdir()
+    step, (progress, state) = snapshot_step(path), read_snapshot(path)
+    progress.history[0]["loss"] = 123.0  # shows that the job did not start over
+    write_snapshot(path, step, progress, state)
+    file = open_study(folder / "study.toml")
+    train(file.study, mijax.load(file.data), folder / "run", watch=seen.append, devices=1)
+    assert (seen[-1].reused, seen[-1].finished) == (0, 2) and 123 in set(table(folder / "run", "curves").loss)
+    np.testing.assert_allclose(table(folder / "run").p_left, table(folder, "unbroken-predictions").p_left, atol=1e-3)

@@ -1,0 +1,87 @@
+"""Seeded blocks of random shape and sparsity. As a script it runs them all natively, built with the given flags."""
+
+import sys
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from mijax.ops.block import conv_block
+from mijax.ops.native import calls
+from mijax.ops.native.build import load_library
+from mijax.ops.noise import Noise
+from mijax.ops.tuning import Tuning, tuned
+
+
+@dataclass(frozen=True)
+class Case:
+    images: int
+    height: int
+    width: int
+    inputs: int
+    outputs: int
+    pool: tuple[int, int]
+    rate: float = 0.0
+    density: float = 0.4
+
+    def arrays(self):
+        """x, kernel, bias and dy."""
+        rng = np.random.default_rng([self.images, self.height, self.width, self.inputs, self.outputs])
+        shape = (self.images, self.height, self.width, self.inputs)
+        x = rng.standard_normal(shape, "f4") * (rng.random(shape) < self.density)
+        kernel = rng.standard_normal((3, 3, self.inputs, self.outputs), "f4") / self.inputs**0.5
+        pooled = (max(self.height // self.pool[0], 1), max(self.width // self.pool[1], 1))
+        dy = rng.standard_normal((self.images, *pooled, self.outputs), "f4")
+        return x, kernel, rng.standard_normal(self.outputs, "f4"), dy * (rng.random(dy.shape) < 0.8)
+
+    def program(self, conv):
+        """(x, kernel, bias, dy) → y and the three gradients."""
+
+        def run(x, kernel, bias, dy):
+            noise = Noise(self.rate, np.uint32(2**32 - 5)) if self.rate else None
+            with tuned(Tuning(conv)):
+                y, pull_back = jax.vjp(lambda *arrays: conv_block(*arrays, self.pool, noise), x, kernel, bias)
+            return y, *pull_back(dy)
+
+        return jax.jit(run)
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+    sides = map(int, (rng.integers(1, 8), *rng.integers(1, 15, 2), *rng.choice([32, 32, 64, 96, 160], 2)))
+    pool = [(1, 1), (2, 2), (2, 2), (1, 2), (2, 1)][seed % 5]
+    return Case(*sides, pool, float(rng.choice([0, 0.4])), float(rng.choice([0.03, 0.3, 1])))
+
+
+CASES = [
+    Case(3, 23, 27, 1, 32, (1, 1), density=1),  # a first layer
+    Case(2, 1, 1, 1, 64, (1, 1), density=1),
+    Case(5, 23, 27, 32, 32, (2, 2), 0.2),  # Winograd, with tiles that overhang
+    Case(1, 4, 4, 32, 32, (2, 2)),
+    Case(2, 9, 301, 32, 32, (2, 2), 0.2),  # rows wider than a band
+    Case(32, 5, 6, 128, 128, (2, 2), 0.4, 0.2),  # several groups of images
+    Case(2, 40, 17, 32, 64, (1, 1), 0.2),  # several bands to an image
+    Case(3, 5, 1, 64, 64, (2, 2), 0.4),
+    Case(3, 1, 7, 64, 32, (2, 2)),
+    Case(2, 1, 1, 32, 32, (2, 2), 0.4),
+    Case(2, 6, 5, 32, 64, (1, 1), density=0),
+    *map(random_case, range(15)),
+]
+
+
+def update_arrays(shape):
+    """A kernel with norms on both sides of 3, its mean squares and its gradient."""
+    rng = np.random.default_rng(shape)
+    kernel, gradient = rng.standard_normal((2, *shape), "f4")
+    return kernel * np.float32(3 / shape[0] ** 0.5), rng.random(shape, "f4"), gradient * (rng.random(shape) < 0.7)
+
+
+UPDATE_SHAPES = [(3, 3, 1, 32), (3, 3, 64, 96), (70, 256), (1, 544)]
+
+if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)
+    calls.register(load_library(extra=sys.argv[1:]), "flagged")
+    calls.registered = lambda: "flagged"
+    results = [case.program("native")(*case.arrays()) for case in CASES]
+    results += [calls.rmsprop_max_norm(*update_arrays(shape), 0.01, 0.9, 1e-7, 3) for shape in UPDATE_SHAPES]
+    print(sum(all(np.isfinite(x).all() for x in arrays) for arrays in results), "finite")

@@ -1,0 +1,94 @@
+"""Running small studies in tests."""
+
+import contextlib
+import dataclasses
+import shlex
+import subprocess
+import sys
+import threading
+import time
+from multiprocessing.connection import Pipe
+from unittest import mock
+
+import pandas as pd
+
+import mijax
+from mijax.cli.main import run_command
+from mijax.planning.plan import make_plan
+from mijax.running.execution import execute
+from mijax.running.pool import worker_pool
+from mijax.running.processes import Worker
+from mijax.running.worker import work
+from mijax.settings.compute import Compute
+
+# One shape for all tests of tfoc, since each takes many seconds to compile.
+SMALL = mijax.Study(methods=["tfoc", "bandpower-lda"], segments=["0-2"], windows=[64], overlaps=[0.0], epochs=8)
+SMALL_FLAGS = shlex.split("--methods tfoc bandpower-lda --segments 0-2 --windows 64 --overlaps 0 --epochs 8")
+LDA = mijax.Study(methods=["bandpower-lda"], segments=["0-2"])
+MIJAX = [sys.executable, "-m", "mijax"]
+
+
+class ThreadWorker(Worker):
+    """A worker within the test's process, which spares it the seconds that importing JAX takes."""
+
+    def __init__(self):
+        self.link, far_end = Pipe()
+        self.thread = threading.Thread(target=self.work, args=(far_end,), daemon=True)
+        self.thread.start()
+
+    def work(self, link):
+        with link, contextlib.suppress(EOFError, ConnectionError):
+            try:
+                work(link)
+            except (mijax.InputError, mijax.RunError) as error:
+                link.send(error)
+
+    def receive(self):
+        if isinstance(message := self.link.recv(), Exception):
+            raise message
+        return message
+
+    def stop(self):
+        self.link.close()
+        self.thread.join()
+
+
+def train_in_workers(study, trials, out, subject=None, jobs=None, watch=lambda status: None, **compute):
+    """Trains, without a report; given a subject, only its folds, and of those only so many `jobs`."""
+    plan = make_plan(study, trials)
+    plan = dataclasses.replace(plan, jobs=[job for job in plan.jobs if subject in (None, job.fold.subject)][:jobs])
+    with worker_pool(Compute(**{"devices": 1} | compute)) as pool:
+        execute(plan, out, pool, watch, "mijax study")
+    return out
+
+
+def train(*arguments, **options):
+    """The same without a process, for tests that are not about processes or about repeating bit for bit."""
+    with mock.patch("mijax.running.pool.Worker", lambda *_: ThreadWorker()):
+        return train_in_workers(*arguments, **options)
+
+
+def table(out, name="predictions"):
+    return pd.read_csv(out / f"{name}.csv", dtype={"subject": str, "session": str})
+
+
+def checkpoint_of(out, method, subject="sim01"):
+    return out / table(out, "results").set_index(["method", "subject"]).checkpoint[method, subject]
+
+
+def command(*arguments):
+    """Runs the command line in this process and returns its exit code."""
+    return run_command(list(map(str, arguments)))
+
+
+def spawn(*arguments, program=MIJAX, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*program, *map(str, arguments)], **pipes, **options)
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
