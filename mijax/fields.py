@@ -85,7 +85,7 @@ def range_text(value: Any, name: str) -> str:
 
 def one_of(choices: Iterable[str]) -> Rule:
     def rule(value: Any, name: str) -> str:
-        choice = text(value, name).lower()
+        choice = text(value, name).lower().removesuffix(".")
         if choice not in choices:
             raise unknown(f"value of {name}", value, choices)
         return choice

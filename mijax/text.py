@@ -8,8 +8,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from mijax.errors import InputError
 
+LATIN_PAGES = ("cp1252", "cp1250")
+OTHER_PAGES = ("cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,23 +34,34 @@ def encoding_of(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: Path, legacy: bool = False) -> str:
-    """With plain line ends. `legacy` accepts Windows-1252, for files in which a wrong letter does no harm."""
+def _code_page(content: bytes) -> str:
+    """Of text that is not Unicode. A few accents among plain letters give a detector nothing to go by."""
+    words = re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", content[: 2**20])
+    foreign = [word for word in words if re.search(rb"[\x80-\xff]{3}|^[\x80-\xff]{2}$", word)]
+    if len(foreign) <= len(words) / 3:
+        return next((page for page in LATIN_PAGES if "\ufffd" not in content.decode(page, "replace")), "latin1")
+    best = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=list(OTHER_PAGES)).best()
+    return best.encoding if best else LATIN_PAGES[0]
+
+
+def read_text(path: Path, notes: list[str] | None = None) -> str:
+    """With plain line ends. `notes` is told of a code page that had to be guessed."""
     try:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+    encoding = encoding_of(content[:512])
     try:
-        text = content.decode(encoding_of(content[:512]))
+        text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        if not legacy:
-            line = content[: error.start].count(b"\n") + 1
-            raise InputError(
-                f"{path}, line {line}: the text is not UTF-8 or UTF-16, and its code page cannot be told. "
-                "Save it as UTF-8."
-            ) from None
-        text = content.decode("cp1252", "replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
+        if encoding != "utf-8-sig" or content.startswith(codecs.BOM_UTF8):
+            raise InputError(f"{path} begins as Unicode text and breaks off at byte {error.start:,}.") from None
+        encoding = _code_page(content)
+        text = content.decode(encoding, "replace")
+        if notes is not None:
+            notes.append(f"Text that is not Unicode is taken to be {encoding}. If names look wrong, save it as UTF-8.")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text  # copied from a page
 
 
 def natural_key(name: object) -> tuple:

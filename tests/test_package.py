@@ -14,7 +14,7 @@ PACKAGE = Path(mijax.__file__).parent
 LAYERS = ["trials", "reading", "features", "ops", "models", "engine", "settings", "methods", "planning", "storage"]
 LAYERS += ["running", "decoding", "analysis", "bench", "api", "cli"]
 SLOW = {"numpy", "scipy", "pandas", "matplotlib", "jax", "flax", "optax", "orbax", "mne", "mne_bids", "moabb"}
-SLOW |= {"h5py", "pymatreader", "pooch", "safetensors", "rich", "jinja2"}
+SLOW |= {"h5py", "pymatreader", "pooch", "pyxdf", "safetensors", "rich", "jinja2"}
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -58,7 +58,7 @@ def test_imports_run_one_way():
 
 def test_no_file_imports_itself_in_a_circle():
     graph = {module: imports(module) & MODULES.keys() for module in MODULES}
-    graph["mijax.reading.formats"] |= {f"mijax.reading.formats.{name}" for name in READERS.values()}
+    graph["mijax.reading.formats"] |= {f"mijax.reading.{name}" for name in READERS.values()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES) > 100
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from mijax.decoding.decoder import Checkpoint
 from mijax.errors import InputError
 from mijax.machine import require_memory
+from mijax.reading.channels.units import read_microvolts
 from mijax.reading.cutting import FEWER, choose_channels
 from mijax.reading.loading import load_trials, locate
 from mijax.reading.options import NeededChannels, ReadOptions
@@ -59,7 +60,7 @@ def sliding_rows(
         positions, names, _ = choose_channels(recording, options)
         require_memory(16 * len(positions) * recording.samples, f"Reading {recording.path}", FEWER)
         with blaming(recording.path):
-            signals = recording.read(positions)
+            signals = read_microvolts(recording, positions, options)
         try:
             times, probabilities = checkpoint.predict_sliding(signals, step=step, channels=names, sfreq=recording.sfreq)
         except InputError as error:

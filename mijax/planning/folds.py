@@ -9,6 +9,7 @@ from mijax.engine.batches import job_entropy, validation_count
 from mijax.errors import InputError
 from mijax.settings.study import Study
 from mijax.text import counted, naturally_sorted
+from mijax.trials.dead import spoilt
 from mijax.trials.trials import Trials
 
 VALIDATION_SHARE, HOLDOUT_SHARE = 0.1, 0.25
@@ -78,9 +79,12 @@ def _within_subjects(trials: Trials, pools: Rows, tested: Rows, folds: int | Non
             yield f"{subject}/{name}", {subject: np.setdiff1d(own, part)}, {subject: np.sort(part)}
 
 
-def _fold(trials: Trials, split: Split, kept: np.ndarray) -> Fold:
+def _fold(trials: Trials, split: Split, kept: np.ndarray, dead: np.ndarray) -> Fold:
     name, pools, tested = split
-    pools = {subject: rows[kept[rows]] for subject, rows in pools.items() if kept[rows].any()}
+    fitted, pooled = kept.copy(), np.concatenate([np.zeros(0, int), *pools.values()])
+    if dead.any():  # judged within the pools, so that the test trials have no say
+        fitted[pooled] &= ~spoilt(dead[pooled])
+    pools = {subject: rows[fitted[rows]] for subject, rows in pools.items() if fitted[rows].any()}
     remedy = "Add subjects or trials" + ("." if kept.all() else ", or raise --reject.")
     for subject in (subject for subject, rows in tested.items() if not kept[rows].any()):
         raise InputError(f"--reject leaves {subject} no test trial in the fold {name}. Raise it.")
@@ -94,8 +98,11 @@ def _fold(trials: Trials, split: Split, kept: np.ndarray) -> Fold:
     return Fold(name, tuple(tested), pools, test, sizes, rejected)
 
 
-def make_folds(trials: Trials, study: Study, protocol: str, kept: np.ndarray) -> list[Fold]:
-    """Trials that are not `kept` leave only after the split, so that rejection moves no other trial."""
+def make_folds(trials: Trials, study: Study, protocol: str, kept: np.ndarray, dead: np.ndarray) -> list[Fold]:
+    """Trials that are not `kept` leave only after the split, so that rejection moves no other trial.
+
+    Those with a `dead` channel (trial, channel) are tested, but nothing is fitted to them.
+    """
     everyone = {subject: np.flatnonzero(trials.subjects == subject) for subject in naturally_sorted(trials.subjects)}
 
     def in_sessions(sessions: tuple[str, ...] | None) -> Rows:
@@ -109,4 +116,4 @@ def make_folds(trials: Trials, study: Study, protocol: str, kept: np.ndarray) ->
     )
     if study.final_model:
         splits.append((FINAL, pools, {}))
-    return [_fold(trials, split, kept) for split in splits]
+    return [_fold(trials, split, kept, dead) for split in splits]

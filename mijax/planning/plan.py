@@ -107,8 +107,9 @@ class _Planner:
         """With each one's digest."""
         key = cell.key(Affects.FOLDS)
         if key not in self._folds:
-            usable = cell.preparation(self.trials.sfreq).usable(self.trials)
-            folds = make_folds(self.trials, self.study, cell.protocol, usable)
+            preparation = cell.preparation(self.trials.sfreq)
+            usable, dead = preparation.usable(self.trials), preparation.dead(self.trials)
+            folds = make_folds(self.trials, self.study, cell.protocol, usable, dead)
             self._folds[key] = {fold: _fold_digest(fold) for fold in folds}
         return self._folds[key]
 

@@ -49,6 +49,7 @@ def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
     if len(values) < len(table):
         raise InputError("a key appears twice, in different spellings. Keep one.")
     version = values.pop("format", FORMAT)
+    version = int(version) if isinstance(version, str) and version.strip().isdecimal() else version
     if not isinstance(version, int | float):
         raise InputError(f"format must be a number, not {version!r}. Write: format = {FORMAT}")
     if version != FORMAT:

@@ -1,5 +1,7 @@
 """A recording → the chosen channels of its trials."""
 
+import bisect
+import itertools
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +11,7 @@ import numpy as np
 from mijax.errors import InputError
 from mijax.machine import require_memory
 from mijax.ranges import format_range
+from mijax.reading.channels.units import read_microvolts
 from mijax.reading.events import cues
 from mijax.reading.options import ReadOptions
 from mijax.reading.recording import NO_LABEL, Event, Recording, Unusable
@@ -38,58 +41,90 @@ class Part:
 def choose_channels(recording: Recording, options: ReadOptions) -> tuple[list[int], list[str], list[int]]:
     """The positions and names of the chosen channels, and the positions of the EOG channels."""
     names, where = list(recording.channels), str(recording.path)
-    signal = [position for position in range(len(names)) if position not in recording.auxiliary]
+    with_sensors = [position for position in range(len(names)) if position not in recording.auxiliary]
+    signal = [position for position in with_sensors if position not in recording.sensors]
     listed = None if options.all_channels else options.channels
     given = options.channel_names
     if not given and not recording.named and listed and len(listed) == len(signal):
         numbered = "C3" not in names and set(listed) <= set(names)  # picked by their placeholder names
         given = None if numbered else listed
     if given:
-        if len(given) != len(signal):
+        if len(given) not in (len(signal), len(with_sensors)):
             raise InputError(f"--channel-names gives {len(given)} names, and {where} has {len(signal)} channels.")
-        for position, name in zip(signal, given, strict=True):
+        for position, name in zip(signal if len(given) == len(signal) else with_sensors, given, strict=True):
             names[position] = name
     elif not recording.named and "C3" in names:
         recording.assumptions.append(f"The channels are taken to be {', '.join(names)} (--channel-names).")
     eog = [position for position in signal if position in recording.eog or is_eog(names[position])]
     if options.all_channels:
         chosen = [position for position in signal if position not in eog]
+        if sensors := [names[position] for position in with_sensors if position not in signal]:
+            recording.assumptions.append(f"These channels are taken not to be EEG: {', '.join(sensors)} (--channels).")
     else:
         chosen = channel_positions(names, listed or options.default_channels, where)
+    if bad := [names[position] for position in chosen if position in recording.bad]:
+        recording.warnings.append(f"{where} marks {', '.join(bad)} as bad. It is used all the same (--channels).")
     return chosen, [names[position] for position in chosen], [position for position in eog if position not in chosen]
 
 
-def _touches(stretches: list[tuple[int, int]], start: int, stop: int) -> bool:
-    return any(start < end and begin < stop for begin, end in stretches)
+class _Stretches:
+    """Sorted once, so that many cues and many gaps take no longer than their sum."""
+
+    def __init__(self, stretches: list[tuple[int, int]]) -> None:
+        ordered = sorted(stretches)
+        self._begins = [begin for begin, _ in ordered]
+        self._latest_ends = list(itertools.accumulate((end for _, end in ordered), max))
+
+    def touch(self, start: int, stop: int) -> bool:
+        begun = bisect.bisect_left(self._begins, stop)
+        return begun > 0 and self._latest_ends[begun - 1] > start
 
 
-def _window_problem(recording: Recording, event: Event, start: int, stop: int, seconds: float) -> str | None:
+def _window_problem(recording: Recording, gaps: _Stretches, event: Event, start: int, stop: int) -> str | None:
+    if event.problem:
+        return event.problem
+    if stop - event.sample > event.length:
+        return "the imagery is shorter than the trial"
     if start < 0 or stop > recording.samples:
         return "it runs past an end of the recording"
-    if _touches(recording.gaps, start, stop):
-        return "it spans a gap between runs, or lost samples"
-    return "the imagery is shorter than the trial" if event.duration < seconds else None
+    return "it spans a pause or a gap, or lost or repeated samples" if gaps.touch(start, stop) else None
+
+
+def _warn_of_held_labels(recording: Recording, events: list[Event], reach: int) -> None:
+    """Labels on every row tell where a class begins, but not where its trials do."""
+    held = [event.held for event in events if event.held]
+    if held and reach > 0 and max(held) >= 2 * reach:
+        recording.warnings.append(
+            f"{recording.path}: a label lasts up to {max(held) / recording.sfreq:.3g} s, and only its start is a cue. "
+            "If that is several trials, add a column `trial` with their numbers."
+        )
+    elif held and np.median(held) < reach - 1:
+        recording.warnings.append(
+            f"{recording.path}: trials run past their labels, which last {np.median(held) / recording.sfreq:.3g} s."
+            " Choose a shorter --span."
+        )
 
 
 def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
-    found = cues(recording, options, need_labels)
+    found, repeats = cues(recording, options, need_labels)
     chosen, names, eog = choose_channels(recording, options)
     epoched, span = recording.tmin is not None, options.trial_span
     first, length = round(span[0] * recording.sfreq), round((span[1] - span[0]) * recording.sfreq)
     values = len(recording.events) * recording.samples if epoched else recording.samples + len(found) * length
     require_memory(16 * values * len(chosen + eog), f"Reading {recording.path}", FEWER)
-    signals = recording.read(chosen + eog)
+    signals = read_microvolts(recording, chosen + eog, options)
 
     kept: list[tuple[int, str, bool, np.ndarray]] = []
-    dropped: Counter[str] = Counter()
+    dropped = +Counter({"its marker repeats the one just before": repeats})
+    gaps, artefacts = _Stretches(recording.gaps), _Stretches(recording.artefacts)
     for number, (event, label) in enumerate(found):
         flagged, problem = event.flagged, None
         if epoched:
             number, trial = event.sample, signals[event.sample]
         else:
             start, stop = event.sample + first, event.sample + first + length
-            trial, flagged = signals[:, start:stop], flagged or _touches(recording.artefacts, start, stop)
-            problem = _window_problem(recording, event, start, stop, span[1])
+            trial, flagged = signals[:, start:stop], flagged or artefacts.touch(start, stop)
+            problem = _window_problem(recording, gaps, event, start, stop)
             if not problem and not np.isfinite(trial[: len(chosen)]).all():
                 problem = "it has missing (NaN) samples"
         if need_labels and label == NO_LABEL:
@@ -100,7 +135,7 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
             kept.append((number, label, flagged, trial))
     if not kept:
         reason = dropped.most_common(1)[0][0]
-        message = f"{recording.path}: no trial of {format_range(span)} s is usable, because {reason}."
+        message = f"{recording.path}: no trial of {format_range(span)} s is usable, because {reason} (--span)."
         raise Unusable(message, len(found), reason)
     count = len(recording.events) if epoched else len(found)
     if count > len(found):
@@ -108,6 +143,7 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
 
     numbers, labels, flags, stacked = (np.array(column) for column in zip(*kept, strict=True))
     if not epoched:
+        _warn_of_held_labels(recording, [event for event, _ in found], first + length)
         recording.assumptions.append(f"Trials are cut {format_range(span)} s after each cue (--span).")
     notes = (tuple(recording.assumptions), tuple(recording.warnings))
     trials = Trials(

@@ -37,12 +37,12 @@ DOWNLOADS = {
 
 
 def _data_home(name: str) -> Path:
-    """As MNE finds it: the environment, then its configuration file, then ~/mne_data."""
+    """As MNE finds it: the data set's own setting, then MNE_DATA, each in the environment or its configuration file."""
     settings = {}
     with contextlib.suppress(OSError, ValueError):
         settings = json.loads((Path.home() / ".mne" / "mne-python.json").read_text())
     keys = (f"MNE_DATASETS_{'EEGBCI' if name == 'eegmmidb' else 'BNCI'}_PATH", "MNE_DATA")
-    stated = (source[key] for source in (os.environ, settings) for key in keys if source.get(key))
+    stated = (source[key] for key in keys for source in (os.environ, settings) if source.get(key))
     return Path(next(stated, "~/mne_data")).expanduser()
 
 

@@ -16,13 +16,34 @@ SIGNATURES = {
     "bdf": rb"\xffBIOSEMI",
     "gdf": rb"GDF \d\.\d\d",
     "mat": rb"MATLAB \d\.\d MAT-file",
+    "xdf": rb"XDF:",
+    "bci2000": rb"(BCI2000V= *\S+ +)?HeaderLen=",
     "fif": rb"\x00\x00\x00\x64\x00\x00\x00\x1f",
 }
-RECORDING_SUFFIXES = {".edf", ".bdf", ".gdf", ".mat", ".set", ".fif", ".npz", ".vhdr"}
+RECORDING_SUFFIXES = {".edf", ".bdf", ".gdf", ".mat", ".set", ".fif", ".npz", ".vhdr", ".xdf"}
+# What other programs record or keep signals in. They are named, so that nobody takes them for read.
+UNREAD_SUFFIXES = {
+    ".cnt",
+    ".nedf",
+    ".easy",
+    ".mff",
+    ".egi",
+    ".raw",
+    ".cdt",
+    ".trc",
+    ".nwb",
+    ".ov",
+    ".acq",
+    ".rec",
+    ".ncs",
+}
+UNREAD_SUFFIXES |= {".dat", ".eeg", ".h5", ".hdf5", ".npy", ".pkl", ".parquet", ".xls", ".xlsx"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
 COMPANION_SUFFIXES = {".eeg", ".vmrk", ".fdt", ".event", ".json", ".fig"}
 IGNORED_FOLDERS = {"__MACOSX", "__pycache__"}
 BIDS_EXTRAS = {"derivatives", "sourcedata", "code", "stimuli"}
+_FIF_EVENTS = re.compile(r"(?i)[-_]eve\.fif(\.gz)?$")
+_FIF_RESULTS = re.compile(r"(?i)[-_](ave|cov|ica|fwd|inv|proj|trans|src|bem|annot)\.fif(\.gz)?$")
 _NEVER_SIGNALS = re.compile(
     r"(?i)(readme|licen[cs]e|changes|sha256sums|participants|manifest).*|.*_(channels|electrodes|scans|sessions)\.tsv"
 )
@@ -32,13 +53,16 @@ _NEVER_SIGNALS = re.compile(
 class Folder:
     recordings: dict[Path, str] = field(default_factory=dict)  # path → format
     event_tables: list[Path] = field(default_factory=list)
+    unread: list[Path] = field(default_factory=list)
     archives: list[Path] = field(default_factory=list)
 
 
 def sniff(path: Path) -> str | None:
     """The file's format, or None for a stray. A file that is named like data but holds none is an error."""
     suffix = path.suffix.lower()
-    if suffix in COMPANION_SUFFIXES or (suffix in TABLE_SUFFIXES and _NEVER_SIGNALS.fullmatch(path.name)):
+    if suffix in COMPANION_SUFFIXES or _FIF_EVENTS.search(path.name):
+        return None
+    if suffix in TABLE_SUFFIXES and _NEVER_SIGNALS.fullmatch(path.name):
         return None
     claims_data = suffix in RECORDING_SUFFIXES or suffix == ".csv"
     try:
@@ -56,6 +80,8 @@ def sniff(path: Path) -> str | None:
         return "vhdr"
     if head.startswith(b"\x1f\x8b") and path.name.lower().endswith(".fif.gz"):
         return "fif.gz"
+    if head.startswith(b"\x1f\x8b") and path.name.lower().endswith((".xdfz", ".xdf.gz")):
+        return "xdfz"
     if head.startswith(b"PK") and (b".npy" in head[:100] or suffix == ".npz"):
         return "npz"
     if text.startswith("version https://git-lfs"):
@@ -66,8 +92,12 @@ def sniff(path: Path) -> str | None:
         problem = "is empty. Download or export it again"
     elif suffix in TABLE_SUFFIXES and "\x00" not in text:
         return "text"
+    elif text.startswith("# created by octave"):
+        problem = "is in Octave's text format. Save it with `save -v7`"
+    elif head.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"\x89HDF")):
+        problem = f"is an archive, a spreadsheet or plain HDF5, under the name of a {suffix} file. Unpack or convert it"
     else:
-        problem = f"is corrupt: it does not begin like a {suffix} file. Download or export it again"
+        problem = f"does not begin like a {suffix} file: it is corrupt, or of another format. Export it again"
     if claims_data:
         raise InputError(f"{path} {problem}.")
     return None
@@ -82,10 +112,16 @@ def walk(root: Path) -> list[Path]:
         if "run.json" in names and "checkpoints" in subfolders:  # a study's output
             subfolders.clear()
             continue
+        files += [
+            Path(folder, name) for name in subfolders if name.lower().endswith(".mff")
+        ]  # a recording, as a folder
         subfolders[:] = [
             name
             for name in subfolders
-            if not name.startswith(".") and name not in ignored and os.path.realpath(Path(folder, name)) not in seen
+            if not name.startswith(".")
+            and not name.lower().endswith(".mff")
+            and name not in ignored
+            and os.path.realpath(Path(folder, name)) not in seen
         ]
         paths = (Path(folder, name) for name in names if not name.startswith((".", "~$")))
         files += [path for path in paths if path.is_file() or not path.exists()]
@@ -99,7 +135,7 @@ def survey(root: Path) -> Folder:
         if kind is None:
             raise InputError(
                 f"{root} is not a recording that mijax reads: EDF, BDF, GDF, BrainVision (.vhdr), EEGLAB (.set), FIF, "
-                "MATLAB, .npz, CSV or OpenBCI text."
+                "XDF, BCI2000, MATLAB, .npz or a table as text."
             )
         folder.recordings[root] = kind
         folder.event_tables = [path for path in root.parent.iterdir() if recording_stem(path)]
@@ -111,6 +147,12 @@ def survey(root: Path) -> Folder:
             folder.recordings[path] = kind
         elif path.suffix.lower() in (".zip", ".gz", ".tar", ".7z", ".rar"):
             folder.archives.append(path)
+        elif path.suffix.lower() in UNREAD_SUFFIXES:
+            folder.unread.append(path)
+    headers = {path.parent for path, kind in folder.recordings.items() if kind == "vhdr"}
+    folder.unread = [
+        path for path in folder.unread if path.parent not in headers or path.suffix.lower() not in (".eeg", ".dat")
+    ]
     return folder
 
 
@@ -123,8 +165,8 @@ def may_be_recording(path: Path, kind: str) -> bool:
     if kind == "npz":  # an export names its own subjects
         return "etyp" in array_names(path)
     if kind == "mat":
-        from mijax.reading.formats.mat_variables import RECORDING_VARIABLES, variable_sizes
+        from mijax.reading.formats.mat_variables import holds_signals
 
         with contextlib.suppress(Exception):  # its reader will say what is wrong
-            return bool(RECORDING_VARIABLES & variable_sizes(path).keys())
-    return True
+            return holds_signals(path)
+    return not _FIF_RESULTS.search(path.name)

@@ -3,15 +3,19 @@
 import re
 from collections import Counter
 
+import numpy as np
+
 from mijax.errors import InputError
+from mijax.reading.channels.markers import looks_like_marker
 from mijax.reading.options import ReadOptions
 from mijax.reading.recording import NO_LABEL, UNLABELLED_CUE, Event, Recording, Unusable, code_text
 from mijax.text import natural_key
-from mijax.trials.names import known_class
+from mijax.trials.names import is_electrode, known_class
 
 GDF_CLASSES = {"769": "left", "770": "right", "771": "feet", "772": "tongue"}
 GDF_WITHHELD = "783"
-SAME_CUE_SECONDS = 0.02  # a cue may be in both the annotations and the stimulus channel
+SAME_CUE_SECONDS = 0.02
+MOST_LOOKED_AT = 16  # channels, for markers
 
 
 def _spelling(code: str) -> str:
@@ -59,17 +63,57 @@ def describe_events(counts: Counter[str]) -> str:
     return ", ".join(listed[:20]) + (f" and {len(listed) - 20} more" if len(listed) > 20 else "")
 
 
-def cues(recording: Recording, options: ReadOptions, need_labels: bool) -> list[tuple[Event, str]]:
-    """The cues in order, each with its class; the class is empty where it is withheld or unknown."""
+def _likely_markers(recording: Recording) -> str:
+    names = list(recording.text_columns)
+    others = [p for p, name in enumerate(recording.channels) if not is_electrode(name) and p not in recording.sensors]
+    others = others[-MOST_LOOKED_AT:]
+    if others and recording.tmin is None:
+        signals = recording.read(others)
+        # Through MNE a channel without a unit comes scaled, so only how it changes can tell.
+        ranks = (np.unique(signal, return_inverse=True)[1] for signal in signals)
+        names += [recording.channels[p] for p, values in zip(others, ranks, strict=True) if looks_like_marker(values)]
+    return f" If they are in {' or '.join(map(repr, names))}, name it with --marker-column." if names else ""
+
+
+def _without_cues(recording: Recording) -> Unusable:
+    path = recording.path
+    words = [path.parent.name, path.stem, *re.split(r"[\W\d_]+", path.stem)]
+    per_class = " One file per class is not enough, since it does not tell where trials begin." * any(
+        map(known_class, words)
+    )
+    return Unusable(
+        f"{path} has no cues: no annotations, no trigger, and no events table ({path.stem}_events.csv or "
+        f"--events-table, with the columns onset and label).{per_class}{_likely_markers(recording)}"
+    )
+
+
+def _distinct(recording: Recording, found: list[tuple[Event, str]]) -> tuple[list[tuple[Event, str]], int]:
+    """One cue that two channels recorded counts once. A marker that repeats within one is a drop."""
+    distinct, repeats, latest = [], 0, dict[str, dict[str, int]]()
+    for event, name in found:
+        seen = latest.setdefault(name, {})
+        close = {origin for origin, at in seen.items() if event.sample - at <= SAME_CUE_SECONDS * recording.sfreq}
+        if event.problem or not close:
+            distinct.append((event, name))
+        else:
+            repeats += event.origin in close
+        if not event.problem:
+            seen[event.origin] = event.sample
+    if len(origins := {event.origin or "the annotations" for event, _ in distinct}) > 1:
+        recording.warnings.append(
+            f"{recording.path} has different cues in {' and '.join(sorted(origins))}. All are used (--marker-column)."
+        )
+    return distinct, repeats
+
+
+def cues(recording: Recording, options: ReadOptions, need_labels: bool) -> tuple[list[tuple[Event, str]], int]:
+    """The cues in order, each with its class, which is empty if withheld or unknown; and how many were repeats."""
     remedy = f" They are published at {recording.labels_home}; put them in the data's folder."
     unlabelled = f"{recording.path} comes without its labels.{remedy if recording.labels_home else ''}"
     if not recording.events and recording.labels_home:
         raise Unusable(unlabelled)
     if not recording.events:
-        raise Unusable(
-            f"{recording.path} has no cues: no annotations, no trigger, and no events table "
-            f"({recording.path.stem}_events.csv or --events-table, with the columns onset and label)."
-        )
+        raise _without_cues(recording)
     classes = _stated_classes(recording, options.events) if options.events else _evident_classes(recording)
     if not classes and not need_labels and recording.tmin is not None and not options.events:
         classes = {event.code: NO_LABEL for event in recording.events}
@@ -80,7 +124,7 @@ def cues(recording: Recording, options: ReadOptions, need_labels: bool) -> list[
         )
         raise Unusable(
             f"{recording.path}: {problem}. It has {describe_events(Counter(e.code for e in recording.events))}. "
-            "Name them with --events left=CODE right=CODE."
+            f"Name them with --events left=CODE right=CODE.{_likely_markers(recording)}"
         )
     if need_labels and all(name == NO_LABEL for _, name in found):
         raise Unusable(unlabelled, len(found), "labels are missing")
@@ -88,10 +132,4 @@ def cues(recording: Recording, options: ReadOptions, need_labels: bool) -> list[
         pairs = sorted(f"{name}={code}" for code, name in classes.items() if name not in (code, NO_LABEL))
         if pairs:
             recording.assumptions.append(f"The classes are taken to be {' '.join(pairs)} (--events).")
-    if recording.tmin is not None:
-        return found
-    distinct = found[:1]
-    for event, name in found[1:]:
-        if name != distinct[-1][1] or event.sample - distinct[-1][0].sample > SAME_CUE_SECONDS * recording.sfreq:
-            distinct.append((event, name))
-    return distinct
+    return (found, 0) if recording.tmin is not None else _distinct(recording, found)

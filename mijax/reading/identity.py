@@ -37,10 +37,20 @@ def known_scheme(path: Path) -> Identity | None:
         return Identity(match[2].lower(), "1" if match[1].lower() == "calib" else "2", "", "bciiv1")
     if match := re.fullmatch(r"(?i)(S\d{3})R(\d\d)([-_](epo|raw|eeg))?", stem):
         return Identity(match[1].upper(), "1", str(int(match[2])), "eegmmidb")
+    if match := re.fullmatch(r"(?i)data_set_IVa_([a-z]{2})(_1000Hz)?", stem):
+        return Identity(match[1].lower(), "1", "", "bciiii4a")
+    if match := re.fullmatch(r"(?i)(.+)S(\d{3})R(\d{2,})\.dat", path.name):  # BCI2000's
+        return Identity(_text(match[1]), str(int(match[2])))
     if match := re.match(r"sub-([^\W_]+)(?:_ses-([^\W_]+))?(?:_|$)", stem):
         folder = next((part[4:] for part in path.parent.parts[-2:] if part.startswith("ses-")), None)
         return Identity(match[1], match[2] or folder)
     return None
+
+
+def task_of(path: Path) -> str | None:
+    """As BIDS names it."""
+    match = re.search(r"(?:^|_)task-([^\W_]+)", path.name)
+    return match[1] if match else None
 
 
 def _text(path: Path | str) -> str:

@@ -12,6 +12,7 @@ from mijax.errors import InputError
 from mijax.machine import require_memory
 from mijax.reading.cutting import FEWER, Part, cut
 from mijax.reading.datasets import DOWNLOADS, fetch
+from mijax.reading.identity import task_of
 from mijax.reading.merging import Account, merge
 from mijax.reading.options import ReadOptions
 from mijax.reading.reader import Reader, blaming
@@ -43,14 +44,15 @@ def load_trials(
     """`subjects` only saves reading other subjects' files; the result may still hold others."""
     subjects = subjects and list(map(str, subjects))
     if path is None or (str(path) == SIMULATOR and not Path(path).exists()):
-        trials = simulate(sfreq=options.sfreq or 250.0)
-        return merge([finished_part(trials, options)], trials.source.name, options, Account())
+        trials = simulate(sfreq=options.recorded_sfreq or options.sfreq or 250.0)
+        account = Account(warnings=["--units was not applied: the simulator gives µV."] if options.units else [])
+        return merge([finished_part(trials, options)], trials.source.name, options, account)
     if str(path).startswith(MOABB_PREFIX):
         from mijax.reading.objects import load_moabb
 
         return load_moabb(str(path).removeprefix(MOABB_PREFIX), options, subjects)
     reader = Reader(locate(path, options, subjects), options, subjects, need_labels)
-    parts, size = [], 0
+    parts, size, tasks = [], 0, dict[str, str]()
     for content in reader:
         try:
             if isinstance(content, Trials):
@@ -61,6 +63,13 @@ def load_trials(
         except Unusable as reason:
             reader.passed_over.append(reason)
             continue
+        if (task := task_of(parts[-1].path)) and not options.task:
+            tasks.setdefault(task.casefold(), task)
+        if len(tasks) > 1:
+            raise InputError(
+                f"{path} holds trials of several tasks, among them {' and '.join(sorted(tasks.values()))}. "
+                "Choose one with --task, or name several to pool them."
+            )
         size += parts[-1].trials.signals.nbytes
         require_memory(size, f"The trials of {path}, up to {parts[-1].path.name},", FEWER)
     if not parts:

@@ -15,6 +15,7 @@ from mijax.reading.options import ReadOptions
 from mijax.reading.recording import UNLABELLED_CUE
 from mijax.text import counted, natural_key
 from mijax.trials.checks import amplitude_warnings, require_distinct, require_finite
+from mijax.trials.dead import constant_stretches, dead_channels, spoilt
 from mijax.trials.names import class_order, known_class
 from mijax.trials.trials import Source, Trials, compact, resample
 
@@ -41,6 +42,7 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
         account.dropped += part.dropped
     if others := sum((part.other_events for part in parts), Counter()):
         account.assumptions.append(f"These events are taken not to be cues: {describe_events(others)} (--events).")
+    _flag_dead(parts, account)
     _drop_unwanted(parts, options, account, need_labels)
     sources = [part.trials.source for part in parts]
     trials = _concatenate(parts, account)
@@ -67,11 +69,36 @@ def _match_rates(parts: list[Part], options: ReadOptions, account: Account) -> N
         trials = part.trials
         if trials.sfreq != target:
             eog = None if trials.eog is None else compact(resample(trials.eog, trials.sfreq, target))
-            signals = resample(trials.signals, trials.sfreq, target)
+            signals = _resampled(trials, target)
             part.trials = dataclasses.replace(trials, signals=signals, eog=eog, sfreq=target)
             changed.setdefault(trials.sfreq, {}).update(dict.fromkeys(trials.subjects.tolist()))
     for rate, subjects in changed.items():
         account.assumptions.append(f"Resampled from {rate:g} to {target:g} Hz: {', '.join(subjects)}.")
+
+
+def _resampled(trials: Trials, target: float) -> np.ndarray:
+    """Dead stretches stay constant, or the filter's ripple would pass for life."""
+    signals = resample(trials.signals, trials.sfreq, target)
+    nearest = np.minimum((np.arange(signals.shape[2]) * trials.sfreq / target).round(), trials.signals.shape[2] - 1)
+    for place in zip(*np.nonzero(dead_channels(trials.signals, trials.sfreq)), strict=True):
+        before, rows = trials.signals[place], nearest.astype(int)
+        signals[place] = np.where(constant_stretches(before, trials.sfreq)[rows], before[rows], signals[place])
+    return signals
+
+
+def _flag_dead(parts: list[Part], account: Account) -> None:
+    dead = [dead_channels(part.trials.signals, part.trials.sfreq) for part in parts]
+    masks, counts = np.split(spoilt(np.concatenate(dead)), np.cumsum(list(map(len, dead)))[:-1]), Counter[str]()
+    for part, mask in zip(parts, masks, strict=True):
+        if mask.any():
+            counts.update(part.trials.subjects[mask].tolist())
+            part.trials = dataclasses.replace(part.trials, flagged=part.trials.flagged | mask)
+    if counts:
+        whose = ", ".join(f"{count} of {subject}" for subject, count in counts.most_common(6))
+        account.warnings.append(
+            f"A channel is flat or railed in {counted(counts.total(), 'trial')} ({whose}{', …' * (len(counts) > 6)}). "
+            "They are flagged: no model learns from them, but they are scored unless you give --drop-flagged."
+        )
 
 
 def _match_channels(parts: list[Part], account: Account) -> None:

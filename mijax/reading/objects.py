@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,13 +13,14 @@ import numpy as np
 
 from mijax.errors import InputError, unknown
 from mijax.reading.cutting import Part, cut
-from mijax.reading.formats.mne_files import from_mne
+from mijax.reading.formats.via_mne.files import from_mne
 from mijax.reading.merging import Account, merge
 from mijax.reading.options import ReadOptions
-from mijax.reading.recording import Recording, Unusable
+from mijax.reading.recording import Recording, Unusable, set_recorded_rate
 from mijax.trials.trials import Source, Trials
 
 MOABB_DATASETS = {"BNCI2014_001": "bciiv2a", "BNCI2014_004": "bciiv2b", "PhysionetMI": "eegmmidb"}
+MOABB_ARTEFACT = "bnci_artifact"  # an annotation at the cue
 MOABB_FILTER = "MOABB's paradigms band-pass their trials (8–32 Hz by default) before mijax sees them."
 
 
@@ -26,6 +28,7 @@ def from_epochs(epochs: Any, subjects: Any, sessions: Any, stated: dict[str, Any
     options = ReadOptions.from_keywords(stated)
     epochs = epochs if epochs.preload else epochs.copy().load_data()  # settles which epochs are rejected
     recording = from_mne(epochs, Path("mne.Epochs"), options)
+    set_recorded_rate(recording, options)
     recording.classes = {event.code: event.code for event in recording.events}
     part = cut(recording, options, need_labels=True)
     columns: dict[str, Any] = {}
@@ -60,9 +63,12 @@ def load_moabb(name: str, options: ReadOptions, subjects: Sequence[str] | None) 
     known = [entry for entry, value in vars(moabb.datasets).items() if isinstance(value, type)]
     if name not in known:
         raise unknown("MOABB data set", name, known)
-    dataset = getattr(moabb.datasets, name)()
+    kind = getattr(moabb.datasets, name)
+    marks_artefacts = "artifact_handling" in inspect.signature(kind).parameters
+    dataset = kind(artifact_handling="annotate") if marks_artefacts else kind()
     numbers = {str(number): number for number in dataset.subject_list}
     parts, account = [], Account()
+    account.warnings += _cautions(name, dataset, options, marks_artefacts)
     for subject in subjects or numbers:
         if subject.lstrip("0") not in numbers:
             raise unknown("subject", subject, numbers)
@@ -83,8 +89,21 @@ def load_moabb(name: str, options: ReadOptions, subjects: Sequence[str] | None) 
                     account.warnings.append(f"Not used: a run of subject {number}. {reason}")
                     account.dropped[reason.reason] += reason.trials
     if not parts:
-        raise InputError(account.warnings[0])
+        raise InputError(account.warnings[-1])
     return merge(parts, f"moabb:{name}", options, account)
+
+
+def _cautions(name: str, dataset: Any, options: ReadOptions, marks_artefacts: bool) -> list[str]:
+    seconds, end, found = dataset.interval[1] - dataset.interval[0], options.trial_span[1], []
+    if end > seconds + 1e-6:
+        found.append(
+            f"The task of {name} lasts {seconds:g} s, and trials are cut until {end:g} s (--span, --segments)."
+        )
+    if name == "Shin2017A":
+        found.append(f"MOABB's interval for {name}, from which trials are cut, does not begin at the cue.")
+    if options.drop_flagged and not marks_artefacts:
+        found.append(f"This MOABB passes on no artefact marks of {name}, so --drop-flagged drops only dead trials.")
+    return found
 
 
 def _moabb_run(raw: Any, dataset: Any, path: Path, options: ReadOptions) -> Recording:
@@ -96,5 +115,8 @@ def _moabb_run(raw: Any, dataset: Any, path: Path, options: ReadOptions) -> Reco
         delay = round(dataset.interval[0] * recording.sfreq)
         marks = (event for event in recording.events if event.code in names)
         events = [dataclasses.replace(event, sample=event.sample + delay, code=names[event.code]) for event in marks]
+    marked = {event.sample for event in recording.events if event.code == MOABB_ARTEFACT}
+    events = [dataclasses.replace(e, flagged=not marked.isdisjoint(range(e.sample - 2, e.sample + 3))) for e in events]
+    set_recorded_rate(recording, options)
     recording.events, recording.classes = events, {name: name for name in dataset.event_id}
     return recording

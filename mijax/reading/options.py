@@ -24,6 +24,7 @@ from mijax.trials.names import DEFAULT_CHANNELS
 DEFAULT_SPAN: Range = (0.0, 4.0)
 PATH_OPTIONS = ("manifest", "events_table")
 MICROVOLTS = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "nv": 1e-3, "mv": 1e3, "v": 1e6}
+_rate = number(lambda x: 1 <= x <= 1e6, "a rate in Hz, from 1 to 1,000,000")
 
 
 def _event(value: Any, name: str) -> str:
@@ -37,8 +38,10 @@ def _event(value: Any, name: str) -> str:
 class ReadOptions:
     """How to read the data. Needed only where the files cannot tell."""
 
-    sfreq: float | None = setting(number(lambda x: 1 <= x <= 1e6, "a rate in Hz, from 1 to 1,000,000"))
+    sfreq: float | None = setting(_rate)
     """Sampling rate in Hz of files that state none. Files that state another are resampled to it."""
+    recorded_sfreq: float | None = setting(_rate)
+    """The true rate in Hz of files whose header or time column is wrong. It resamples nothing."""
     channels: tuple[str, ...] | None = setting(text)
     """Channels to use, or `all`. Default: C3 Cz C4. Also names a file's unnamed channels, if it lists as many."""
     channel_names: tuple[str, ...] | None = setting(text)
@@ -49,12 +52,18 @@ class ReadOptions:
     """Classes to keep, or `all`. Default: those of --events, else left and right where the data has both."""
     events_table: str | None = setting(path_text)
     """A table of cues for a single recording. One named RECORDING_events.csv is found without this."""
+    marker_column: str | None = setting(text)
+    """The column (a name, or a number from 1), channel, state or stream that holds the cues."""
+    task: tuple[str, ...] | None = setting(text)
+    """The BIDS task to read. Several are pooled."""
+    stream: tuple[str, ...] | None = setting(text)
+    """The XDF stream with the EEG, and optionally that with the markers, by name or number."""
     tmin: float | None = setting(number(lambda x: True, "a time in seconds"))
     """Seconds from the cue to the first sample of already cut trials."""
     span: str | None = setting(range_text)
     """Seconds after the cue to cut from continuous recordings. Default: 0-4, widened to hold the segments."""
     units: str | None = setting(one_of(MICROVOLTS))
-    """uV, mV, V or nV: the unit of files that state none. Default: uV."""
+    """uV, mV, V or nV: the unit of files that state none, or an implausible one. Default: uV."""
     pattern: str | None = setting(text)
     """Where paths hold subject and session, such as '{subject}_day{session}*'."""
     manifest: str | None = setting(path_text)
@@ -62,7 +71,7 @@ class ReadOptions:
     runs: tuple[str, ...] | None = setting(text)
     """PhysioNet runs. Default: 4 8 12, the imagined left and right fist."""
     drop_flagged: bool = setting(flag, False)
-    """Leave out trials that the recording marks as artefacts."""
+    """Leave out trials that the recording marks as artefacts, and those with a flat or railed channel."""
 
     def __post_init__(self) -> None:
         if isinstance(self.events, Mapping):

@@ -1,7 +1,6 @@
 """A file or folder → its recordings, each with subject, session and cues."""
 
 import contextlib
-import dataclasses
 import functools
 import os
 from collections.abc import Iterator, Sequence
@@ -12,10 +11,10 @@ from mijax.reading import formats
 from mijax.reading.discovery import Folder, may_be_recording, sniff, survey
 from mijax.reading.formats.eegmmidb import wanted_runs
 from mijax.reading.formats.request import Request
-from mijax.reading.identity import HOW_TO_TELL, Identity, identify, known_scheme, read_manifest
+from mijax.reading.identity import HOW_TO_TELL, Identity, identify, known_scheme, read_manifest, task_of
 from mijax.reading.merging import Account
 from mijax.reading.options import ReadOptions
-from mijax.reading.recording import Recording, Unusable
+from mijax.reading.recording import Recording, Unusable, set_recorded_rate
 from mijax.reading.text.event_tables import read_events, recording_stem
 from mijax.text import counted, naturally_sorted
 from mijax.trials.names import same_name
@@ -29,6 +28,12 @@ def blaming(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except FileNotFoundError as error:
+        raise InputError(f"{path} needs another file beside it, which is not there ({str(error)[:200]}).") from None
+    except PermissionError as error:
+        raise InputError(f"{error.filename or path} cannot be read ({error.strerror}).") from None
+    except NotImplementedError as error:
+        raise InputError(f"{path} is of a variant that mijax cannot read ({str(error)[:200]}).") from None
     except MemoryError:
         raise InputError(f"{path} does not fit in memory, or its header is corrupt.") from None
     except Exception as error:
@@ -36,6 +41,10 @@ def blaming(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path} is corrupt, cut short or incomplete ({cause}). Download or export it again."
         ) from None
+
+
+def _how_stray(reason: Unusable) -> int:
+    return ("does not read" in str(reason)) + 2 * ("not a recording" in str(reason))
 
 
 class Reader:
@@ -51,6 +60,9 @@ class Reader:
         self.account = Account()
         self.passed_over: list[Unusable] = []
         self._folder = survey(root) if not options.manifest else Folder()
+        self.passed_over += [
+            Unusable(f"{path} is in a format that mijax does not read.") for path in self._folder.unread
+        ]
         self._identities = self._identify()
         self._files = self._chosen(subjects)
 
@@ -66,7 +78,7 @@ class Reader:
             return listed
         kinds = self._folder.recordings
         files = [path for path, kind in kinds.items() if known_scheme(path) or may_be_recording(path, kind)]
-        files = files or [path for path, kind in kinds.items() if kind == "text"]
+        files = files or [path for path, kind in kinds.items() if kind in ("text", "mat")]
         return identify(files, self.root, self.options, self.account.assumptions) if files else {}
 
     def _chosen(self, subjects: Sequence[str] | None) -> list[Path]:
@@ -76,6 +88,12 @@ class Reader:
             files = [path for path in files if not (table.exists() and path.samefile(table))]
             if len(files) > 1:
                 raise InputError("--events-table serves one recording. For several, name each table FILE_events.csv.")
+        if self.options.task:
+            tasks = {path: task_of(path) for path in files}
+            present = {name.casefold(): name for name in tasks.values() if name}
+            for name in (name for name in self.options.task if name.casefold() not in present):
+                raise unknown("task", name, sorted(present.values()) or ["none, since no file's name has task-"])
+            files = [path for path in files if (tasks[path] or "").casefold() in map(str.casefold, self.options.task)]
         schemes = {path: known_scheme(path) for path in files}
         runs = {path: int(s.run or 0) for path, s in schemes.items() if s and s.dataset == "eegmmidb"}
         wanted = wanted_runs(self.options, set(runs.values()))
@@ -120,7 +138,7 @@ class Reader:
     def nothing_found(self) -> InputError:
         if self.passed_over:
             # The most telling reason is that of a real recording, not of a stray table.
-            return InputError(str(min(self.passed_over, key=lambda reason: "not a recording" in str(reason))))
+            return InputError(str(min(self.passed_over, key=_how_stray)))
         hint = f" Unpack {self._folder.archives[0].name} first." if self._folder.archives else ""
         hint = hint or "".join(f" {note}" for note in self.account.assumptions if "--runs" in note)
         return InputError(f"{self.root} holds no recording with trials that mijax can read.{hint}")
@@ -136,15 +154,16 @@ class Reader:
         # A file that holds several sessions knows them better than a guess from its folder.
         recording.session = recording.session or identity.session or "1"
         recording.dataset = recording.dataset or (scheme.dataset if scheme else None)
+        set_recorded_rate(recording, self.options)
         table = identity.events or self.options.events_table or self._events_table(path)
         if table and recording.tmin is None:
             with blaming(Path(table)):
-                events = read_events(Path(table), recording.sfreq, recording.assumptions, self.need_labels)
-            if events and not any(0 <= event.sample < recording.samples for event in events):
+                events = read_events(Path(table), recording, self.need_labels)
+            if events and not any(0 <= event.sample < recording.samples and not event.problem for event in events):
                 seconds = recording.samples / recording.sfreq
                 raise InputError(f"{table}: no event lies within the {seconds:g} s of {path.name}. Are onsets seconds?")
             own = {event.code for event in events} <= set(recording.classes or ())
-            recording = dataclasses.replace(recording, events=events, classes=recording.classes if own else None)
+            recording.events, recording.classes = events, recording.classes if own else None
         return recording
 
     @functools.cached_property

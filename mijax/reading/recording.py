@@ -1,6 +1,7 @@
 """What a format's reader returns: a file's content, before channels are chosen and trials are cut."""
 
-from collections.abc import Callable
+import bisect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from mijax.reading.options import MICROVOLTS, ReadOptions
 
 NO_LABEL = ""
 UNLABELLED_CUE = "?"  # as an event's code, or as a class in --events
+IN_A_BREAK = "its cue falls in a pause, a gap or outside the recording"
 
 
 class Unusable(InputError):
@@ -26,7 +28,29 @@ class Event:
     sample: int  # 0-based; of cut trials, the trial's index
     code: str
     flagged: bool = False
-    duration: float = np.inf  # seconds for which the class holds
+    length: float = np.inf  # samples to the end of its trial, where the file tells
+    held: int = 0  # samples, of a label that stands on every row
+    origin: str = ""  # the column, channel or stream that it came from
+    problem: str | None = None  # why it cannot be a trial
+
+
+@dataclass
+class Timeline:
+    """Seconds on a recording's clock → its samples, of which some may be missing or there twice."""
+
+    start: float = 0.0  # what the clock showed at the first sample
+    drift: float = 1.0  # the clock's seconds to one of the amplifier's
+    firsts: list[int] = field(default_factory=lambda: [0])  # of each unbroken stretch
+    positions: list[float] = field(default_factory=lambda: [0.0])  # where those would be had nothing broken
+
+    def sample_at(self, position: float) -> tuple[int, bool]:
+        """And whether it was recorded."""
+        position /= self.drift
+        stretch = max(bisect.bisect_right(self.positions, position + 0.5) - 1, 0)
+        sample = self.firsts[stretch] + round(position - self.positions[stretch])
+        if stretch + 1 < len(self.firsts) and sample >= self.firsts[stretch + 1]:
+            return self.firsts[stretch + 1], False
+        return sample, True
 
 
 @dataclass
@@ -44,6 +68,11 @@ class Recording:
     named: bool = True  # whether the file itself names the channels
     eog: list[int] = field(default_factory=list)
     auxiliary: list[int] = field(default_factory=list)  # neither EEG nor EOG
+    sensors: list[int] = field(default_factory=list)  # likewise, but going only by their names
+    bad: list[int] = field(default_factory=list)  # marked so in the file
+    unit: float | None = None  # µV per stored value, if the file or its format states one
+    text_columns: list[str] = field(default_factory=list)  # besides the channels, what might hold cues
+    timeline: Timeline = field(default_factory=Timeline)
     gaps: list[tuple[int, int]] = field(default_factory=list)  # [start, stop): no trial may span one
     artefacts: list[tuple[int, int]] = field(default_factory=list)  # trials that touch one are flagged
     subject: str | None = None
@@ -54,6 +83,19 @@ class Recording:
     labels_home: str | None = None  # where withheld labels are published
     assumptions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def add_breaks(self, lost: Mapping[int, float]) -> None:
+        """From the sample after each to the samples that are missing before it."""
+        line = self.timeline
+        for sample, count in sorted(lost.items()):
+            line.positions.append(line.positions[-1] + sample - line.firsts[-1] + count)
+            line.firsts.append(sample)
+            self.gaps.append((sample, sample))
+
+    def event_at(self, seconds: float, code: str) -> Event:
+        """At so many seconds after the first sample, pauses included."""
+        sample, recorded = self.timeline.sample_at(seconds * self.sfreq)
+        return Event(sample, code, problem=None if recorded else IN_A_BREAK)
 
 
 def reader_of(signals: np.ndarray, to_microvolts: float = 1.0) -> Callable[[list[int]], np.ndarray]:
@@ -69,21 +111,23 @@ def stated_unit(options: ReadOptions, assumptions: list[str]) -> float:
 
 
 def stated_rate(options: ReadOptions, usual: float, assumptions: list[str]) -> float:
-    if options.sfreq is None:
+    stated = options.recorded_sfreq or options.sfreq
+    if stated is None:
         assumptions.append(f"The rate is taken to be {usual:g} Hz (--sfreq).")
-    return options.sfreq or usual
+    return stated or usual
+
+
+def set_recorded_rate(recording: Recording, options: ReadOptions) -> None:
+    """Cues stay at their samples."""
+    if options.recorded_sfreq and options.recorded_sfreq != recording.sfreq:
+        rates = f"{options.recorded_sfreq:g} Hz, not at the {recording.sfreq:g} that they show"
+        recording.assumptions.append(f"The files are taken to be recorded at {rates} (--recorded-sfreq).")
+        recording.sfreq, recording.timeline.drift = options.recorded_sfreq, 1.0
 
 
 def code_text(value: object) -> str:
     """769, 769.0 and '769.000' all give '769'."""
     try:
-        return f"{float(str(value)):.15g}"
+        return f"{float(str(value)) + 0.0:.15g}"
     except ValueError:
         return str(value).strip()
-
-
-def trigger_events(trigger: np.ndarray) -> list[Event]:
-    """An event wherever the trigger changes to a code. One that is held for several samples counts once."""
-    changes = np.flatnonzero(np.concatenate([[True], trigger[1:] != trigger[:-1]]))
-    codes = ((int(sample), code_text(trigger[sample])) for sample in changes)
-    return [Event(sample, code) for sample, code in codes if code not in ("0", "-0", "", "nan")]

@@ -1,6 +1,7 @@
 """One spelling for each channel, class, subject and session."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 from mijax.errors import InputError
@@ -50,7 +51,7 @@ def channel_positions(available: Sequence[str], wanted: Sequence[str], where: st
 
 def known_class(name: str) -> str | None:
     """`left` for `left_hand`, `Left Hand` and the like."""
-    squeezed = re.sub(r"[\s_-]", "", name.casefold())
+    squeezed = re.sub(r"[\s_.-]", "", unicodedata.normalize("NFKC", name).casefold())
     return next((known for known, pattern in _CLASS_SPELLINGS.items() if re.fullmatch(pattern, squeezed)), None)
 
 

@@ -9,6 +9,7 @@ from mijax.errors import InputError
 from mijax.ranges import Range
 from mijax.text import counted
 from mijax.trials import cleaning
+from mijax.trials.dead import dead_channels, spoilt
 from mijax.trials.mirroring import mirror_images, mirrored_channels, mirrored_classes
 from mijax.trials.trials import WITHIN_SPAN, Trials, centred, resample, same_rate, segment_slice
 
@@ -47,6 +48,8 @@ class Preparation:
     def aligned(self, segments: np.ndarray, reference: np.ndarray, whose: str) -> np.ndarray:
         reference = reference[cleaning.within_amplitude(reference, self.amplitude_limit)]
         _require_enough_to_align(len(reference), whose)
+        if (alive := ~spoilt(dead_channels(reference, self.sfreq))).any():
+            reference = reference[alive]
         return cleaning.align(segments, reference, self.sfreq)
 
     def blocks(self, trials: Trials) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -74,6 +77,11 @@ class Preparation:
         for whose, rows in _sessions(trials) if self.align else ():
             _require_enough_to_align(int(kept[rows].sum()), whose)
         return kept
+
+    def dead(self, trials: Trials) -> np.ndarray:
+        """A mask (trial, channel) of what is flat or railed within the segment."""
+        span = segment_slice(self.segment, trials.sfreq, trials.tmin, trials.signals.shape[2], self.span_remedy)
+        return dead_channels(trials.signals[..., span], trials.sfreq)
 
     def _recorded(self, trials: Trials) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         self._require_eog(trials)

@@ -63,7 +63,7 @@ def test_bad_flags(refused, flags, words):
         ("audit_selection = 'no'", "true or false"),
         ("# nothing", "is empty"),
         ("format = 2", "Upgrade mijax"),
-        ('format = "1"', "must be a number"),
+        ('format = "one"', "must be a number"),
     ],
 )
 def test_bad_study_files(refused, tmp_path, text, words):

@@ -43,3 +43,11 @@ def test_physionet_files_must_match_their_published_checksums(server, tmp_path, 
 def test_the_real_physionet_file_passes_mnes_checksum(server, real_data):
     server.folder = real_data / "eegmmidb" / "S001"
     assert len(mijax.load("eegmmidb", subjects=["S001"], runs=[4])) == 15
+
+
+def test_a_data_sets_own_setting_wins_over_mne_data(server, tmp_path, monkeypatch):
+    (tmp_path / "home" / ".mne").mkdir(parents=True)
+    (tmp_path / "home" / ".mne" / "mne-python.json").write_text(f'{{"MNE_DATASETS_BNCI_PATH": "{tmp_path / "own"}"}}')
+    monkeypatch.setenv("MNE_DATA", str(tmp_path / "general"))
+    mijax.load("bciiv2b", subjects=["B01"])
+    assert list((tmp_path / "own").rglob("B01T.mat")) and not (tmp_path / "general").exists()

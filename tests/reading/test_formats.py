@@ -44,6 +44,15 @@ LAYOUTS = {
     "a_raw.fif": (lambda p, s: layouts.raw(s, first_samp=77).save(p), {}),
     "stim_raw.fif.gz": (layouts.write_stim_fif, NUMBERS),
     "a-epo.fif": (lambda p, s: layouts.epochs(s).save(p), {}),
+    "a.xdf": (layouts.write_xdf, {}),
+    "jittered.xdfz": (lambda p, s: layouts.write_xdf(p, s, jitter=0.003), {}),
+    "AnnS001R01.dat": (layouts.write_bci2000, NUMBERS),
+    "float.dat": (lambda p, s: layouts.write_bci2000(p, s, "float32"), NUMBERS),
+    "openvibe.csv": (layouts.write_openvibe, {}),
+    "muse.csv": (layouts.write_muse, NUMBERS | {"channels": "all"}),
+    "data_set_IVa_al.mat": (layouts.write_iva, {}),
+    "continuous.mat": (layouts.write_continuous_mat, NUMBERS),
+    "beside_raw.fif": (layouts.write_fif_with_events, NUMBERS),
     "bids": (layouts.write_bids, {}),
 }
 
@@ -207,6 +216,13 @@ def test_a_moabb_data_set_by_name(monkeypatch, tmp_path):
     early = layouts.raw(dataclasses.replace(s, cues=s.cues - 750), descriptions=np.char.add(s.labels, "_hand"))
     monkeypatch.setattr(datasets.BNCI2014_004, "_get_single_subject_data", lambda *_: {"0train": {"0": early.copy()}})
     assert_holds(mijax.load("moabb:BNCI2014_004", subjects=["1"]), s)
+    assert "lasts 4.5 s" in mijax.load("moabb:BNCI2014_004", subjects=["1"], span="0-5").source.warnings[0]
+    early.annotations.append(s.cues[1] / s.sfreq, 4.5, "bnci_artifact")
+    trials = mijax.load("moabb:BNCI2014_004", subjects=["1"], drop_flagged=True)
+    if hasattr(datasets.BNCI2014_004(), "artifact_handling") or not trials.source.warnings:
+        assert trials.numbers.tolist() == [0, 2, 3, 4, 5]
+    else:
+        assert "no artefact marks" in trials.source.warnings[0]
 
 
 def test_subjects_come_from_folders_a_pattern_or_a_manifest_and_never_from_a_guess(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -12,6 +13,7 @@ from studies import command
 import mijax
 from mijax.reading.options import ReadOptions
 from mijax.reading.reader import Reader
+from mijax.reading.recording import Recording
 from mijax.reading.text.event_tables import read_events
 
 mne.set_log_level("ERROR")
@@ -104,5 +106,50 @@ def test_files_without_signals(real_data):
     sidecars = real_data / "samples" / "bids-sidecars"
     with pytest.raises(mijax.InputError, match="holds no recording"):
         mijax.load(sidecars)
-    events = read_events(next(sidecars.glob("*events.tsv")), 160, [])
+    events = read_events(next(sidecars.glob("*events.tsv")), Recording(Path(), [], 160, 0, None))
     assert (len(events), events[1].sample, events[1].code) == (30, 672, "TASK2T2")
+
+
+def test_xdf(real_data):
+    folder, events = real_data / "lab-formats" / "xdf", [f"c{n}=switch,3,{n},2" for n in range(3)]
+    trials = mijax.load(folder / "switch_example.xdf", channels="all", events=events, span="0-1")
+    assert Counter(trials.labels) == {"c0": 15, "c1": 15, "c2": 20} and (trials.sfreq, len(trials.channels)) == (
+        256,
+        16,
+    )
+    assert trials.pick(["F3"]).signals[trials.labels == "c1"][0, 0, 128] == pytest.approx(-6443, abs=12)
+    (recording,) = Reader(folder / "clock_resets.xdf", ReadOptions())
+    assert len(recording.events) == 175 and recording.gaps and not recording.named
+    assert next(iter(Reader(folder / "minimal.xdf", ReadOptions()))).samples == 9
+    with pytest.raises(mijax.InputError, match="no EEG stream"):
+        mijax.load(folder / "empty_streams.xdf")
+
+
+@pytest.mark.parametrize(
+    ("name", "events", "counts", "sfreq", "sample", "value"),
+    [
+        ("lab-formats/bci2000/eeg1_1.dat", (1, 2), (8, 7), 160, 80, pytest.approx(-20.10, abs=0.01)),
+        ("lab-formats/openvibe/graz-left-right.csv", (769, 770), (7, 3), 250, 125, pytest.approx(-3.2, abs=0.7)),
+        ("lab-formats/muse/ssvep-subject1.csv", (1, 2), (14, 18), 256, 128, pytest.approx(25.391)),
+    ],
+)
+def test_laboratory_formats(real_data, name, events, counts, sfreq, sample, value):
+    trials = mijax.load(real_data / name, channels="all", events=dict(zip("ab", events, strict=True)), span="0-1")
+    assert (tuple(Counter(trials.labels)[label] for label in "ab"), trials.sfreq) == (counts, sfreq)
+    assert trials.signals[trials.labels == "a"][0, 0, sample] == value
+
+
+def test_a_ganglions_index_wraps_without_loss_and_its_pause_is_found(real_data):
+    (recording,) = Reader(real_data / "lab-formats" / "openbci" / "ganglion-S03_S1R0.txt", ReadOptions())
+    line = recording.timeline
+    assert line.firsts == [0, 1870] and (line.positions[1] - 1870) / 200 == pytest.approx(29.2, abs=0.2)
+
+
+def test_p300_and_ssvep(real_data):
+    trials = mijax.load(real_data / "p300", channels="all", events={"other": 1, "target": 2}, span="0-0.8")
+    assert (trials.channels, trials.sfreq, len(trials.session_rows())) == (("TP9", "AF7", "AF8", "TP10"), 256, 13)
+    assert Counter(trials.select(["subject1"], ["1"]).labels) == {"other": 165, "target": 32}
+    events = {"rest": 1, "13Hz": 2, "21Hz": 3, "17Hz": 4}
+    trials = mijax.load(real_data / "ssvep-exoskeleton", channels="all", events=events, span="2-5", units="mV")
+    assert set(Counter(zip(trials.subjects, trials.sessions, trials.labels, strict=True)).values()) == {8}
+    assert len(trials) == 512 and 1 < np.median(trials.signals.std(2)) < 20

@@ -1,12 +1,15 @@
 """Text as people and spreadsheets save it."""
 
 import re
+from pathlib import Path
 
 import layouts
 import numpy as np
 import pytest
 
 import mijax
+from mijax.planning.study_file import open_study
+from mijax.reading.recording import Recording
 from mijax.reading.text.event_tables import read_events
 from mijax.trials.names import channel_name
 
@@ -21,6 +24,9 @@ VARIANTS = {
     "quoted": lambda text: re.sub(r"[^,\n]+", r'"\g<0>"', text).encode(),
     "trailing delimiter": lambda text: text.replace("\n", ",\n").encode(),
     "spaces": lambda text: text.replace(",", " , ").encode(),
+    "copied from a page": lambda text: f"```csv\n{text}```\n".encode(),
+    "a row of units": lambda text: text.replace("\n", "\ns,-\n", 1).encode(),
+    "windows-1252": lambda text: ("Übung für José\n" + text).encode("cp1252"),
     "excel's hint": lambda text: ("sep=;\n" + text.replace(",", ";")).encode(),
 }
 
@@ -52,7 +58,27 @@ def test_a_recording_and_its_events_table_read_like_clean_ones(variant, tmp_path
 def test_an_ambiguous_table_is_not_guessed(text, words, tmp_path):
     (tmp_path / "events.csv").write_text(text)
     with pytest.raises(mijax.InputError, match=re.escape(words)):
-        read_events(tmp_path / "events.csv", 250, [])
+        read_events(tmp_path / "events.csv", Recording(Path(), [], 250, 0, None))
+
+
+@pytest.mark.parametrize(
+    ("page", "left", "right"),
+    [
+        ("cp1252", "main gauche, côté", "Füße"),
+        ("cp1251", "левая рука", "правая рука"),
+        ("cp1253", "αριστερό χέρι", "δεξί χέρι"),
+        ("cp932", "ひだりの手", "みぎの手"),
+        ("gbk", "想象左手运动", "想象右手运动"),
+        ("cp949", "왼손 상상", "오른손 상상"),
+    ],
+)
+def test_legacy_code_pages_in_tables_and_study_files(page, left, right, tmp_path):
+    (tmp_path / "events.csv").write_text(f"onset;label\n1;{left}\n2;{right}\n", page)
+    recording = Recording(Path(), [], 250, 0, None)
+    assert [event.code for event in read_events(tmp_path / "events.csv", recording)] == [left, right]
+    assert "not Unicode" in recording.assumptions[0]
+    (tmp_path / "study.toml").write_text(f'format = "1"\nclasses = ["{left}", "{right}"]\n', page)
+    assert open_study(tmp_path / "study.toml").reading.classes == (left, right)
 
 
 def test_spellings_of_a_channel():

@@ -1,5 +1,6 @@
 """One simulated recording, and writers that save it in every layout."""
 
+import gzip
 import struct
 from dataclasses import dataclass
 
@@ -215,3 +216,106 @@ def write_bids(root, s, subject="01"):
 
     path = mne_bids.BIDSPath(subject, "a", "imagery", root=root, datatype="eeg")
     mne_bids.write_raw_bids(raw(s), path, event_id={"left": 1, "right": 2}, allow_preload=True, format="BrainVision")
+
+
+def write_edf(path, signals, names, sfreq, starts=None, annotations=(), units=None, limit=3276.7):
+    """Records of one second, as EDF or by its name BDF. With their `starts` it is discontinuous."""
+    bdf, records = path.suffix == ".bdf", signals.shape[1] // sfreq
+    kind, width = ("BDF", 3) if bdf else ("EDF", 2)
+
+    def fields(size, values):
+        return b"".join(str(value).ljust(size).encode() for value in values)
+
+    count, limits = len(names) + 1, np.broadcast_to(limit, len(names)).tolist()
+    head = (b"\xffBIOSEMI" if bdf else fields(8, [0])) + fields(80, ["X X X X", "Startdate X X X X"])
+    head += fields(8, ["01.01.26", "12.00.00", 256 * (count + 1)]) + fields(44, [f"{kind}+{'D' if starts else 'C'}"])
+    head += fields(8, [records, 1]) + fields(4, [count]) + fields(16, [*names, f"{kind} Annotations"])
+    head += fields(80, [""] * count) + fields(8, [*(units or ["uV"] * len(names)), ""])
+    head += fields(8, [*(-x for x in limits), -1, *limits, 1, *[-32767] * count, *[32767] * count])
+    head += fields(80, [""] * count) + fields(8, [sfreq] * len(names) + [200]) + fields(32, [""] * count)
+    digits = (signals / np.array(limits)[:, None] * 32767).round().astype("<i4")
+    for record in range(records):
+        block = np.ascontiguousarray(digits[:, record * sfreq : (record + 1) * sfreq])
+        lists = f"+{starts[record] if starts else record}\x14\x14\0"
+        lists += "".join(f"+{onset}\x14{text}\x14\0" for onset, text in annotations[record::records])
+        head += block.view("u1").reshape(-1, 4)[:, :width].tobytes() + lists.encode().ljust(200 * width, b"\0")
+    path.write_bytes(head)
+
+
+def xdf_stream(number, name, stamps, values, sfreq=0, labels=(), unit="microvolts", offset=0.0):
+    """The chunks of a stream whose clock is `offset` seconds behind the recorder's. Without a rate, of markers."""
+
+    def chunk(tag, content):
+        return struct.pack("<BIHI", 4, len(content) + 6, tag, number) + content
+
+    channels = "".join(f"<channel><label>{x}</label><unit>{unit}</unit></channel>" for x in labels)
+    facts = {"name": name, "type": "EEG" if sfreq else "Markers", "nominal_srate": sfreq}
+    facts |= {"channel_count": len(values) if sfreq else 1, "channel_format": "double64" if sfreq else "string"}
+    facts["desc"] = f"<channels>{channels}</channels>"
+    header = "".join(f"<{key}>{value}</{key}>" for key, value in facts.items())
+    samples = [x.tobytes() for x in values.T] if sfreq else [struct.pack("BB", 1, len(x)) + x.encode() for x in values]
+    body = b"".join(struct.pack("<Bd", 8, t - offset) + x for t, x in zip(stamps, samples, strict=True))
+    offsets = b"".join(chunk(4, struct.pack("<dd", 1000 + 5 * n - offset, offset)) for n in range(12))
+    return chunk(2, f"<info>{header}</info>".encode()) + chunk(3, struct.pack("<BI", 4, len(stamps)) + body) + offsets
+
+
+def write_xdf(path, s, kept=slice(None), more=b"", jitter=0.0):
+    stamps = (
+        1000 + np.arange(s.signals.shape[1]) / s.sfreq + np.random.default_rng(0).normal(0, jitter, s.signals.shape[1])
+    )
+    eeg = xdf_stream(1, "Amp", stamps[kept], s.signals[:, kept] / 1000, s.sfreq, NAMES, "millivolts", offset=77.7)
+    content = b"XDF:" + eeg + xdf_stream(2, "Cues", 1000 + s.cues / s.sfreq, s.labels, offset=-3.3) + more
+    path.write_bytes(gzip.compress(content) if path.suffix == ".xdfz" else content)
+
+
+def write_bci2000(path, s, dtype="int16", targets=None):
+    offsets, states = np.array([[100], [-7], [0]]), s.trigger(100).astype("<u4") << 3 | 1
+    lines = ["[ State Vector Definition ]", "Running 1 0 0 0", "StimulusType 1 0 0 1", "StimulusCode 16 0 0 3"]
+    lines += ["[ Parameter Definition ]", f"Source float SamplingRate= {s.sfreq}Hz 256Hz % % // rate"]
+    lines += ["Source list ChannelNames= 3 C%33 Cz C4 % % %", "Source floatlist SourceChOffset= { a b c } 100 -7 0"]
+    lines += ["Source floatlist SourceChGain= 3 0.1muV 0.05 0.0001mV % % %"]
+    states |= 0 if targets is None else np.isin(s.trigger(100), targets).astype("<u4") << 1
+    head = f"BCI2000V= 1.1 HeaderLen= 1000 SourceCh= 3 StatevectorLen= 4 DataFormat= {dtype}\r\n" + "\r\n".join(lines)
+    counts = (s.signals / [[0.1], [0.05], [0.1]] + offsets).round().T.astype(dtype, order="C")
+    path.write_bytes(
+        f"{head}\r\n".ljust(1000).encode() + np.hstack([counts.view("u1"), states[:, None].view("u1")]).tobytes()
+    )
+
+
+def write_openvibe(path, s):
+    """Each event stands in the first row of its block of samples, with a date of its own."""
+    cells = {
+        cue // 32 * 32: f"768:{768 + code},{cue / s.sfreq - 0.001}:{cue / s.sfreq},0:0"
+        for cue, code in zip(s.cues, s.codes, strict=True)
+    }
+    rows = (
+        f"{n / s.sfreq:.10f},{n // 32},{a},{b},{c},{cells.get(n, ',,')}\n" for n, (a, b, c) in enumerate(s.signals.T)
+    )
+    path.write_text(f"Time:{s.sfreq}Hz,Epoch,C3,Cz,C4,Event Id,Event Date,Event Duration\n" + "".join(rows))
+
+
+def write_muse(path, s):
+    """With stamps that jitter by tens of milliseconds, packet by packet."""
+    count = s.signals.shape[1]
+    stamps = (
+        1.7e9
+        + np.arange(count) / s.sfreq
+        + np.random.default_rng(0).uniform(0, 0.03, count // 12 + 1).repeat(12)[:count]
+    )
+    write_rows(path, [stamps, s.signals.T, s.signals[0], s.trigger(1)], ["timestamps", *NAMES, "Right AUX", "Marker0"])
+
+
+def write_iva(path, s, known=None):
+    labels = np.where(np.arange(len(s.codes)) < (known or len(s.codes)), s.codes, np.nan)
+    marks = {"pos": s.cues + 1, "y": labels, "className": np.array(["left", "right"], object)}
+    info = {"fs": s.sfreq, "clab": np.array(NAMES, object)}
+    scipy.io.savemat(path, {"cnt": (s.signals.T * 10).round().astype(np.int16), "mrk": marks, "nfo": info})
+
+
+def write_continuous_mat(path, s):
+    scipy.io.savemat(path, {"y": s.signals.T, "trig": s.trigger(), "Fs": s.sfreq, "channels": np.array(NAMES, object)})
+
+
+def write_fif_with_events(path, s):
+    raw(s, first_samp=500).set_annotations(None).save(path)
+    mne.write_events(path.with_name(path.name.replace("_raw", "-eve")), np.c_[s.cues + 500, 0 * s.cues, s.codes])

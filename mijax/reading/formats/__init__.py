@@ -6,12 +6,14 @@ from mijax.reading.formats.request import Content, Request
 
 # A kind of file → its module, which is imported when such a file is met.
 READERS = {
-    **dict.fromkeys(("edf", "bdf", "gdf", "vhdr", "fif", "fif.gz"), "mne_files"),
-    "mat": "matlab",
-    "npz": "npz",
-    "text": "text",
+    **dict.fromkeys(("edf", "bdf", "gdf", "vhdr", "fif", "fif.gz"), "formats.via_mne.files"),
+    **dict.fromkeys(("xdf", "xdfz"), "formats.xdf"),
+    "bci2000": "formats.bci2000",
+    "mat": "formats.matlab",
+    "npz": "formats.npz",
+    "text": "text.signals",
 }
 
 
 def read(request: Request) -> Content:
-    return importlib.import_module(f"{__name__}.{READERS[request.kind]}").read(request)
+    return importlib.import_module(f"mijax.reading.{READERS[request.kind]}").read(request)

@@ -1,4 +1,4 @@
-"""BCI Competition IV dataset 1, at 100 or 1000 Hz."""
+"""The Berlin layout: BCI Competition IV dataset 1 and III IVa, at 100 or 1000 Hz."""
 
 import itertools
 from typing import Any
@@ -7,20 +7,25 @@ import numpy as np
 
 from mijax.reading.formats.mat_variables import variables, vector
 from mijax.reading.formats.request import Request
-from mijax.reading.recording import Event, Recording, code_text, reader_of
+from mijax.reading.recording import NO_LABEL, Event, Recording, code_text, reader_of
 from mijax.trials.names import known_class
 
 MICROVOLTS_PER_COUNT = 0.1
 LABEL_RATE = 1000  # Hz, of the evaluation files' true labels
 UNSCORED_SECONDS = 1.0  # after each cue
 LABELS_HOME = "https://www.bbci.de/competition/iv/results/"
+IVA_LABELS_HOME = "https://www.bbci.de/competition/iii/results/"
 
 
 def read(request: Request, content: dict[str, Any]) -> list[Recording]:
     info, signals = content["nfo"], np.asarray(content["cnt"]).T
     channels, sfreq = [name.strip() for name in vector(info["clab"], str)], float(info["fs"])
-    names = [known_class(name) or name.strip() for name in vector(info["classes"], str)]
     recording = Recording(request.path, channels, sfreq, signals.shape[1], reader_of(signals, MICROVOLTS_PER_COUNT))
+    recording.unit = MICROVOLTS_PER_COUNT
+    if "className" in content.get("mrk", {}):
+        _add_marks_of_iva(recording, content["mrk"], request)
+        return [recording]
+    names = _names(info["classes"])
     recording.classes, recording.dataset = dict(zip(("-1", "1"), names, strict=True)), "bciiv1"
     if "mrk" in content:
         marks = zip(vector(content["mrk"]["pos"], int), vector(content["mrk"]["y"]), strict=True)
@@ -36,6 +41,28 @@ def read(request: Request, content: dict[str, Any]) -> list[Recording]:
     return [recording]
 
 
+def _names(classes: Any) -> list[str]:
+    return [known_class(name) or name.strip() for name in vector(classes, str)]
+
+
+def _add_marks_of_iva(recording: Recording, marks: dict[str, Any], request: Request) -> None:
+    """Test trials have NaN for a class, and their true labels in a file of their own."""
+    labels, subject = vector(marks["y"]), request.path.stem.removesuffix("_1000Hz").rpartition("_")[2]
+    for path in request.namesakes(f"true_labels_{subject}.mat"):
+        true = vector(variables(path)["true_y"])
+        if true.shape == labels.shape and (true == labels)[np.isfinite(labels)].all():
+            labels = true
+            break
+        recording.warnings.append(f"Not used: {path}, which contradicts the labels in {request.path}.")
+    classes = {str(number): name for number, name in enumerate(_names(marks["className"]), 1)}
+    recording.classes, recording.dataset = classes | {"nan": NO_LABEL}, "bciiii4a"
+    recording.labels_home = IVA_LABELS_HOME
+    recording.events = [
+        Event(int(at) - 1, code_text(y)) for at, y in zip(vector(marks["pos"], int), labels, strict=True)
+    ]
+    recording.assumptions.append("Cue positions are taken to count from 1.")
+
+
 def _evaluation_cues(labels: np.ndarray, sfreq: float) -> list[Event]:
     """From one value per millisecond: ±1 during imagery, 0 at rest, NaN where unscored."""
     labels = np.nan_to_num(labels)
@@ -44,7 +71,7 @@ def _evaluation_cues(labels: np.ndarray, sfreq: float) -> list[Event]:
         Event(
             round((start / LABEL_RATE - UNSCORED_SECONDS) * sfreq),
             code_text(labels[start]),
-            duration=(stop - start) / LABEL_RATE + UNSCORED_SECONDS,
+            length=((stop - start) / LABEL_RATE + UNSCORED_SECONDS) * sfreq,
         )
         for start, stop in itertools.pairwise(edges)
         if labels[start]

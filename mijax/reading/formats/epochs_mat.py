@@ -13,9 +13,9 @@ from mijax.trials.names import KNOWN_CLASSES
 NUMBERED_CLASSES = {str(number): name for number, name in enumerate(KNOWN_CLASSES, 1)}
 
 
-def read(request: Request, content: dict[str, Any]) -> list[Recording]:
-    path, options, data = request.path, request.options, np.asarray(content["data"])
-    stored = next((content[name] for name in ("label", "labels") if name in content), None)
+def read(request: Request, data: np.ndarray, stored: Any, rate: float | None) -> list[Recording]:
+    """`stored` are the labels, if the file has any."""
+    path, options = request.path, request.options
     codes = None if stored is None else [code_text(value) for value in np.ravel(stored)]
     if data.ndim == 2 and codes is not None:  # an axis of length one was dropped on reading
         data = data[..., None] if len(codes) == 1 else data[:, None]
@@ -28,7 +28,6 @@ def read(request: Request, content: dict[str, Any]) -> list[Recording]:
     data = data.swapaxes(1, 2) if data.shape[1] > data.shape[2] else data
 
     notes: list[str] = []
-    rate = next((float(content[name]) for name in ("fs", "Fs", "sfreq", "srate") if name in content), None)
     classes = {NO_LABEL: NO_LABEL} if codes is None else None
     if codes is not None and set(codes) <= NUMBERED_CLASSES.keys():
         classes = NUMBERED_CLASSES

@@ -95,6 +95,7 @@ def read_bnci(request: Request, runs: list[Mapping[str, Any]]) -> list[Recording
         if not len(starts):
             continue
         recording = _recording(request, run["X"], float(run["fs"]))
+        recording.unit = 1.0
         if len(recording.channels) not in LAYOUTS:
             raise InputError(f"{request.path} is a BNCI file, but neither 2a nor 2b, so its cue times are unknown.")
         recording.dataset = _dataset(len(recording.channels))

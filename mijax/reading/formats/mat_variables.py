@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from mijax.reading.channels.roles import role_of, squeezed
+
 RECORDING_VARIABLES = {"EEG", "nbchan", "cnt", "data"}
+RATE_VARIABLES = ("fs", "sfreq", "srate", "sr", "rate", "samplerate", "samplingrate", "samplingfrequency", "sampfreq")
 
 
 def _is_hdf5(path: Path) -> bool:
@@ -25,6 +28,22 @@ def variable_sizes(path: Path) -> dict[str, int]:
 
     with h5py.File(path) as file:
         return {name: size(node) for name, node in file.items()}
+
+
+def is_struct(path: Path, name: str) -> bool:
+    if not _is_hdf5(path):
+        return any(found == name and kind == "struct" for found, _, kind in scipy.io.whosmat(path))
+    import h5py
+
+    with h5py.File(path) as file:
+        return isinstance(file.get(name), h5py.Group)
+
+
+def holds_signals(path: Path) -> bool:
+    """By its variables' names and sizes alone."""
+    sizes = variable_sizes(path)
+    telling = any(squeezed(name) in RATE_VARIABLES or role_of(name) == "marker" for name in sizes)
+    return bool(RECORDING_VARIABLES & sizes.keys()) or (telling and max(sizes.values()) > 1000)
 
 
 def variables(path: Path) -> dict[str, Any]:

@@ -68,11 +68,17 @@ def read(request: Request) -> Content:
     stored = _arrays(path, {field.name for field in dataclasses.fields(Trials)} | {"format"})
     if (version := int(stored.pop("format", FORMAT))) > FORMAT:
         raise InputError(f"{path} has format {version}, and this mijax reads up to format {FORMAT}. Upgrade mijax.")
-    facts: dict[str, Any] = {"labels": "", "sfreq": options.sfreq, "channels": options.channels} | stored
+    facts: dict[str, Any] = {
+        "labels": "",
+        "sfreq": options.recorded_sfreq or options.sfreq,
+        "channels": options.channels,
+    } | stored
     facts["channels"] = options.channel_names or facts["channels"]
     missing = [name for name in (*REQUIRED, "sfreq") if facts.get(name) is None]
     if missing:
         raise InputError(f"{path} lacks {', '.join(missing)}. It needs signals, labels, subjects, channels and sfreq.")
+    if options.recorded_sfreq:
+        facts["sfreq"] = options.recorded_sfreq
     if options.tmin is not None:
         facts["tmin"] = options.tmin
     if options.units:

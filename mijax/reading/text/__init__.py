@@ -1,1 +1,1 @@
-"""Tables as people save them."""
+"""Tables as people save them: signals, cues and lists of files."""

@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ SAMPLE_LINES = 200
 MISSING = ("", "nan", "n/a", "na", "null", "#n/a")
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"%|sep=|#(?!N/A|[A-Z/0]+[!?]|\d)")  # not a spreadsheet's #VALUE!
+_UNIT = re.compile(r"(?i)[(\[]?(-*|s|secs?|seconds|samples|text)[)\]]?")  # in a row below the header
+_TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)")
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"[^"]*$')
 
 
@@ -52,6 +54,7 @@ class Table:
     rows: list[str]
     line_numbers: list[int]
     delimiter: str
+    notes: list[str] = field(default_factory=list)
 
     @property
     def width(self) -> int:
@@ -93,9 +96,26 @@ class Table:
         except ValueError:
             return self._spelled_numbers(np.stack([self.texts(column) for column in columns], 1))
 
+    def codes(self, column: int) -> np.ndarray:
+        """Numbers if all of the column's cells are, else text."""
+        cells = self.texts(column)
+        return self.numbers([column])[:, 0] if all(is_number(x) for x in np.unique(cells) if x) else cells
+
+    def times(self, column: int) -> np.ndarray:
+        """Numbers as they are, and times of day, with or without a date, in seconds. Else NaN."""
+        if self.holds_numbers(column):
+            return self.numbers([column])[:, 0]
+        found = (_TIME_OF_DAY.search(cell) for cell in self.texts(column).tolist())
+        seconds = np.array(
+            [3600 * int(m[1]) + 60 * int(m[2]) + float(m[3].replace(",", ".")) if m else np.nan for m in found]
+        )
+        known = np.isfinite(seconds)
+        seconds[known] = np.unwrap(seconds[known], period=86400)  # past midnight
+        return seconds
+
     def _spelled_numbers(self, cells: np.ndarray) -> np.ndarray:
         """Numbers with decimal commas or grouped digits. All of a table's must agree on the decimal mark."""
-        cells = np.char.replace(cells, "−", "-")
+        cells = np.char.replace(np.char.replace(cells, "−", "-"), "\uff0e", ".")
         unclear = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
         marked = (cell for cell in map(str, cells.flat) if not unclear.fullmatch(cell) and re.search("[.,]", cell))
         clear = next(marked, None)
@@ -135,11 +155,12 @@ def _comments_and_lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
     return comments, lines
 
 
-def read_table(path: Path, header_names: Collection[str] = (), legacy: bool = False) -> Table:
+def read_table(path: Path, header_names: Collection[str] = ()) -> Table:
     """The header is the first row with one of `header_names` or, given none, the row before the first of numbers."""
     if path.is_file():
         require_memory(12 * path.stat().st_size, f"Reading {path}", "Split it, or convert it to EDF or FIF.")
-    preamble, lines = _comments_and_lines(read_text(path, legacy))
+    notes: list[str] = []
+    preamble, lines = _comments_and_lines(read_text(path, notes))
     if any(line.startswith("%OpenBCI") for line in preamble) and lines and ", " in lines[-1][1]:
         lines = [(n, line.replace(", ", ";")) for n, line in lines]  # some locales also wrote decimal commas
     if not lines:
@@ -157,10 +178,14 @@ def read_table(path: Path, header_names: Collection[str] = (), legacy: bool = Fa
         named = [n for n, cells in enumerate(head) if any(column_key(cell) in header_names for cell in cells)]
         start = max(named, key=lambda n: filled(head[n]) > 1) + 1 if named else len(lines)
         header = head[start - 1] if named else None
+        if start < len(head) and all(_UNIT.fullmatch(cell) for cell in head[start]):
+            del lines[start]
     else:
         usual = Counter(map(filled, head)).most_common(1)[0][0]
         numeric = (n for n, cells in enumerate(head) if sum(map(is_number, cells)) > max(usual, filled(cells)) / 2)
         start = next(numeric, len(lines))
+        if start + 1 < len(head) and _heads(head[start], head[start + 1]):
+            start += 1
         headers = [cells for cells in head[:start] if filled(cells) >= usual - 1 and filled(cells) > usual / 2]
         header = max(headers, key=filled) if headers and start < len(lines) else None
         commented = _cells(preamble[-1].lstrip("#% "), delimiter) if preamble else []
@@ -168,9 +193,31 @@ def read_table(path: Path, header_names: Collection[str] = (), legacy: bool = Fa
             header = commented
     preamble += [line for _, line in lines[:start]]
     body = [(n, line) for n, line in lines[start:] if header is None or not start or line != lines[start - 1][1]]
-    table = Table(path, preamble, header, [line for _, line in body], [n for n, _ in body], delimiter)
+    table = Table(path, preamble, header, [line for _, line in body], [n for n, _ in body], delimiter, notes)
+    _name_the_nameless(table)
     _require_even_rows(table)
     return table
+
+
+def _heads(cells: list[str], below: list[str]) -> bool:
+    """Whether a row that is mostly numbers is a header all the same, as with channels called 1, 2, 3."""
+    return any(
+        a.casefold() not in MISSING and not is_number(a) and is_number(b) for a, b in zip(cells, below, strict=False)
+    )
+
+
+def _name_the_nameless(table: Table) -> None:
+    """A header may lack a name for the row numbers before the columns, as R writes it, or for a column after them."""
+    sample = [table.cells(row) for row in range(min(len(table.rows), SAMPLE_LINES))]
+    if not table.header or len(sample) < 2 or any(len(cells) != table.width + 1 for cells in sample):
+        return
+    numbered = [cells[0] for cells in sample] in ([str(n + k) for n in range(len(sample))] for k in (0, 1))
+    points = any("." in cell for cells in sample for cell in cells if is_number(cell))
+    if (table.delimiter != "," or points) and any(
+        cells[-1] for cells in sample
+    ):  # else decimal commas may be the cause
+        counts_itself = column_key(table.header[0]) in ("index", "sample", "sample index", "counter", "trial")
+        table.header = ["", *table.header] if numbered and not counts_itself else [*table.header, ""]
 
 
 def _require_even_rows(table: Table) -> None:

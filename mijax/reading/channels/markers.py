@@ -1,0 +1,88 @@
+"""A marker column or trigger channel → events."""
+
+import re
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from mijax.errors import InputError
+from mijax.reading.options import ReadOptions
+from mijax.reading.recording import Event, Recording, code_text
+
+MOST_CODES = 40  # a column with more different values is no marker
+MOSTLY = 0.8
+
+
+def looks_like_marker(values: np.ndarray) -> bool:
+    distinct = np.unique(values)
+    whole = values.dtype.kind not in "f" or np.array_equal(distinct, distinct.round(), equal_nan=True)
+    return whole and 2 <= len(distinct) <= MOST_CODES and (values[1:] != values[:-1]).mean() < 0.2
+
+
+def codes_in(cell: str) -> list[str]:
+    """`768:769` and `start;left` hold two codes each."""
+    numbers = re.fullmatch(r"[-+\d.]+([:;| ]+[-+\d.]+)+", cell)
+    return [code_text(part) for part in re.split(r"[:;| ]+" if numbers else r"[;|]", cell) if part.strip()]
+
+
+def _idle_codes(rows: Mapping[str, int], options: ReadOptions, where: str) -> set[str]:
+    """Of an empty cell, 0 and -1, the one that fills most rows means "no cue". The others can then be classes."""
+    stated = {code_text(event.rpartition("=")[2]) for event in options.events or ()}
+    usual = max(("0", "", "-1"), key=lambda code: rows.get(code, 0))
+    if usual in stated and rows.get(usual, 0) > MOSTLY * sum(rows.values()):
+        raise InputError(
+            f"--events makes {usual} a class, but it fills most of {where}, so it means that there is no cue."
+        )
+    if usual == "-1" and rows[usual] <= MOSTLY * sum(rows.values()) and "0" not in stated:
+        return {"", "0"}  # -1 and 1, as two classes
+    return {"", usual} - stated
+
+
+def marker_events(
+    recording: Recording, values: np.ndarray, name: str, options: ReadOptions, trials: np.ndarray | None = None
+) -> list[Event]:
+    """An event wherever the marker, or with it the trial's number, changes. `values` are numbers or text."""
+    if values.dtype.kind == "f":
+        values = np.where(np.isnan(values), np.inf, values + 0.0)
+    changed = values[1:] != values[:-1]
+    new_trial = np.zeros_like(changed) if trials is None else trials[1:] != trials[:-1]
+    starts = np.flatnonzero(np.append(True, changed))
+    distinct, counts = np.unique(values, return_counts=True)
+    text = {value: "" if value == np.inf else code_text(value) for value in distinct.tolist()}
+    rows: dict[str, int] = {}
+    for code, count in zip(text.values(), counts.tolist(), strict=True):
+        rows[code] = rows.get(code, 0) + count
+    idle = _idle_codes(rows, options, f"{name!r} in {recording.path}")
+    active = np.isin(values, [value for value, code in text.items() if code not in idle])
+    if not active.any():
+        return []
+    if np.median(np.diff(starts, append=len(values))[active[starts]]) == 1:  # pulses: two equal rows are two markers
+        starts = np.flatnonzero(np.append(True, changed) | active)
+    starts = np.union1d(starts, np.flatnonzero(new_trial) + 1)
+    stops, trial_ends = np.append(starts[1:], len(values)), np.append(np.flatnonzero(new_trial) + 1, len(values))
+    back_to_back = trials is not None and active.all()
+    if back_to_back:
+        recording.gaps += [(end, end) for end in trial_ends[:-1].tolist()]
+    events = []
+    for start, stop in zip(starts[active[starts]].tolist(), stops[active[starts]].tolist(), strict=True):
+        until = trial_ends[np.searchsorted(trial_ends, start, "right")] if back_to_back else np.inf
+        held = stop - start if trials is None and active.mean() > 0.5 else 0
+        for code in codes_in(text[values[start].item()]):
+            events.append(Event(start, code, length=float(until - start), origin=name, held=held))
+    return events
+
+
+def add_first_with_cues(
+    recording: Recording,
+    columns: Mapping[str, Callable[[], np.ndarray]],
+    options: ReadOptions,
+    trials: np.ndarray | None = None,
+) -> None:
+    """Of the candidates, in their order."""
+    for name, values in columns.items():
+        if events := marker_events(recording, values(), name, options, trials):
+            recording.events += events
+            if len(columns) > 1:
+                others = ", ".join(repr(other) for other in columns if other != name)
+                recording.assumptions.append(f"The cues are taken from {name!r}, not {others} (--marker-column).")
+            return

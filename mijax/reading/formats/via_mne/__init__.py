@@ -1,0 +1,1 @@
+"""The formats that MNE parses, and what it leaves to us."""
