@@ -71,9 +71,10 @@ def _from_pattern(files: list[Path], pattern: str) -> dict[Path, Identity]:
     return {file: Identity(m["subject"], m.groupdict().get("session")) for file, m in matches.items() if m}
 
 
-def read_manifest(manifest: Path, root: Path) -> dict[Path, Identity]:
+def read_manifest(manifest: Path, root: Path, assumptions: list[str]) -> dict[Path, Identity]:
     """Paths count from the manifest's folder, else from the data's."""
     table = read_table(manifest, FILE_COLUMNS)
+    assumptions += table.notes
     columns = [table.find(names) for names in (FILE_COLUMNS, ("subject", "participant"), ("session",), ("events",))]
     if None in columns[:2] or not table.rows:
         raise InputError(f"{manifest}: a manifest needs a header with the columns file and subject, and rows below it.")

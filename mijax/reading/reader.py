@@ -68,7 +68,7 @@ class Reader:
 
     def _identify(self) -> dict[Path, Identity]:
         if self.options.manifest:
-            listed = read_manifest(Path(self.options.manifest), self.root)
+            listed = read_manifest(Path(self.options.manifest), self.root, self.account.assumptions)
             if self.root.is_file():
                 listed = {path: identity for path, identity in listed.items() if path.samefile(self.root)}
             for path in listed:

@@ -99,3 +99,10 @@ def test_a_header_as_numpy_writes_it_and_events_that_are_not_cues(tmp_path):
     trials = mijax.load(tmp_path, sfreq=250)
     np.testing.assert_allclose(trials.signals, s.trials, atol=1e-4)
     assert "These events are taken not to be cues: 'lfet' × 1 (--events)." in trials.source.assumptions
+
+
+def test_a_manifests_code_page_is_noted(tmp_path):
+    layouts.write_epochs_mat(tmp_path / "a.mat", layouts.session(count=2))
+    (tmp_path / "list.csv").write_text("file;subject\na.mat;José\n", "cp1252")
+    trials = mijax.load(tmp_path, manifest=tmp_path / "list.csv")
+    assert trials.subjects[0] == "José" and "cp1252" in trials.source.assumptions[0]

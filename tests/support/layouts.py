@@ -319,3 +319,22 @@ def write_continuous_mat(path, s):
 def write_fif_with_events(path, s):
     raw(s, first_samp=500).set_annotations(None).save(path)
     mne.write_events(path.with_name(path.name.replace("_raw", "-eve")), np.c_[s.cues + 500, 0 * s.cues, s.codes])
+
+
+def write_emotiv(path, s):
+    rows = np.arange(s.signals.shape[1])
+    names = ["Timestamp", "EEG.Counter", "EEG.Interpolated", *(f"EEG.{n}" for n in NAMES), "MarkerValueInt", "CQ.C3"]
+    columns = [1.7e9 + rows / s.sfreq, rows % 128, 0 * rows, s.signals.T, s.trigger(1), 4 + 0 * rows]
+    write_rows(path, columns, names, preamble=f"title:hands, sampling rate:eeg_{s.sfreq}, version:2.0\n")
+
+
+def write_unicorn_bdf(path, s):
+    rows, names = np.arange(s.signals.shape[1]), [*(f"EEG {n + 1}" for n in range(8)), "CNT", "VALID", "Status"]
+    signals = np.vstack([s.among(8, [1, 2, 3]), rows, 1 + 0 * rows, s.trigger()])
+    write_edf(path, signals, names, s.sfreq, units=["uV"] * 8 + [""] * 3, limit=[3276.7] * 8 + [32767] * 3)
+
+
+def write_brainflow_unicorn(path, s):
+    rows = np.arange(s.signals.shape[1])
+    columns = [s.among(8, [1, 2, 3]).T, np.zeros((len(rows), 7)), rows + 1, 1 + 0 * rows, 1.7e9 + rows / s.sfreq]
+    write_rows(path, [*columns, s.trigger(1)], delimiter="\t")
