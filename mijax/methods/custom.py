@@ -51,14 +51,8 @@ class _Fingerprint:
 
     def __init__(self, name: str, model: Callable[..., Any], like: str) -> None:
         self.name, self.model, self.like = name, model, like
-        self._known: dict[tuple, str] = {}
 
     def __call__(self, shape: tuple[int, ...], classes: int) -> str:
-        if (shape, classes) not in self._known:
-            self._known[shape, classes] = self._digest(shape, classes)
-        return self._known[shape, classes]
-
-    def _digest(self, shape: tuple[int, ...], classes: int) -> str:
         import jax
 
         from mijax.engine.network import Network
@@ -68,6 +62,7 @@ class _Fingerprint:
             trained = network.model(weights, key)
             return network.model(weights)(x), trained(x), network.weights_of(trained)
 
+        jax.clear_caches()  # a jitted helper would keep the globals of its first call, which the workers do not
         try:
             network = Network(self.model, shape, classes)
             arguments = np.zeros(2, np.uint32), np.zeros((3, *shape), np.float32)

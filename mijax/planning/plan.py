@@ -101,6 +101,7 @@ class _Planner:
     def __init__(self, study: Study, trials: Trials) -> None:
         self.study, self.trials, self.digest = study, trials, trials.digest()
         self._classes = len(trials.classes)
+        self._fingerprints: dict[tuple, str] = {}  # kept for this plan only, since a model may change before the next
         self._folds: dict[str, dict[Fold, str]] = {}
 
     def folds(self, cell: Cell) -> dict[Fold, str]:
@@ -159,7 +160,9 @@ class _Planner:
             fields["rendered_shape"] = shape
             fields["variant"] = f"{cell.feature_function()} {trials.sfreq}"
         if method.fingerprint:
-            fields["variant"] = method.fingerprint(shape, self._classes)
+            if (method.name, shape) not in self._fingerprints:
+                self._fingerprints[method.name, shape] = method.fingerprint(shape, self._classes)
+            fields["variant"] = self._fingerprints[method.name, shape]
         return dataclasses.replace(blueprint, **fields), size
 
 

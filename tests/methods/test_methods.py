@@ -152,3 +152,24 @@ def test_a_users_model_is_checked_and_an_edit_makes_new_jobs(trials, monkeypatch
         keys(1.0, outputs=5)
     with pytest.raises(mijax.InputError, match="built-in"):
         mijax.register_model("tfoc", None)
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jitted"])
+def test_a_changed_global_makes_new_jobs_without_registering_again(wrap, trials, monkeypatch):
+    monkeypatch.setitem(METHODS, "mine", None)
+    settings = {}
+    amplify = wrap(lambda x: settings["gain"] * x)
+
+    class Mine(nnx.Module):
+        def __init__(self, shape, classes, rngs):
+            self.linear = nnx.Linear(shape[0], classes, rngs=rngs)
+
+        def __call__(self, x):
+            return amplify(self.linear(x.mean((2, 3))))
+
+    def keys(gain):
+        settings["gain"] = gain
+        return {job.key for job in make_plan(mijax.Study(methods=["mine"]), trials).jobs}
+
+    mijax.register_model("mine", Mine)
+    assert keys(2.0) == keys(2.0) and not keys(2.0) & keys(3.0)
