@@ -15,9 +15,13 @@ LIMIT_GB = 1.0
 LOCK_SECONDS = 120.0  # whoever holds a lock longer may be suspended
 
 
+def cache_root() -> Path:
+    return Path(os.environ.get("MIJAX_CACHE") or platformdirs.user_cache_dir("mijax"))
+
+
 def cache_folder() -> Path | None:
     """None if there is no folder that only this user can write to: what is read from it gets executed."""
-    folder = Path(os.environ.get("MIJAX_CACHE") or platformdirs.user_cache_dir("mijax")) / "compiled"
+    folder = cache_root() / "compiled"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()

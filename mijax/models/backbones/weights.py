@@ -2,12 +2,10 @@
 
 import functools
 import hashlib
-import os
 import sys
 from pathlib import Path
 
-import platformdirs
-
+from mijax.cache import cache_root
 from mijax.downloads import download_file, mirrored
 from mijax.errors import InputError
 from mijax.models.backbones.catalogue import IMAGENET, RANDOM, Backbone
@@ -24,9 +22,7 @@ def find_weights(backbone: Backbone, stated: str) -> tuple[str, Path | None]:
     if stated.lower() == RANDOM:
         return RANDOM, None
     if stated.lower() == IMAGENET:
-        return IMAGENET, Path(
-            os.environ.get("MIJAX_CACHE") or platformdirs.user_cache_dir("mijax"), "weights", backbone.file
-        )
+        return IMAGENET, cache_root() / "weights" / backbone.file
     path = Path(stated).expanduser().absolute()
     path = path / backbone.file if path.is_dir() else path
     if not path.is_file():

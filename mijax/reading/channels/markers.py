@@ -63,10 +63,11 @@ def marker_events(
     back_to_back = trials is not None and active.all()
     if back_to_back:
         recording.gaps += [(end, end) for end in trial_ends[:-1].tolist()]
+    labels_rows = trials is None and active.mean() > 0.5
     events = []
     for start, stop in zip(starts[active[starts]].tolist(), stops[active[starts]].tolist(), strict=True):
         until = trial_ends[np.searchsorted(trial_ends, start, "right")] if back_to_back else np.inf
-        held = stop - start if trials is None and active.mean() > 0.5 else 0
+        held = stop - start if labels_rows else 0
         for code in codes_in(text[values[start].item()]):
             events.append(Event(start, code, length=float(until - start), origin=name, held=held))
     return events

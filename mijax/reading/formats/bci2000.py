@@ -120,6 +120,7 @@ def read(request: Request) -> list[Recording]:
             Event(e.sample, f"{e.code}/{'target' if targets[e.sample] else 'nontarget'}") for e in recording.events
         ]
     if "Running" in states:
-        resumed = np.flatnonzero(np.diff(state("Running") > 0, prepend=False) & (state("Running") > 0))[1:]
+        running = state("Running") > 0
+        resumed = np.flatnonzero(np.diff(running, prepend=False) & running)[1:]
         recording.gaps += [(sample, sample) for sample in resumed.tolist()]
     return [recording]
