@@ -11,16 +11,20 @@ import psutil
 
 from mijax.errors import InputError
 
-CGROUP_ROOT = Path("/sys/fs/cgroup")
+CGROUP_ROOT, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 MEMORY_SHARE = 0.5
 
 
-def _cgroup_values(*names: str) -> list[list[str]]:
-    """The fields of these files, in this process's control group and those above it."""
-    folders = [CGROUP_ROOT]
-    with contextlib.suppress(OSError, IndexError):
-        own = Path(Path("/proc/self/cgroup").read_text().rsplit("0::/", 1)[1].strip())
-        folders += [CGROUP_ROOT / folder for folder in (own, *own.parents)]
+def _cgroup_values(controller: str, *names: str) -> list[list[str]]:
+    """The fields of these files, in this process's control group and those above it.
+
+    Version 1 has a tree for each `controller`; version 2 has one, whose controller is "".
+    """
+    root, own = CGROUP_ROOT / controller, Path()
+    with contextlib.suppress(OSError, ValueError):
+        for _, controllers, path in (line.split(":", 2) for line in OWN_CGROUPS.read_text().splitlines()):
+            own = Path(path.lstrip("/")) if controller in controllers.split(",") else own
+    folders = [root / folder for folder in (own, *own.parents)]
     values = []
     for folder in folders:
         with contextlib.suppress(OSError):
@@ -49,13 +53,16 @@ def allowed_cores() -> list[int]:
 
 
 def core_count() -> int:
-    quotas = _cgroup_values("cpu.max") + _cgroup_values("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
+    quotas = _cgroup_values("", "cpu.max") + _cgroup_values("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    if granted.isdecimal() and int(granted):  # not every cluster enforces it
+        quotas.append([granted, "1"])
     return min([len(allowed_cores()), *(math.ceil(int(quota) / int(period)) for quota, period in quotas)])
 
 
 @functools.cache
 def memory_bytes() -> int:
-    limits = _cgroup_values("memory.max") + _cgroup_values("memory/memory.limit_in_bytes")
+    limits = _cgroup_values("", "memory.max") + _cgroup_values("memory", "memory.limit_in_bytes")
     return min([psutil.virtual_memory().total, *(int(fields[0]) for fields in limits)])
 
 

@@ -1,10 +1,13 @@
 """`mijax.run`: a study from start to report."""
 
+import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mijax.analysis.results import Results
+from mijax.api.progress import watching
 from mijax.fields import require_fields
 from mijax.files import writing_to
 from mijax.planning.plan import Plan, make_plan
@@ -13,11 +16,16 @@ from mijax.ranges import parse_range
 from mijax.reading.loading import load_trials
 from mijax.reading.options import ReadOptions
 from mijax.running.execution import execute
-from mijax.running.pool import WorkerPool, worker_pool
-from mijax.running.runner import Watcher
+from mijax.running.hardware import CUDA_REMEDY, has_plugin
+from mijax.running.pool import worker_pool
+from mijax.running.slurm.follow import follow
+from mijax.running.slurm.queue import require_no_array, require_slurm
+from mijax.running.slurm.submit import submit
+from mijax.running.status import Status, Watcher
 from mijax.settings.compute import Compute
 from mijax.settings.study import Study
 from mijax.storage.directory import RunDirectory
+from mijax.text import counted, say
 from mijax.trials.trials import Trials
 
 if TYPE_CHECKING:
@@ -34,15 +42,43 @@ def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOption
     return make_plan(study, data)
 
 
-def run_plan(plan: Plan, out: Path, pool: WorkerPool, watch: Watcher, command: str) -> bool:
-    """Trains what is missing. True if the study is complete and this process wrote its report."""
-    complete = execute(plan, out, pool, watch, command)
-    if complete:
-        from mijax.analysis.report.page import write_report
+def conclude(out: Path) -> None:
+    from mijax.analysis.report.page import write_report
 
-        with writing_to(out):
-            write_report(RunDirectory(out))
+    with writing_to(out):
+        write_report(RunDirectory(out))
+
+
+def carry_out(planned: Callable[[], Plan], out: Path, compute: Compute, watch: Watcher, command: str) -> bool:
+    """Trains what is missing. True if the study is complete and its report written."""
+    if compute.slurm:
+        require_slurm()
+        complete = _on_cluster(planned(), out, compute, watch, command)
+    else:
+        require_no_array(out)
+        with worker_pool(compute) as pool:  # first, so that a worker starts up while the data is read
+            complete = execute(planned(), out, pool, watch, command)
+    if complete:
+        conclude(out)
     return complete
+
+
+def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command: str) -> bool:
+    if (array := compute.array()) and array.gpus and not has_plugin():
+        say(f"Warning: the tasks ask for GPUs, but would run on the CPU. {CUDA_REMEDY}")
+    submission, new = submit(plan, out, compute, command, watching, conclude)
+    if submission is None:
+        return True
+    job = f"the SLURM job {submission.job}"
+    say(f"Submitted {job}." if new else f"Nothing was submitted: {job} is already at work on this study.")
+    if compute.detach:
+        return False
+    try:
+        follow(submission, Status(plan.jobs, RunDirectory(out), counted(submission.tasks, "task")), out, watch)
+    except KeyboardInterrupt:
+        say(f"The tasks go on, and the last writes the report. `scancel {submission.job}` stops them.")
+        raise
+    return True
 
 
 def run(
@@ -55,6 +91,7 @@ def run(
         data: `Trials`, or whatever `load` reads. With none, the study file's data or else the simulator.
         out: The run directory.
         compute: `devices`, `shard`, `lane_width` and the other flags of `mijax study` that say where it runs.
+            `slurm` takes a dict too. With `detach`, the table holds only the jobs that were finished before.
     """
 
     require_fields(Compute, compute)
@@ -64,7 +101,7 @@ def run(
     command = f"mijax.run(mijax.Study({settings}), {source}, out={str(out)!r})"
     if not isinstance(study, Study):
         command = f"mijax.run({str(study)!r}, {source}, out={str(out)!r})"
-    with worker_pool(Compute(**compute)) as pool:
-        plan = plan_study(file.study, file.data if data is None else data, file.reading)
-        run_plan(plan, Path(out), pool, lambda status: None, command)
+    planned = functools.partial(plan_study, file.study, file.data if data is None else data, file.reading)
+    with watching() as watch:
+        carry_out(planned, Path(out), Compute(**compute), watch, command)
     return Results(RunDirectory(Path(out))).table()

@@ -22,9 +22,10 @@ from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally
 from mijax.engine.lanes import Lanes
 from mijax.engine.network import Network
+from mijax.ops.tuning import Tuning
 from mijax.planning.plan import Plan
 from mijax.running.cell_inputs import CellInputs, feature_extractor
-from mijax.running.worker import make_task
+from mijax.running.worker import device_model, make_task
 from mijax.storage.checkpoint import write_checkpoint
 from mijax.storage.records import make_record
 
@@ -69,12 +70,12 @@ class Probe:
         before = tally.seconds
         try:
             self.train = warmed_up(lanes, (features, labels))
-        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        except Exception as error:
             if not out_of_memory(error):
                 raise
             return None
         work = {name: x[0] for name, x in lanes.blank_work().items()}
-        step = jax.make_jaxpr(lanes.learner.train)(lanes.feature_table, lanes.read([0])[0], work)
+        step = jax.make_jaxpr(lanes.learner.train)(lanes.feature_table, lanes.read(0), work)
         flops = matmul_flops(step.jaxpr) / blueprint.batch
         return {"compile_seconds": tally.seconds - before, "flops_per_trial": flops}
 
@@ -86,11 +87,16 @@ class Probe:
             1 if sys.platform == "darwin" else 1024
         )
 
-    def matmul_peak(self, dtype: str) -> float:
+    def device_model(self) -> str:
+        return device_model()
+
+    def matmul_peak(self, tuning: Tuning) -> float:
         """FLOP/s of one device on a large matrix product."""
         size = 1024 if jax.default_backend() == "cpu" else 8192
-        x = jnp.ones((size, size), dtype)
-        product = jax.jit(lambda a, b: jnp.matmul(a, b, preferred_element_type=jnp.float32))
+        x = jnp.ones((size, size), tuning.operand_dtype)
+        product = jax.jit(
+            lambda a, b: jnp.matmul(a, b, precision=tuning.matmul_precision, preferred_element_type=jnp.float32)
+        )
         return 2 * size**3 / _median_seconds(lambda: product(x, x), 9)
 
     def features(self, plan: Plan) -> dict[str, float]:

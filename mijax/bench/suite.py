@@ -1,20 +1,30 @@
 """Which measurements `mijax bench` takes: a base case, with one thing varied at a time."""
 
 import dataclasses
+import math
 import statistics
+import tempfile
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from mijax.engine.blueprint import Layout
 from mijax.machine import cpu_fact
-from mijax.ops.tuning import PRECISIONS
+from mijax.ops.tuning import PRECISIONS, Tuning
 from mijax.planning.plan import Plan, make_plan
+from mijax.running.execution import execute
 from mijax.running.hardware import Hardware, environments
+from mijax.running.hosts import Share
+from mijax.running.pool import worker_pool
 from mijax.running.processes import Worker, started
+from mijax.running.status import Status
+from mijax.settings.compute import Compute
 from mijax.settings.study import Study
 from mijax.storage.checkpoint import versions
 from mijax.trials.simulator import simulate
+from mijax.trials.trials import Trials
 
 ROUNDS = 3
 PROBES = "mijax.bench.probes:answer"
@@ -42,7 +52,7 @@ def default_choices(hardware: Hardware, conv: str | None) -> dict[str, Sequence[
         "devices": [hardware.devices, *(2**n for n in reversed(range((hardware.devices - 1).bit_length())))],
         "lane_width": [1, 4] if hardware.on_cpu else [16, 1, 4, 64],
         "conv": list(dict.fromkeys([conv, "winograd"])) if hardware.on_cpu else ["lax", "winograd"],
-        "precision": list(PRECISIONS),
+        "precision": ["f32", "bf16"] if hardware.on_cpu else list(PRECISIONS),
         "segment": ["0-4", "0-2", "0-1"],
     }
 
@@ -65,23 +75,50 @@ def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Call
     for case, row in zip(chosen, training, strict=True):
         alone = speeds.get(dataclasses.replace(case, devices=1))
         row["scaling_efficiency"] = speeds[case] / alone / case.devices if alone and speeds[case] else None
+    tell("A short study")
+    speed = training[0]["trials_per_second"]
+    study = _study(trials, chosen[0], hardware, speed * seconds) if speed else None
     tell("Features and prediction")
     plan = make_plan(Study(), trials)
     with started(PROBES, environments(Hardware(hardware.kind, 1))) as workers:
-        (features,) = _ask(workers, "features", plan)
+        (features,), (model,) = _ask(workers, "features", plan), _ask(workers, "device_model")
     with started(PROBES, [{}]) as workers:  # as in a user's own process
         (latency,) = _ask(workers, "latency", plan)
     return {
-        "hardware": {"kind": hardware.kind, "devices": hardware.devices, "cpu": cpu_fact("model name")},
+        "hardware": {"kind": hardware.kind, "devices": hardware.devices, "model": model, "cpu": cpu_fact("model name")},
         "versions": versions(),
         "training": training,
+        "study": study,
         "features_trials_per_second": features,
         "latency": latency,
     }
 
 
+def _study(trials: Trials, case: Case, hardware: Hardware, trials_to_train: float) -> dict[str, float]:
+    """The base case as a study runs it: two rounds of jobs that validate, stop early and are written to disk."""
+    jobs = 2 * case.devices * case.lane_width
+    seeds = range(-(-jobs // len(set(trials.subjects))))
+    epochs = max(math.ceil(trials_to_train / jobs / len(trials)), 2)
+    stated = {"epochs": epochs, "patience": max(epochs // 4, 1), "precision": case.precision}
+    plan = make_plan(Study(segments=(case.segment,), seeds=tuple(seeds), **stated), trials)  # type: ignore[arg-type]
+    compute = Compute(
+        devices=case.devices, lane_width=case.lane_width, conv=case.conv, mesh=hardware.kind == "simulated"
+    )
+    seen: deque[Status] = deque(maxlen=1)
+    with tempfile.TemporaryDirectory() as out, worker_pool(compute) as pool:
+        execute(plan, Path(out), pool, seen.append, "mijax bench", Share(plan.jobs[:jobs]))
+    status, usage = seen[0], seen[0].usage
+    return {
+        "jobs": jobs,
+        "trials_per_second": status.trials / usage["seconds"] * pool.hardware.workers,
+        "lane_use": usage["job_steps"] / usage["lane_steps"],
+        "share_of_time_training": usage["training_seconds"] / usage["seconds"],
+    }
+
+
 def _train(plan: Plan, case: Case, hardware: Hardware, seconds: float) -> dict[str, Any]:
-    blueprint, layout = plan.jobs[0].blueprint, Layout(case.devices // hardware.workers, case.lane_width, case.conv)
+    blueprint = plan.jobs[0].blueprint
+    layout = Layout(case.devices // hardware.workers, case.lane_width, case.conv, scanned=hardware.kind != "cores")
     channels, rows, frames = blueprint.shape
     shape = {"input": [rows, channels * frames], "batch": blueprint.batch}
     with started(PROBES, environments(hardware)) as workers:
@@ -91,7 +128,7 @@ def _train(plan: Plan, case: Case, hardware: Hardware, seconds: float) -> dict[s
         _ask(workers, "train", seconds / ROUNDS)  # the first steps leave few zeros to skip
         speeds = [sum(_ask(workers, "train", seconds / ROUNDS)) for _ in range(ROUNDS)]
         memory = max(_ask(workers, "peak_bytes"))
-        peak = sum(_ask(workers, "matmul_peak", PRECISIONS[case.precision])) * layout.devices
+        peak = sum(_ask(workers, "matmul_peak", Tuning(case.conv, case.precision))) * layout.devices
     speed = statistics.median(speeds)
     return shape | {
         "trials_per_second": speed,

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mijax.cli.output import print_json, print_table, say
+from mijax.cli.output import print_json, print_table
 from mijax.errors import InputError
 from mijax.fields import at_least, checked, number, one_of, setting
 from mijax.ops.tuning import LOWERINGS, PRECISIONS
-from mijax.running.hardware import find_hardware
+from mijax.running.hardware import find_hardware, hardware_warnings
 from mijax.running.lowering import settle_conv
 from mijax.settings.study import Study
+from mijax.text import say
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class BenchCommand:
     convs: tuple[str, ...] | None = setting(one_of(LOWERINGS))
     """Convolution lowerings. Default: native winograd on a CPU, else lax winograd."""
     precisions: tuple[str, ...] | None = setting(one_of(PRECISIONS))
-    """Default: f32 bf16."""
+    """Default: f32 bf16, and on an accelerator tf32 too."""
     segments: tuple[str, ...] | None = None
     """These set the input shape. Default: 0-4 0-2 0-1."""
     mesh: bool = False
@@ -50,13 +51,15 @@ class BenchCommand:
         hardware = find_hardware((self.devices and max(self.devices)) or None, self.mesh)
         if self.devices and max(self.devices) > hardware.devices:
             raise InputError(f"--devices {max(self.devices)}: this process may use only {hardware}.")
+        for warning in hardware_warnings(hardware):
+            say(warning)
         stated_native = "native" if "native" in (self.convs or ()) else None
         conv = settle_conv(stated_native, hardware, bool(stated_native or not self.convs), say)
         defaults = default_choices(hardware, conv)
         stated = (self.devices, self.lane_widths, self.convs, self.precisions, self.segments)
         choices = {name: values or defaults[name] for name, values in zip(defaults, stated, strict=True)}
         measured = run_suite(hardware, cases(choices), self.seconds, say)
-        title = f"tfoc on {hardware} ({measured['hardware']['cpu']})"
+        title = f"tfoc on {hardware} ({measured['hardware']['model']})"
         if self.json:
             print_json(measured)
         else:
@@ -83,6 +86,12 @@ def _print(measured: dict[str, Any], title: str) -> None:
     if any(row["conv"] == "native" for row in measured["training"]):
         print("\nNative blocks skip zeros but count as direct convolutions, so they can pass the matmul peak.")
         print("They are for f32: with bf16 the blocks fall back to winograd.")
+    if study := measured["study"]:
+        print(
+            f"\nThe first case as a study of {study['jobs']} jobs, less compiling: {study['trials_per_second']:,.0f} "
+            f"trials/s. Lane use: {study['lane_use']:.0%} of the lanes' steps trained a job. Training steps took "
+            f"{study['share_of_time_training']:.0%} of the workers' time."
+        )
     features, latency = measured["features_trials_per_second"], measured["latency"]
     print(f"\nBand-pass and STFT on one device: {features['mijax']:,.0f} trials/s; SciPy: {features['scipy']:,.0f}.")
     print(

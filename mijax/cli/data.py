@@ -6,10 +6,11 @@ from pathlib import Path
 
 import tyro
 
-from mijax.cli.output import data_line, data_notes, print_json, print_table, say
+from mijax.cli.output import data_line, data_notes, print_json, print_table
 from mijax.errors import InputError
 from mijax.files import writing_to
 from mijax.reading.options import ReadOptions
+from mijax.text import say
 
 
 @dataclass(frozen=True)

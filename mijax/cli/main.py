@@ -14,12 +14,14 @@ from mijax.cli.inspect import InspectCommand
 from mijax.cli.methods import MethodsCommand
 from mijax.cli.predict import PredictCommand
 from mijax.cli.report import ReportCommand
+from mijax.cli.status import StatusCommand
 from mijax.cli.study import StudyCommand
 from mijax.errors import InputError, RunError
 from mijax.version import __version__
 
 Command = (
     Annotated[StudyCommand, tyro.conf.subcommand("study")]
+    | Annotated[StatusCommand, tyro.conf.subcommand("status")]
     | Annotated[DataCommand, tyro.conf.subcommand("data")]
     | Annotated[ReportCommand, tyro.conf.subcommand("report")]
     | Annotated[InspectCommand, tyro.conf.subcommand("inspect")]

@@ -1,15 +1,10 @@
 """Printing. Results go to standard output; progress and warnings to standard error."""
 
 import json
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mijax.text import counted
-
-
-def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
 
 
 def print_json(value: Any) -> None:
@@ -47,9 +42,3 @@ def data_notes(summary: Mapping[str, Any]) -> list[str]:
         *(f"Dropped {counted(count, 'trial')}: {reason}." for reason, count in summary["dropped"].items()),
         *(f"Warning: {text}" for text in summary["warnings"]),
     ]
-
-
-def duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

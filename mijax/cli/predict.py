@@ -6,11 +6,11 @@ from pathlib import Path
 
 import tyro
 
-from mijax.cli.output import data_line, data_notes, say
+from mijax.cli.output import data_line, data_notes
 from mijax.errors import InputError
 from mijax.files import write_text, writing_to
 from mijax.reading.options import ReadOptions
-from mijax.text import counted, csv_text
+from mijax.text import counted, csv_text, say
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import dataclasses
 import shlex
 import time
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,14 +10,15 @@ from typing import TYPE_CHECKING
 
 import tyro
 
-from mijax.cli.output import data_line, data_notes, duration, print_table, say
+from mijax.cli.dry_run import print_forecast
+from mijax.cli.output import data_line, data_notes, print_json, print_table
 from mijax.errors import RunError
 from mijax.files import writing_to
 from mijax.planning.study_file import StudyFile, open_study
 from mijax.reading.options import ReadOptions
 from mijax.settings.compute import Compute
 from mijax.settings.study import Study
-from mijax.text import counted
+from mijax.text import duration, say
 
 if TYPE_CHECKING:
     from mijax.planning.plan import Plan
@@ -36,14 +36,15 @@ class StudyCommand:
     """The run directory. Default: runs/ and the preset's or file's name."""
     dry_run: bool = False
     """Show jobs, compiled shapes, memory and estimated time, and train nothing."""
+    json: bool = False
+    """Print JSON: with --dry-run each task's jobs, shapes and lanes, else the counts of `mijax status`."""
     study: Study = field(default_factory=Study)
     reading: ReadOptions = field(default_factory=ReadOptions)
     compute: Compute = field(default_factory=Compute)
 
     def run(self, arguments: Sequence[str]) -> None:
-        from mijax.api.studies import run_plan
-        from mijax.cli.progress import watching
-        from mijax.running.pool import worker_pool
+        from mijax.api.progress import watching
+        from mijax.api.studies import carry_out
         from mijax.storage.directory import RunDirectory
 
         started = time.monotonic()
@@ -52,13 +53,23 @@ class StudyCommand:
         with writing_to(out):
             RunDirectory(out).require_usable()
         if self.dry_run:
-            _print_forecast(self._plan(file), out, self.compute)
+            print_forecast(self._plan(file), out, self.compute, self.json)
             return
-        with worker_pool(self.compute) as pool:
-            plan = self._plan(file)
-            with watching() as watch:
-                reported = run_plan(plan, out, pool, watch, _repeat_command(arguments))
-        _print_outcome(out, reported, time.monotonic() - started)
+        with watching() as watch:
+            reported = carry_out(lambda: self._plan(file), out, self.compute, watch, _repeat_command(arguments))
+        counts, elapsed = RunDirectory(out).counts(), duration(time.monotonic() - started)
+        if self.json:
+            print_json(counts | {"report": str(out / "report.html") if reported else None})
+        elif reported:
+            _print_results(out)
+            print(f"\nFinished in {elapsed}. Report: {out / 'report.html'}")
+        elif self.compute.detach:
+            print(f"`mijax status {shlex.quote(str(out))}` shows how far it is. The last task writes the report.")
+        else:
+            left = counts["running"] + counts["left"]
+            print(f"This part finished in {elapsed}. Jobs left: {left:,}. The last part writes the report.")
+        if counts["failed"] and not counts["done"]:
+            raise RunError("Every job failed. Try a lower --learning-rates, or another --scalings.")
 
     def _plan(self, file: StudyFile) -> "Plan":
         from mijax.api.studies import plan_study
@@ -76,6 +87,8 @@ def _repeat_command(arguments: Sequence[str]) -> str:
     kept, rest = [], iter(arguments)
     for argument in rest:
         name, equals, _ = argument.partition("=")
+        if name == "--detach":
+            continue
         if name not in ("--shard", "--coordinator", "--hosts", "--rank"):
             kept.append(argument)
         elif not equals:
@@ -83,30 +96,7 @@ def _repeat_command(arguments: Sequence[str]) -> str:
     return shlex.join(["mijax", *kept])
 
 
-def _print_forecast(plan: "Plan", out: Path, compute: Compute) -> None:
-    from mijax.running.forecast import forecast
-
-    expected = forecast(plan, out, compute, say)
-    grid = (
-        counted(len(plan.cells), "cell"),
-        counted(max(Counter(job.cell for job in plan.jobs if job.seed == plan.jobs[0].seed).values()), "fold"),
-        counted(len(plan.study.seeds or [0]), "seed"),
-    )
-    uneven = " at most" if len(set(Counter(job.cell for job in plan.jobs).values())) > 1 else ""
-    print(f"{counted(len(plan.jobs), 'job')}:{uneven} {' × '.join(grid)}. To train here: {expected.missing:,}.")
-    if expected.missing:
-        print(f"{counted(len(expected.shapes), 'compiled shape')}:\n")
-        print_table(["method", "features", "batch", "jobs"], expected.shapes)
-        print(
-            f"\nMemory: about {expected.worker_bytes / 1e9:.1f} GB for each of {counted(expected.workers, 'worker')}."
-        )
-        cores = counted(expected.workers, "core")
-        print(f"Estimated time: about {duration(expected.seconds)} on {cores} of an AMD EPYC, less if jobs stop early.")
-        lowering = f" with --conv {expected.conv}" if expected.conv else ""
-        print(f"This study would run on {expected.hardware}{lowering}; `mijax bench` measures their speed.")
-
-
-def _print_outcome(out: Path, reported: bool, seconds: float) -> None:
+def _print_results(out: Path) -> None:
     from mijax.analysis.report.tables import accuracy_by_setting
     from mijax.analysis.results import Results
     from mijax.storage.directory import RunDirectory
@@ -124,10 +114,3 @@ def _print_outcome(out: Path, reported: bool, seconds: float) -> None:
         print(
             f"\n{len(results.failed)} of the jobs failed, with a loss that is not finite; see `state` in results.csv."
         )
-    if reported:
-        print(f"\nFinished in {duration(seconds)}. Report: {out / 'report.html'}")
-    else:
-        rest = f"Jobs left: {results.missing:,}. The last part" if results.missing else "The first host"
-        print(f"\nThis part finished in {duration(seconds)}. {rest} writes the report.")
-    if results.failed and len(results.failed) == len(results.records):
-        raise RunError("Every job failed. Try a lower --learning-rates, or another --scalings.")

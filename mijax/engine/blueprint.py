@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+LANE_WIDTHS = (1, 4, 16, 64)  # that an accelerator tries
+FROZEN = "frozen"  # the variant that trains only a backbone's head
+
 
 @dataclass(frozen=True)
 class Blueprint:
@@ -47,6 +50,7 @@ class Layout:
     width: int = 1  # lanes per device
     conv: str = "winograd"
     cells: int = 1  # cells whose features are on the devices at once
+    scanned: bool = False  # every call takes the same number of steps, so that an accelerator need not ask the host
 
     @property
     def lanes(self) -> int:

@@ -24,15 +24,23 @@ CPU_OPTIONS = {
 
 @dataclass
 class Tally:
-    programs: int = 0
+    programs: int = 0  # that this process compiled, as opposed to loaded
     seconds: float = 0.0
+    waited: float = 0.0  # for any program, also one that was loaded or that another process compiled
 
 
-tally = Tally()  # what this process compiled, as opposed to loaded
+tally = Tally()
 
 
 def compiled(description: str, lower: Callable[[], Any], devices: Sequence[Any], cached: bool = True) -> Any:
     """The executable for `lower()`, which `description` must identify together with mijax's own source."""
+    started = time.perf_counter()
+    executable = _load_or_compile(description, lower, devices, cached)
+    tally.waited += time.perf_counter() - started
+    return executable
+
+
+def _load_or_compile(description: str, lower: Callable[[], Any], devices: Sequence[Any], cached: bool) -> Any:
     target = [(device.platform, device.device_kind, device.id) for device in devices]
     path = cache_path(f"{description} on {target} {devices[0].client.platform_version}", ".xla") if cached else None
     if path is None:
@@ -52,7 +60,8 @@ def compiled(description: str, lower: Callable[[], Any], devices: Sequence[Any],
 
 def _compile(lower: Callable[[], Any], platform: str) -> Any:
     started = time.perf_counter()
-    lowered, options = lower(), dict(CPU_OPTIONS) if platform == "cpu" else {}
+    with jax.default_matmul_precision("highest"):  # float32 on every device, unless a program says otherwise
+        lowered, options = lower(), dict(CPU_OPTIONS) if platform == "cpu" else {}
     while True:
         try:
             executable = lowered.compile(options)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 State = dict[str, Any]
 LANES, EVERYWHERE = PartitionSpec("lane"), PartitionSpec()
+# A longer epoch is cut into equal scans, so that a job can be saved soon after it is asked to stop.
+LONGEST_SCAN, LONGEST_IMAGE_SCAN = 128, 16
 
 
 def over_lanes(function: Callable[..., Any], mesh: Mesh, width: int) -> Callable[..., Any]:
@@ -42,6 +44,25 @@ def _keep_best(_feature_table: jax.Array, best: State, weights: State, improved:
     return jax.tree.map(lambda new, old: jnp.where(improved, new, old), weights, best)
 
 
+def _spread(lanes: int, state: State) -> State:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), state)
+
+
+def _replace(states: State, lane: jax.Array, state: State) -> State:
+    return jax.tree.map(lambda stacked, x: jax.lax.dynamic_update_index_in_dim(stacked, x, lane, 0), states, state)
+
+
+def _select(states: State, lane: jax.Array) -> State:
+    return jax.tree.map(lambda stacked: jax.lax.dynamic_index_in_dim(stacked, lane, keepdims=False), states)
+
+
+def _steps_per_call(blueprint: Blueprint, layout: Layout, on_cpu: bool) -> int:
+    if on_cpu and blueprint.stock_convs:
+        return 1
+    calls = -(-blueprint.steps // (LONGEST_IMAGE_SCAN if blueprint.render else LONGEST_SCAN)) if layout.scanned else 1
+    return -(-blueprint.steps // calls)
+
+
 class Lanes:
     """The device side of training: every lane's state, the features, and the programs that work on them."""
 
@@ -51,8 +72,8 @@ class Lanes:
         self.on_cpu = self.devices[0].platform == "cpu"
         if layout.conv == "native" and blueprint.native_ops:
             calls.registered()  # a cached program is loaded without being traced
-        stepwise = self.on_cpu and blueprint.stock_convs
-        self.steps = 1 if stepwise else blueprint.steps  # the most in one call
+        self.steps = _steps_per_call(blueprint, layout, self.on_cpu)  # at most
+        self._on_host = self.on_cpu and layout.lanes == 1  # the state then needs no program to be moved
         # A CPU is fastest while activations fit its cache, and images may fill any device.
         self._evaluation_batch = blueprint.batch if blueprint.render else 32 if self.on_cpu else 256
         self.mesh = Mesh(np.array(self.devices), ("lane",))
@@ -67,7 +88,7 @@ class Lanes:
     def learner(self) -> "Learner":
         from mijax.engine.step import Learner
 
-        return Learner(self.blueprint, self.layout.conv)
+        return Learner(self.blueprint, self.layout.conv, self.layout.scanned)
 
     @property
     def feature_table(self) -> jax.Array:
@@ -80,33 +101,37 @@ class Lanes:
         self._features[slot] = features.transpose(self.blueprint.stored_axes)
         self._feature_table = None
 
+    def features(self, rows: np.ndarray) -> np.ndarray:
+        """These rows of the table, from the host's copy."""
+        stored = self._features.reshape(-1, *self._features.shape[2:])
+        return stored[rows].transpose(np.argsort(self.blueprint.stored_axes))
+
     def fresh_state(self, slot: int, training: np.ndarray, key: np.ndarray) -> State:
-        """One lane's initial state, on the host. Scaling is fitted to the `training` rows."""
+        """One lane's initial state, on the first device. Scaling is fitted to the `training` rows."""
         chosen = np.zeros(self.blueprint.trials, bool)
         chosen[training] = True
         arguments = (self.feature_table.addressable_data(0), np.int32(slot * self.blueprint.trials), chosen, key)
         start = self._program("start", lambda: jax.jit(self.learner.start).lower(*arguments), self.devices[:1])
-        return jax.device_get(start(*arguments))
+        return start(*arguments)
 
-    def write(self, states: dict[int, State]) -> None:
-        """Replaces the state of some lanes. Lanes that never had one get a copy, and idle on it."""
-        if self.layout.lanes == 1:  # spares two copies of a large network
-            self._state = {}
-            self._state = jax.device_put(jax.tree.map(lambda x: x[None], states[0]), self._by_lane, may_alias=False)
+    def write(self, lane: int, state: State) -> None:
+        """Replaces one lane's state in place. Lanes that never had one get a copy, and idle on it."""
+        if self._on_host:
+            self._state = {}  # frees a large network first
+            stacked = jax.tree.map(lambda x: np.asarray(x)[None], state)
+            self._state = jax.device_put(stacked, self._by_lane, may_alias=False)
             return
-        if self._state and len(states) < self.layout.lanes:
-            stacked = jax.tree.map(np.array, self._state)
+        state = jax.device_put(state, self._everywhere)
+        if self._state:
+            self._state = self._move("replace", _replace, self._by_lane, self._state, np.int32(lane), state)
         else:
-            first = next(iter(states.values()))
-            stacked = jax.tree.map(lambda x: np.repeat(x[None], self.layout.lanes, 0), first)
-        for lane, state in states.items():
-            for target, value in zip(jax.tree.leaves(stacked), jax.tree.leaves(state), strict=True):
-                target[lane] = value
-        self._state = jax.device_put(stacked, self._by_lane, may_alias=False)
+            self._state = self._move("spread", functools.partial(_spread, self.layout.lanes), self._by_lane, state)
 
-    def read(self, lanes: list[int]) -> list[State]:
-        stacked = jax.tree.map(np.array, self._state)
-        return [jax.tree.map(lambda x, lane=lane: x[lane], stacked) for lane in lanes]
+    def read(self, lane: int) -> State:
+        """A copy of one lane's state, on the host."""
+        if self._on_host:
+            return jax.tree.map(lambda x: np.array(x)[0], self._state)
+        return jax.device_get(self._move("select", _select, self._everywhere, self._state, np.int32(lane)))
 
     def blank_work(self) -> dict[str, np.ndarray]:
         """The argument of `train` with every lane idle."""
@@ -156,6 +181,13 @@ class Lanes:
             return program.lower(self.feature_table, *arguments)
 
         return self._program(name, lower, self.devices)(self.feature_table, *arguments)
+
+    def _move(self, name: str, function: Callable[..., State], result: NamedSharding, *arguments: Any) -> State:
+        def lower() -> Any:
+            donated = (0,) if function is _replace else ()
+            return jax.jit(function, out_shardings=result, donate_argnums=donated).lower(*arguments)
+
+        return self._program(name, lower, self.devices)(*arguments)
 
     def _program(self, name: str, lower: Callable[[], Any], devices: list) -> Any:
         if name not in self._programs:

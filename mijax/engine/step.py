@@ -44,8 +44,8 @@ def max_norm(kernel: Array, bound: float) -> Array:
 
 
 class Learner:
-    def __init__(self, blueprint: Blueprint, conv: str) -> None:
-        self.blueprint = blueprint
+    def __init__(self, blueprint: Blueprint, conv: str, scanned: bool = False) -> None:
+        self.blueprint, self.scanned = blueprint, scanned
         self.tuning = Tuning(conv, blueprint.precision)
         self.network = Network(blueprint.build, blueprint.rendered_shape or blueprint.shape, blueprint.classes)
 
@@ -82,11 +82,19 @@ class Learner:
                 moments = optax.tree.set(moments, nu=optax.tree.get(moments, "nu") | squares)
             return weights | natively, moments, scores.at[index].set(score)
 
-        carry = (state["weights"], moments, jnp.zeros((len(work["rows"]), 2)))
-        if len(work["rows"]) == 1:  # only a lane without a job has a count of 0, and its state is never read
-            weights, moments, scores = step(jnp.int32(0), carry)
-        else:
-            weights, moments, scores = lax.fori_loop(0, work["count"], step, carry)
+        def step_if_due(carry: tuple, index: Array) -> tuple[tuple, None]:
+            due = index < work["count"]
+            return jax.tree.map(lambda new, old: jnp.where(due, new, old), step(index, carry), carry), None
+
+        length = len(work["rows"])
+        carry = (state["weights"], moments, jnp.zeros((length, 2)))
+        with jax.default_matmul_precision(self.tuning.matmul_precision):
+            if length == 1:  # only a lane without a job has a count of 0, and its state is never read
+                weights, moments, scores = step(jnp.int32(0), carry)
+            elif self.scanned:
+                (weights, moments, scores), _ = lax.scan(step_if_due, carry, jnp.arange(length))
+            else:
+                weights, moments, scores = lax.fori_loop(0, work["count"], step, carry)
         leaves = {str(number): leaf for number, leaf in enumerate(jax.tree.leaves(moments))}
         return state | {"weights": weights, "optimizer": leaves}, scores
 

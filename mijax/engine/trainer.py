@@ -1,18 +1,29 @@
 """Keeps lanes busy: fills them, trains in rounds, validates, stops early, and saves."""
 
 import time
+from dataclasses import dataclass
 
 import numpy as np
 
+from mijax.engine.compiling import tally
 from mijax.engine.lanes import Lanes
 from mijax.engine.task import State, Supply, Task
 from mijax.features.scaling import apply_scaling
 
 SAVE_SECONDS = 20.0
 SAVE_SHARE = 0.03  # of the time, at most: a large network is saved less often
-# A round is one call to the devices. On an accelerator it spans an epoch unless that would delay saving.
-CPU_ROUND_SECONDS, ACCELERATOR_ROUND_SECONDS = 1.5, 30.0
-FIRST_CPU_ROUND_STEPS = 2
+# A round is one call to the devices. These size it where it is not a scan of fixed length.
+ROUND_SECONDS, FIRST_ROUND_STEPS = 1.5, 2
+
+
+@dataclass
+class Usage:
+    """How well the lanes were used. Compiling counts in neither time."""
+
+    lane_steps: int = 0  # that the devices computed
+    job_steps: int = 0  # of those, the ones that trained a job
+    seconds: float = 0.0
+    training_seconds: float = 0.0  # of those, the ones within training steps
 
 
 def score(probabilities: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
@@ -21,27 +32,36 @@ def score(probabilities: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
     return float(-np.log(np.maximum(likelihood, 1e-30)).mean()), float((probabilities.argmax(1) == labels).mean())
 
 
+def _time_less_compiling() -> float:
+    return time.perf_counter() - tally.waited
+
+
 class Trainer:
     def __init__(self, lanes: Lanes, supply: Supply) -> None:
         self.lanes, self.supply = lanes, supply
         self._active: dict[int, Task] = {}
         self._waiting: Task | None = None  # taken, while no slot is free for its features
         self._slots: list[str | None] = [None] * lanes.layout.cells
-        self._round_steps = min(FIRST_CPU_ROUND_STEPS, lanes.steps) if lanes.on_cpu else lanes.steps
+        self._round_steps = lanes.steps if lanes.layout.scanned else min(FIRST_ROUND_STEPS, lanes.steps)
+        self.usage = Usage()
         self._save_seconds = SAVE_SECONDS
         self._saved_at = time.monotonic()
 
-    def run(self) -> None:
+    def run(self) -> Usage:
         """Trains until the supply has nothing left. A job that ends gives its lane to the next."""
+        started = _time_less_compiling()
         while self._fill():
             if self.lanes.blueprint.solve is None:
                 self._train_round()
             self._validate()
             self._retire()
             self._save()
+        self.usage.seconds = _time_less_compiling() - started
+        return self.usage
 
     def _fill(self) -> bool:
-        states = {}
+        if not self._active:
+            self._saved_at = time.monotonic()
         for lane in range(self.lanes.layout.lanes):
             if lane in self._active:
                 continue
@@ -52,11 +72,8 @@ class Trainer:
             if self._waiting:
                 break
             self._active[lane] = task
-            states[lane], task.state = task.state or self._fresh_state(task), None
-        if states:
-            if len(states) == len(self._active):
-                self._saved_at = time.monotonic()
-            self.lanes.write(states)
+            self.lanes.write(lane, task.state or self._fresh_state(task))
+            task.state = None
         return bool(self._active)
 
     def _hold_features(self, task: Task) -> bool:
@@ -76,9 +93,9 @@ class Trainer:
         blueprint, training = self.lanes.blueprint, task.fitted_rows
         state = self.lanes.fresh_state(self._slots.index(task.features), training, task.key)
         if blueprint.solve is not None:
-            features = np.asarray(self.lanes.feature_table)[self._rows(task, training)]
-            features = features.transpose(np.argsort(blueprint.stored_axes))
-            scaled = np.asarray(apply_scaling(features, state["scaling"], blueprint.scaling))
+            features = self.lanes.features(self._rows(task, training))
+            scaling = {name: np.asarray(x) for name, x in state["scaling"].items()}
+            scaled = np.asarray(apply_scaling(features, scaling, blueprint.scaling))
             state["weights"] = blueprint.solve(scaled, task.labels[training], blueprint.classes)
         if pretrained := self.supply.pretrained(task):
             state["weights"] = state["best"] = state["weights"] | pretrained
@@ -93,11 +110,15 @@ class Trainer:
             work["count"][lane], work["first_step"][lane] = len(trials), task.step
             work["key"][lane], work["rate"][lane] = task.key, task.rate
             work["all_steps"][lane], work["head_factor"][lane] = task.epochs * task.batches.steps, task.head_factor
-        started = time.perf_counter()
+        started = _time_less_compiling()
         scores = self.lanes.train(work)
-        seconds = time.perf_counter() - started
-        budget = CPU_ROUND_SECONDS if self.lanes.on_cpu else ACCELERATOR_ROUND_SECONDS
-        self._round_steps = int(np.clip(budget * work["count"].max() / seconds, 1, self.lanes.steps))
+        seconds, steps = _time_less_compiling() - started, self.lanes.steps
+        if not self.lanes.layout.scanned:
+            steps = int(work["count"].max())
+            self._round_steps = int(np.clip(ROUND_SECONDS * steps / seconds, 1, self.lanes.steps))
+        self.usage.lane_steps += steps * self.lanes.layout.lanes
+        self.usage.job_steps += int(work["count"].sum())
+        self.usage.training_seconds += seconds
         for lane, task in self._active.items():
             progress = task.progress
             for loss, accuracy in scores[lane, : work["count"][lane]].tolist():  # in order, however rounds were cut
@@ -136,7 +157,8 @@ class Trainer:
         if not ended:
             return
         tested = self._predict("best", {lane: task.test for lane, task in ended.items() if not task.diverged})
-        for (lane, task), state in zip(ended.items(), self.lanes.read(list(ended)), strict=True):
+        for lane, task in ended.items():
+            state = self.lanes.read(lane)
             probabilities = tested.get(lane, np.zeros((0, self.lanes.blueprint.classes), np.float32))
             # Max pooling may swallow a NaN, so a finite loss does not prove the weights finite.
             sound = not task.diverged and all(np.isfinite(x).all() for x in (probabilities, *state["weights"].values()))
@@ -147,10 +169,8 @@ class Trainer:
         leaving = [lane for lane, task in self._active.items() if not self.supply.advanced(task)]
         now = time.monotonic()
         overdue = now - self._saved_at >= self._save_seconds
-        lanes = list(self._active) if overdue else leaving
-        if lanes:
-            for lane, state in zip(lanes, self.lanes.read(lanes), strict=True):
-                self.supply.save(self._active[lane], state)
+        for lane in self._active if overdue else leaving:
+            self.supply.save(self._active[lane], self.lanes.read(lane))
         if overdue:
             self._saved_at = time.monotonic()
             self._save_seconds = max(SAVE_SECONDS, (self._saved_at - now) / SAVE_SHARE)

@@ -19,7 +19,7 @@ def conv_block(
     """
     tuning, pool = current_tuning(), (min(pool[0], x.shape[1]), min(pool[1], x.shape[2]))
     rate, seed = noise or (0.0, jnp.uint32(0))
-    if tuning.conv == "native" and tuning.precision == "f32" and calls.takes_block(x, kernel, pool, rate):
+    if tuning.conv == "native" and tuning.precision != "bf16" and calls.takes_block(x, kernel, pool, rate):
         return calls.native_block(x, kernel, bias, seed, pool, rate)
     # Winograd wants the batch last. Between two such blocks the transpositions cancel.
     x = x.transpose(3, 1, 2, 0)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 PORTABLE_LOWERINGS = ("winograd", "lax")  # for any device
 LOWERINGS = ("native", *PORTABLE_LOWERINGS)
-PRECISIONS = {"f32": "float32", "bf16": "bfloat16"}
+# The type of convolution operands, and the precision of other products. An accelerator's default is not float32.
+PRECISIONS = {"f32": ("float32", "highest"), "tf32": ("float32", "high"), "bf16": ("bfloat16", "high")}
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,11 @@ class Tuning:
     @property
     def operand_dtype(self) -> str:
         """The type of convolution operands. Weights, activations and the optimiser stay in float32."""
-        return PRECISIONS[self.precision]
+        return PRECISIONS[self.precision][0]
+
+    @property
+    def matmul_precision(self) -> str:
+        return PRECISIONS[self.precision][1]
 
 
 _current: contextvars.ContextVar[Tuning | None] = contextvars.ContextVar("tuning", default=None)

@@ -21,7 +21,7 @@ PARAMETER_BYTES = 40  # weights, best weights, moments and gradients, and a copy
 
 
 def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
-    return conv == "native" and blueprint.native_ops and blueprint.precision == "f32"
+    return conv == "native" and blueprint.native_ops and blueprint.precision != "bf16"
 
 
 def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") -> float:

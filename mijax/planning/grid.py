@@ -53,6 +53,8 @@ class Grid:
                 grid[column] = [default(self._trials) if callable(default) else default]
             else:
                 grid[column] = [parse(value, column) for value in (stated if isinstance(stated, tuple) else [stated])]
+        if study.precision == "tf32" and not method.solve:  # unlike bf16, it concerns every network
+            grid["precision"] = ["tf32"]
         if method.backbone:
             name, path = find_weights(method.backbone, grid["weights"][0])
             grid["weights"] = [name]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mijax.engine.batches import steps_per_epoch
-from mijax.engine.blueprint import Blueprint
+from mijax.engine.blueprint import FROZEN, Blueprint
 from mijax.errors import InputError
 from mijax.machine import require_memory
 from mijax.methods import method_named
@@ -53,7 +53,7 @@ class Job:
     def worker_bytes(self) -> float:
         return costs.worker_bytes(self.blueprint, self.size)
 
-    @property
+    @functools.cached_property
     def cost(self) -> float:
         return self.steps * self.step_cost + costs.JOB_SECONDS
 
@@ -149,7 +149,7 @@ class _Planner:
             method.name, method.builder(cell), shape, self._classes, rows, 1, steps, cell.scaling or "none", **fields
         )
         if method.backbone and cell.freeze:
-            head = dataclasses.replace(blueprint, build=new_head, shape=(method.backbone.width,), variant="frozen")
+            head = dataclasses.replace(blueprint, build=new_head, shape=(method.backbone.width,), variant=FROZEN)
             return head, Size(method.backbone.width, 0, size.activation_bytes / 8)
         shared = ("shared_axes", "solve", "smoothing", "annealed", "stock_convs", "native_ops", "stored_order")
         fields = {name: getattr(method, name) for name in shared}

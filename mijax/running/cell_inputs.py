@@ -71,8 +71,7 @@ class CellInputs:
 
         def embed(weights: Any, features: jax.Array) -> jax.Array:
             assert method.render
-            with jax.default_matmul_precision("highest"):
-                return self._network(cell).model(weights).embed(method.render(features, cell, sfreq))
+            return self._network(cell).model(weights).embed(method.render(features, cell, sfreq))
 
         return functools.partial(
             trunk_outputs, f"{cell.feature_function()} {sfreq}", embed, self.trunk_weights(cell) | unused_head

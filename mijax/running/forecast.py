@@ -1,14 +1,15 @@
 """What a plan would take, for `--dry-run`."""
 
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from mijax.engine.blueprint import LANE_WIDTHS
 from mijax.planning import costs
-from mijax.planning.plan import Plan
-from mijax.running.execution import own_share
-from mijax.running.hardware import Hardware, find_hardware
+from mijax.planning.plan import Job, Plan
+from mijax.planning.units import among_workers, divide, lane_slots, units_of
+from mijax.running.hardware import Hardware, find_hardware, hardware_warnings
+from mijax.running.hosts import launch_warnings, own_share
 from mijax.running.lowering import settle_conv
 from mijax.running.runner import worker_count
 from mijax.settings.compute import Compute
@@ -16,31 +17,56 @@ from mijax.storage.directory import RunDirectory
 
 
 @dataclass(frozen=True)
+class TaskForecast:
+    jobs: int
+    shapes: int
+    lanes: int  # slots: a lane for the length of a job
+    programs: int  # a shape counts once for each worker that runs it
+    workers: int
+    seconds: float  # on CPU cores
+
+
+@dataclass(frozen=True)
 class Forecast:
-    hardware: Hardware
-    missing: int
-    shapes: list[tuple[str, str, int | None, int]]  # method, features, batch, jobs
-    workers: int = 0
+    hardware: Hardware  # of one task
+    missing: int = 0
+    shapes: list[tuple[str, str, int | None, int]] = field(default_factory=list)  # method, features, batch, jobs
+    tasks: list[TaskForecast] = field(default_factory=list)
     worker_bytes: float = 0.0
-    seconds: float = 0.0
     conv: str | None = None  # None if no model has a choice, or an accelerator measures it
 
 
 def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None] = lambda text: None) -> Forecast:
-    directory, hardware = RunDirectory(out), find_hardware(compute.devices, compute.mesh)
-    jobs = [job for job in own_share(plan, compute)[2] if directory.record(job.key) is None]
+    directory, array = RunDirectory(out), compute.array()
+    if array:
+        offered = array.gpus or array.cpus
+        hardware, jobs = Hardware("gpu" if array.gpus else "cores", min(compute.devices or offered, offered)), plan.jobs
+    else:
+        hardware, jobs = find_hardware(compute.devices, compute.mesh), list(own_share(plan.jobs, compute).jobs)
+        for warning in hardware_warnings(hardware) + launch_warnings(compute):
+            tell(warning)
+    jobs = [job for job in jobs if directory.record(job.key) is None]
     if not jobs:
-        return Forecast(hardware, 0, [])
-    counts = Counter(job.blueprint for job in jobs)
+        return Forecast(hardware)
+    counts = {unit[0].blueprint: len(unit) for unit in units_of(jobs)}
     shapes = [
         (b.name, " × ".join(map(str, b.rendered_shape or b.shape)), None if b.solve else b.batch, n)
         for b, n in counts.items()
     ]
-    workers = worker_count(jobs, hardware)
     wanted = any(blueprint.native_ops for blueprint in counts)
     conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)
-    compiling = sum(costs.compile_seconds(blueprint, conv) for blueprint in counts)
+    width = compute.lane_width or (1 if hardware.kind == "cores" else LANE_WIDTHS[-1])
+    tasks = [
+        _task(share, min(hardware.workers, len(share)) if array else worker_count(share, hardware), width, conv)
+        for share in divide(jobs, min(array.tasks, len(jobs)) if array else 1)
+    ]
+    return Forecast(hardware, len(jobs), shapes, tasks, max(job.worker_bytes for job in jobs), conv if wanted else None)
+
+
+def _task(jobs: Sequence[Job], workers: int, width: int, conv: str | None) -> TaskForecast:
+    shapes, units = units_of(jobs), [unit for share in among_workers(jobs, workers) for unit in units_of(share)]
+    compiling = sum(costs.compile_seconds(unit[0].blueprint, conv) for unit in shapes)
     training = sum(job.steps * costs.step_seconds(job.blueprint, job.size, conv) + costs.JOB_SECONDS for job in jobs)
-    seconds = costs.START_SECONDS + (training + compiling) / workers
-    memory = max(job.worker_bytes for job in jobs)
-    return Forecast(hardware, len(jobs), shapes, workers, memory, seconds, conv if wanted else None)
+    seconds = round(costs.START_SECONDS + (training + compiling) / workers, 1)
+    lanes = sum(lane_slots(len(unit), width) for unit in units)
+    return TaskForecast(len(jobs), len(shapes), lanes, len(units), workers, seconds)

@@ -1,7 +1,9 @@
 """Finds the cores or accelerators, and sets a worker up for each."""
 
+import contextlib
 import importlib.util
 import os
+import subprocess
 from dataclasses import dataclass
 from importlib import metadata
 from multiprocessing.connection import Connection
@@ -13,6 +15,8 @@ from mijax.running.processes import started
 # Scratch memory is freed and taken again at every call; handing it back to the system costs page faults.
 MALLOC_SETTINGS = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_ARENA_MAX": "1"}
 ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+NVIDIA_FILES = ("/dev/nvidia0", "/dev/nvidiactl")
+CUDA_REMEDY = "Install JAX's CUDA plugin: pip install 'jax[cuda12]'."
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,8 @@ class Hardware:
 
     @property
     def workers(self) -> int:
-        return self.devices if self.kind == "cores" else 1
+        """A host's TPU chips belong to one process."""
+        return 1 if self.kind == "tpu" else self.devices
 
     @property
     def on_cpu(self) -> bool:
@@ -36,8 +41,8 @@ class Hardware:
 def find_hardware(devices: int | None, mesh: bool = False) -> Hardware:
     """Accelerators if JAX finds any, else cores. This process starts no backend."""
     found = Hardware("cores", core_count())
-    if _may_have_accelerators():
-        with started("mijax.running.hardware:report_devices", [{}]) as (probe,):
+    if os.environ.get("JAX_PLATFORMS") != "cpu" and has_plugin():
+        with started("mijax.running.hardware:report_devices", [{"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}]) as (probe,):
             platform, count = probe.receive()
         found = found if platform == "cpu" else Hardware(platform, count)
     if found.kind == "cores":
@@ -56,9 +61,8 @@ def _simulated_devices() -> int:
     return int(stated) if stated.isdecimal() else 0
 
 
-def _may_have_accelerators() -> bool:
-    if os.environ.get("JAX_PLATFORMS") == "cpu":
-        return False
+def has_plugin() -> bool:
+    """Whether JAX has one for any accelerator."""
     plugins = metadata.entry_points(group="jax_plugins")
     return bool(plugins) or any(importlib.util.find_spec(name) for name in ("jax_plugins", "libtpu"))
 
@@ -69,11 +73,32 @@ def report_devices(link: Connection) -> None:
     link.send((jax.default_backend(), jax.local_device_count()))
 
 
+def _has_nvidia_gpu() -> bool:
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return visible not in ("", "-1", "NoDevFiles")
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        return b"GPU" in subprocess.run(["nvidia-smi", "-L"], capture_output=True, timeout=10, check=True).stdout
+    return any(map(os.path.exists, NVIDIA_FILES))
+
+
+def hardware_warnings(hardware: Hardware) -> list[str]:
+    if hardware.kind != "cores" or os.environ.get("JAX_PLATFORMS") == "cpu" or not _has_nvidia_gpu():
+        return []
+    remedy = "Check the driver with nvidia-smi, and that the plugin matches JAX." if has_plugin() else CUDA_REMEDY
+    return [
+        f"Warning: this machine has an NVIDIA GPU, but JAX cannot use it and runs on the CPU. {remedy} "
+        "JAX_PLATFORMS=cpu silences this."
+    ]
+
+
 def environments(hardware: Hardware) -> list[dict[str, str]]:
     """What each worker adds to its environment."""
-    if hardware.kind == "simulated":
-        return [{"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(hardware.devices)}]
-    if hardware.kind != "cores":
+    if hardware.on_cpu:
+        shared = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1"} | ONE_THREAD | MALLOC_SETTINGS
+        cores = allowed_cores()
+        return [shared | {"MIJAX_CORE": str(cores[number % len(cores)])} for number in range(hardware.devices)]
+    if hardware.kind == "tpu":
         return [{}]
-    shared = {"JAX_PLATFORMS": "cpu"} | ONE_THREAD | MALLOC_SETTINGS
-    return [shared | {"MIJAX_CORE": str(core)} for core in allowed_cores()[: hardware.devices]]
+    granted = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")  # numbers or UUIDs, as a scheduler set them
+    names = granted if granted[0] else list(map(str, range(hardware.devices)))
+    return [{"CUDA_VISIBLE_DEVICES": name.strip()} for name in names[: hardware.devices]]

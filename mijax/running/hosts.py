@@ -1,25 +1,20 @@
-"""One study across hosts, through `jax.distributed`.
+"""Which part of a study falls to this process. Parts share only the run directory, and never wait for one another."""
 
-Lanes never communicate, so hosts only agree on who is who and wait for each other at the end.
-Each trains one shard on its own devices, into a run directory that all of them can see.
-"""
-
-import atexit
-import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mijax.errors import InputError, RunError
+from mijax.planning.plan import Job
+from mijax.planning.units import divide
 from mijax.settings.compute import Compute
 
-# Set for the tasks of srun and mpirun, but not for a batch script or a job array.
+# In order of precedence: within SLURM, mpirun starts its daemons by srun, and its ranks inherit that step's variables.
+# SLURM sets its pair for the tasks of srun, but not for a batch script.
 LAUNCHERS = (
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-LONGEST_WAIT_SECONDS = 7 * 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -28,41 +23,40 @@ class Hosts:
     rank: int = 0
 
 
-def find_hosts(compute: Compute) -> Hosts:
-    if compute.hosts is not None or compute.rank is not None:
-        if compute.hosts is None or compute.rank is None or not compute.coordinator or compute.rank >= compute.hosts:
-            raise InputError("--hosts, --rank (from 0 to below --hosts) and --coordinator go together.")
-        return Hosts(compute.hosts, compute.rank)
+@dataclass(frozen=True)
+class Share:
+    jobs: Sequence[Job]
+    part: int = 1
+    split: str = "1"  # names the division; only parts of the same one may run side by side
+
+
+def launched() -> Hosts | None:
     for size, rank in LAUNCHERS:
-        if int(os.environ.get(size, 1)) > 1 and rank in os.environ:
+        if os.environ.get(size, "").isdecimal() and os.environ.get(rank, "").isdecimal():
             return Hosts(int(os.environ[size]), int(os.environ[rank]))
-    return Hosts()
+    return None
 
 
-@contextlib.contextmanager
-def together(hosts: Hosts, coordinator: str | None) -> Iterator[None]:
-    """Joins the other hosts, and on leaving waits until all have finished."""
-    if hosts.count == 1:
-        yield
-        return
-    import jax
+def find_hosts(compute: Compute) -> Hosts:
+    """With `--shard` the user has divided the work, so a launcher's ranks do not divide it again."""
+    if compute.hosts:
+        return Hosts(compute.hosts, compute.rank or 0)
+    return Hosts() if compute.shard else launched() or Hosts()
 
-    loopback = coordinator is not None and coordinator.startswith(("127.", "localhost:", "[::1]:"))
-    try:
-        jax.distributed.initialize(
-            coordinator,
-            hosts.count,
-            hosts.rank,
-            coordinator_bind_address=coordinator if loopback else None,  # the default is every interface
-            cluster_detection_method="deactivate" if coordinator else None,
-            shutdown_timeout_seconds=LONGEST_WAIT_SECONDS,
-        )
-    except (ValueError, RuntimeError) as error:
-        raise RunError(f"Cannot join the other hosts ({error}). Name the first with --coordinator HOST:PORT.") from None
-    try:
-        yield
-    except BaseException:
-        # JAX would wait at exit for hosts that may train for days. They learn of this one's end by its heartbeat.
-        atexit.unregister(jax._src.api.clean_up)
-        raise
-    jax.distributed.shutdown()
+
+def own_share(jobs: Sequence[Job], compute: Compute) -> Share:
+    """It ignores what is finished, so a part that is run again gets the same jobs."""
+    hosts, (shard, shards) = find_hosts(compute), compute.part()
+    own = divide(divide(jobs, shards)[shard - 1], hosts.count)[hosts.rank]
+    split = f"{shards}x{hosts.count}" if min(shards, hosts.count) > 1 else str(shards * hosts.count)
+    return Share(own, (shard - 1) * hosts.count + hosts.rank + 1, split)
+
+
+def launch_warnings(compute: Compute) -> list[str]:
+    nodes = os.environ.get("SLURM_JOB_NUM_NODES") or os.environ.get("SLURM_NNODES", "")
+    if not nodes.isdecimal() or int(nodes) < 2 or launched() or compute.shard or compute.hosts:
+        return []
+    return [
+        f"Warning: this SLURM job has {nodes} nodes, but only the first will work. Start the command with "
+        "`srun --ntasks-per-node=1`, or submit it with --slurm."
+    ]

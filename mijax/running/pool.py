@@ -2,19 +2,17 @@
 
 import contextlib
 import dataclasses
-import pickle
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
-
-import cloudpickle
 
 from mijax.files import writing_to
 from mijax.machine import allowed_cores
 from mijax.planning.plan import Plan
 from mijax.running.hardware import environments, find_hardware
 from mijax.running.processes import Worker
+from mijax.running.shared_plan import write_plan
 from mijax.settings.compute import Compute
 
 TARGET = "mijax.running.worker:work"
@@ -36,12 +34,7 @@ class WorkerPool:
     def start(self, plan: Plan, out: Path, count: int, conv: str | None) -> list[Worker]:
         """Gives `count` workers the plan, through a nameless file from which all map one copy of the signals."""
         workers = [self._first, *map(self._spawn, environments(self.hardware)[1:count])]
-        buffers: list[pickle.PickleBuffer] = []
-        pickled, extents = cloudpickle.dumps(plan, protocol=5, buffer_callback=buffers.append), []
-        for buffer in (pickle.PickleBuffer(pickled), *buffers):
-            start = self._shared.seek(-self._shared.tell() % 64, 1)
-            extents.append((start, start + self._shared.write(buffer.raw())))
-        self._shared.flush()
+        extents = write_plan(self._shared, plan)
         # Studies that each use part of a machine would pin their workers to the same cores.
         roam = allowed_cores() if count < len(allowed_cores()) else None
         compute = dataclasses.replace(self.compute, conv=conv)

@@ -1,4 +1,4 @@
-"""Worker processes: one per core, or one for all accelerators.
+"""Worker processes: one per core or GPU.
 
 They are fresh interpreters that never import the caller's script, so notebooks and unguarded scripts work.
 """
@@ -25,7 +25,8 @@ class Worker:
     def __init__(self, target: str, environment: dict[str, str], files: tuple[int, ...] = ()) -> None:
         self.link, far_end = Pipe()
         start = (
-            "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "  # Ctrl-C is the parent's to handle
+            # A terminal and SLURM signal every process, and these are the parent's to handle.
+            "import signal as s, sys; [s.signal(n, s.SIG_IGN) for n in (s.SIGINT, s.SIGTERM, s.SIGUSR2)]; "
             f"sys.path[:] = {list(map(str, sys.path))!r}; from mijax.running.processes import serve; serve()"
         )
         self.process = subprocess.Popen(

@@ -1,67 +1,73 @@
-"""Decides which worker trains which job."""
+"""Decides which of a host's workers trains which job."""
 
+import itertools
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mijax.engine.blueprint import Blueprint
 from mijax.planning.plan import Job
+from mijax.planning.units import among_workers
 
 SWAP_MARGIN_SECONDS = 4.0
 
 
 class Scheduler:
-    """Workers stay with a compiled shape while it has jobs, and start on different shapes so that each compiles once.
+    """Each worker has its own units. One that runs out takes over a unit, or half of one, from the busiest.
 
-    The last jobs take turns, so that nine jobs on two cores last four and a half jobs' time, not five.
+    With `take_turns` the last jobs do so, and nine jobs on two cores last four and a half jobs' time, not five.
     """
 
-    def __init__(self, jobs: Sequence[Job], workers: int, take_turns: bool, steps_done: dict[str, int]) -> None:
-        self._workers, self._take_turns = workers, take_turns
-        self._steps_done = steps_done
-        self._queues: dict[Blueprint, deque[Job]] = {}
-        for job in sorted(jobs, key=lambda job: job.key not in steps_done):
-            self._queues.setdefault(job.blueprint, deque()).append(job)
-        self._waiting = len(jobs)
-        self._shape_of: dict[int, Blueprint] = {}
+    def __init__(self, jobs: Sequence[Job], workers: int, take_turns: bool, remaining: Callable[[Job], float]) -> None:
+        self._take_turns, self._remaining = take_turns, remaining
+        begun_first = sorted(jobs, key=lambda job: remaining(job) == job.cost)
+        self._queues = [deque(share) for share in among_workers(begun_first, workers)]
 
-    def remaining(self, job: Job) -> float:
-        return job.cost - self._steps_done.get(job.key, 0) * job.step_cost
+    def next_unit(self, worker: int) -> list[Job]:
+        """The jobs that the worker can expect from `take`, if it now compiles their shape."""
+        if self._near_end():
+            return [self._longest_waiting()]
+        own = self._queues[worker] or self._take_over(worker, None)
+        return list(itertools.takewhile(lambda job: job.blueprint == own[0].blueprint, own))
 
-    def take(self, worker: int, blueprint: Blueprint | None = None) -> Job | None:
-        """The worker's next job. If it names a blueprint, only a job that has it."""
-        if not self._queues or (blueprint and blueprint not in self._queues):
+    def take(self, worker: int, blueprint: Blueprint) -> Job | None:
+        """The worker's next job, if it has this shape."""
+        if self._near_end():
+            job = self._longest_waiting()
+            queue = next(queue for queue in self._queues if job in queue)
+        elif queue := self._queues[worker] or self._take_over(worker, blueprint):
+            job = queue[0]
+        else:
             return None
-        job = self._longest_waiting() if self._near_end() else self._queues[blueprint or self._next_shape()][0]
-        if blueprint and job.blueprint != blueprint:
+        if job.blueprint != blueprint:
             return None
-        self._queues[job.blueprint].remove(job)
-        if not self._queues[job.blueprint]:
-            del self._queues[job.blueprint]
-        self._waiting -= 1
-        self._shape_of[worker] = job.blueprint
+        queue.remove(job)
         return job
 
-    def advance(self, job: Job, steps: int) -> int:
-        """Notes a job's progress, and returns how many of its steps are new."""
-        before, self._steps_done[job.key] = self._steps_done.get(job.key, 0), steps
-        return max(steps - before, 0)
-
     def should_give_way(self, job: Job) -> bool:
-        if not self._near_end() or self._waiting == self._workers:
+        if not self._near_end() or self._waiting() == len(self._queues):
             return False
-        return self.remaining(self._longest_waiting()) > self.remaining(job) + SWAP_MARGIN_SECONDS
+        return self._remaining(self._longest_waiting()) > self._remaining(job) + SWAP_MARGIN_SECONDS
 
-    def put_back(self, job: Job) -> None:
-        self._queues.setdefault(job.blueprint, deque()).appendleft(job)
-        self._waiting += 1
+    def put_back(self, worker: int, job: Job) -> None:
+        self._queues[worker].appendleft(job)
+
+    def _take_over(self, worker: int, blueprint: Blueprint | None) -> deque[Job]:
+        own = self._queues[worker]
+        others = [queue for queue in self._queues if queue and blueprint in (None, queue[-1].blueprint)]
+        if others:
+            busiest = max(others, key=lambda queue: sum(map(self._remaining, queue)))
+            last = sum(
+                1 for _ in itertools.takewhile(lambda j: j.blueprint == busiest[-1].blueprint, reversed(busiest))
+            )
+            own.extendleft(busiest.pop() for _ in range(last if last < len(busiest) else (last + 1) // 2))
+        return own
+
+    def _waiting(self) -> int:
+        return sum(map(len, self._queues))
 
     def _near_end(self) -> bool:
         # A job that was just put back counts too, hence the equality.
-        return self._take_turns and self._workers > 1 and 0 < self._waiting <= self._workers
+        return self._take_turns and len(self._queues) > 1 and 0 < self._waiting() <= len(self._queues)
 
     def _longest_waiting(self) -> Job:
-        return max((job for queue in self._queues.values() for job in queue), key=self.remaining)
-
-    def _next_shape(self) -> Blueprint:
-        busy = list(self._shape_of.values())
-        return min(self._queues, key=lambda shape: (busy.count(shape), -self._queues[shape][0].cost))
+        return max((job for queue in self._queues for job in queue), key=self._remaining)

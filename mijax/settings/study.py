@@ -76,7 +76,7 @@ class Study:
     patience: int | None = swept("patience", at_least(1), LANE)
     """Stop after so many epochs without a better validation score. Default: 20."""
     precision: str | None = swept("precision", one_of(PRECISIONS), PROGRAM)
-    """f32 (the default), or bf16 for convolution operands in training."""
+    """Of training: f32 (the default), tf32 for a GPU's faster products, or bf16 for convolution operands too."""
     weights: str | None = swept("weights", path_text, SIGNALS)
     """For ImageNet networks: a .safetensors or .pth file, a folder of such, or `random`. Default: download them."""
     freeze: bool = swept("freeze", flag, SIGNALS | PROGRAM, default=False)

@@ -33,7 +33,7 @@ def _checksum(path: Path) -> str | None:
 
 
 @functools.cache
-def _checkpointer() -> Any:
+def checkpointer() -> Any:
     import orbax.checkpoint as ocp
 
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # its failures also arrive as exceptions
@@ -46,7 +46,7 @@ def write_checkpoint(folder: Path, record: dict[str, Any], arrays: Arrays, predi
     try:
         temporary.mkdir()
         stored = {group: {name.replace("/", "."): x for name, x in values.items()} for group, values in arrays.items()}
-        _checkpointer().save(temporary / ARRAYS, stored)
+        checkpointer().save(temporary / ARRAYS, stored)
         write_text(temporary / PREDICTIONS, predictions)
         files = sorted(path for path in (temporary / ARRAYS).rglob("*") if path.is_file())
         checksums = {path.relative_to(temporary).as_posix(): _checksum(path) for path in files}
@@ -102,7 +102,7 @@ def read_arrays(folder: Path, record: dict[str, Any]) -> Arrays:
                 raise DamagedError(f"{folder} is damaged: {name} is missing or does not match its checksum. {REMEDY}")
     except OSError as error:
         raise InputError(f"{folder} cannot be read ({error}).") from None
-    stored = _checkpointer().restore(folder.absolute() / ARRAYS)
+    stored = checkpointer().restore(folder.absolute() / ARRAYS)
     return {
         group: {name.replace(".", "/"): np.asarray(x) for name, x in values.items()} for group, values in stored.items()
     }

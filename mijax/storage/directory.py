@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import fcntl
+import json
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -44,6 +46,14 @@ def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
             dict.fromkeys(plan.methods[cell.method].describe(cell, plan.trials.sfreq) for cell in plan.cells)
         ),
     }
+
+
+class PartTakenError(InputError):
+    """Another process is doing this very part of this study."""
+
+
+def job_keys(manifest: dict[str, Any]) -> list[str]:
+    return [job["key"] for job in manifest["jobs"]]
 
 
 class RunDirectory:
@@ -106,27 +116,57 @@ class RunDirectory:
                 "resume or end it. Then run the same command again."
             ) from None
 
-    @contextlib.contextmanager
-    def claimed(self, manifest: dict[str, Any], part: int, parts: int, jobs: Sequence[Job]) -> Iterator[None]:
-        """Holds this shard's lock, which the system releases however the process ends.
+    def working_parts(self) -> list[str]:
+        """The names of the locks that live processes hold, on any machine."""
+        return sorted(path.name for path in (self.path / LOCKS).glob("shard-*") if _is_held(path))
 
-        Only other shards of the same study and the same split may run beside it.
+    @contextlib.contextmanager
+    def claimed(self, manifest: dict[str, Any], part: int, split: str, jobs: Sequence[Job]) -> Iterator[str]:
+        """Holds this part's lock, which the system releases however the process ends, and yields its name.
+
+        Only other parts of the same study and the same split may run beside it.
         """
-        own = FileLock(self.path / LOCKS / f"shard-{part}-of-{parts}")
+        own = f"shard-{part}-of-{split}"
         with contextlib.ExitStack() as stack:
             with self.guard():
-                running = [path.name for path in (self.path / LOCKS).glob("shard-*") if _is_held(path)]
-                clash = any(name == Path(own.lock_file).name or not name.endswith(f"-of-{parts}") for name in running)
-                if clash or (running and self.manifest()["jobs"] != manifest["jobs"]):
-                    raise InputError(
-                        f"Another mijax process is working in {self.path} ({', '.join(sorted(running))}). Wait for it "
+                running = self.working_parts()
+                foreign = any(not name.endswith(f"-of-{split}") for name in running)
+                foreign = foreign or bool(running and job_keys(self.manifest()) != job_keys(manifest))
+                if foreign or own in running:
+                    raise (InputError if foreign else PartTakenError)(
+                        f"Another mijax process is working in {self.path} ({', '.join(running)}). Wait for it "
                         "or choose another --out. Only different shards of one study can share a folder."
                     )
-                stack.enter_context(own)
+                self._activity(own).unlink(missing_ok=True)
+                stack.enter_context(FileLock(self.path / LOCKS / own))
                 if not running:
                     write_json(self.path / MANIFEST, manifest)
                 self._tidy(None if not running else {job.key for job in jobs})
-            yield
+            yield own
+
+    def _activity(self, part: str) -> Path:
+        return self.path / LOCKS / f"jobs-of-{part}.json"
+
+    def note_running(self, part: str, steps: dict[str, int]) -> None:
+        """The jobs that a part has in training. The note holds only as long as the part's lock."""
+        with contextlib.suppress(OSError):
+            write_json(self._activity(part), steps)
+
+    def running(self) -> dict[str, int]:
+        """The jobs in training, each with its step."""
+        steps: dict[str, int] = {}
+        for part in self.working_parts():
+            with contextlib.suppress(OSError, ValueError):
+                steps |= json.loads(self._activity(part).read_bytes())
+        return steps
+
+    def counts(self) -> dict[str, int]:
+        """Every job of the study is in one of the four."""
+        counts, running = dict.fromkeys(("done", "running", "failed", "left"), 0), self.running()
+        for key in job_keys(self.manifest()):
+            record = self.record(key)
+            counts[record["state"] if record else "running" if key in running else "left"] += 1
+        return counts
 
     def _tidy(self, keys: set[str] | None) -> None:
         """Removes what interrupted writes left: all of it, or that of these jobs."""
@@ -156,8 +196,12 @@ class RunDirectory:
 
 
 def _is_held(path: Path) -> bool:
+    """Asks for a shared lock, which needs no right to write and which no other asker mistakes for a holder's."""
     try:
-        with FileLock(path, timeout=0):
-            return False
-    except Timeout:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
         return True
+    except FileNotFoundError:
+        pass
+    return False

@@ -23,3 +23,6 @@ def test_bench_reports_every_figure(tmp_path, capsys):
     )
     assert measured["latency"]["p99_ms"] >= measured["latency"]["median_ms"] > 0
     assert measured["features_trials_per_second"].keys() == {"mijax", "scipy"} and (tmp_path / "bench.svg").exists()
+    study = measured["study"]
+    assert study["trials_per_second"] > 0 and study["lane_use"] == 1 and 0 < study["share_of_time_training"] < 1
+    assert measured["hardware"]["model"] and (case["conv"], case["precision"]) == ("native", "f32")

@@ -97,10 +97,10 @@ def assert_like_alone(results, alone, names=None):
     "layout",
     [
         Layout(1, 3, cells=2),
-        Layout(2, 2, cells=1),
-        Layout(4, 1, cells=2),
+        Layout(2, 2, cells=1, scanned=True),
+        Layout(4, 1, cells=2, scanned=True),
         Layout(8, 2, cells=3),
-        Layout(2, 2, "lax", 2),
+        Layout(1, 4, "lax", 2, scanned=True),
     ],
     ids=str,
 )
@@ -157,34 +157,69 @@ def test_a_program_compiles_once_unless_its_cache_is_damaged(tmp_path, monkeypat
     assert doubled() == ([2, 2, 2], 3)
 
 
-def test_the_measured_layout_is_the_fastest_and_is_remembered(tmp_path, monkeypatch):
+def test_a_method_is_tuned_once_and_remembered(tmp_path, monkeypatch):
     monkeypatch.setenv("MIJAX_CACHE", str(tmp_path))
-    speeds = {("winograd", 1): 5, ("lax", 1): 10, ("lax", 4): 30, ("lax", 16): 50, ("lax", 50): 0}
-    monkeypatch.setattr(
-        autotune, "trials_per_second", lambda _, layout, cached: speeds.pop((layout.conv, layout.width))
-    )
-    for _ in range(2):  # a second measurement would find `speeds` empty
-        assert autotune.choose_layout(TINY, 2, 100, None, None) == Layout(2, 16, "lax")
-    assert autotune.choose_layout(TINY, 2, 100, 3, "winograd") == Layout(2, 3, "winograd")
+    speeds = {("winograd", 1): 5, ("lax", 1): 10, ("lax", 4): 30, ("lax", 16): 50, ("lax", 50): 52}
+    monkeypatch.setattr(autotune, "trials_per_second", lambda _, layout: speeds.pop((layout.conv, layout.width)))
+    for blueprint in (TINY, dataclasses.replace(TINY, shape=(4, 2, 8))):  # a second measurement finds `speeds` empty
+        assert autotune.Tuner(None, None).layout(blueprint, 50) == Layout(1, 16, "lax", scanned=True)
+    assert autotune.Tuner(3, "winograd").layout(TINY, 50) == Layout(1, 3, "winograd", scanned=True)
 
 
-@pytest.mark.parametrize(("conv", "precision"), [("lax", "f32"), ("lax", "bf16"), ("winograd", "f32")])
-def test_the_tfoc_step_lowers_for_cuda_without_communication_or_host_calls(conv, precision):
+@pytest.mark.parametrize("kind", [ValueError, jax.errors.JaxRuntimeError])
+def test_a_passing_lack_of_memory_is_not_remembered(kind, tmp_path, monkeypatch):
+    def warmed_up(lanes):
+        if lanes.layout.width > fitting:
+            raise kind("RESOURCE_EXHAUSTED: Failed to allocate request for 4.00GiB")
+        return lambda seconds: lanes.layout.width
+
+    monkeypatch.setenv("MIJAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(autotune, "warmed_up", warmed_up)
+    for fitting in (4, 64):
+        assert autotune.Tuner(None, "lax").layout(TINY, 100).width == fitting
+    assert not autotune.out_of_memory(ValueError("shapes differ"))
+
+
+@pytest.mark.parametrize(
+    ("conv", "precision", "products"),
+    [("lax", "f32", "HIGHEST"), ("lax", "tf32", "HIGH"), ("lax", "bf16", "HIGH"), ("winograd", "f32", "HIGHEST")],
+)
+def test_the_tfoc_step_lowers_for_cuda_at_its_precision_without_host_calls(conv, precision, products):
     blueprint = Blueprint("tfoc", TfocNet, (3, 23, 9), 2, 64, 32, 4, precision=precision)
-    lanes, feature_table = Lanes(blueprint, Layout(4, 2, conv)), np.zeros((64, 3, 23, 9), np.float32)
+    lanes, feature_table = Lanes(blueprint, Layout(4, 2, conv, scanned=True)), np.zeros((64, 3, 23, 9), np.float32)
     state = jax.eval_shape(lanes.learner.start, feature_table, 0, np.ones(64, bool), np.ones(2, np.uint32))
     states = jax.tree.map(lambda x: jax.ShapeDtypeStruct((8, *x.shape), x.dtype), state)
-    step = jax.jit(over_lanes(lanes.learner.train, lanes.mesh, 2))
-    exported = jax.export.export(step, platforms=["cuda"])(feature_table, states, lanes.blank_work())
+    step, arguments = (
+        jax.jit(over_lanes(lanes.learner.train, lanes.mesh, 2)),
+        (feature_table, states, lanes.blank_work()),
+    )
+    exported = jax.export.export(step, platforms=["cuda"])(*arguments)
+    module, traced = exported.mlir_module(), str(step.trace(*arguments).jaxpr)
     assert exported.platforms == ("cuda",) and exported.nr_devices == 4
-    assert not re.search("all_reduce|all_gather|all_to_all|collective_|callback|infeed|outfeed", exported.mlir_module())
+    assert not re.search("all_reduce|all_gather|all_to_all|collective_|callback|infeed|outfeed", module)
+    assert "scan[" in traced and "while[" not in traced
+    lines = re.findall(r"stablehlo\.(?:dot_general|convolution).*", module)
+    assert len(lines) > 20 and all(re.search(rf"\b{products}\b", line) for line in lines)
+
+
+def test_usage_counts_the_steps_of_idle_lanes():
+    tasks, layout = make_tasks(3), Layout(1, 2, cells=1, scanned=True)  # 2, 3 and 4 epochs of 6, 7 and 7 steps
+    usage = Trainer(Lanes(TINY, layout), ListSupply(tasks)).run()
+    assert (usage.job_steps, usage.lane_steps) == (2 * 6 + 3 * 7 + 4 * 7, 2 * 6 * TINY.steps)
+
+
+def test_a_long_epoch_is_cut_into_equal_scans(alone, monkeypatch):
+    monkeypatch.setattr("mijax.engine.lanes.LONGEST_SCAN", 4)
+    lanes, supply = Lanes(TINY, Layout(1, 2, scanned=True), cached=False), ListSupply(make_tasks(4))
+    Trainer(lanes, supply).run()
+    assert lanes.steps == 3
+    assert_like_alone(supply.results, alone, "0123")
 
 
 @pytest.mark.skipif(jax.default_backend() == "cpu", reason="needs a GPU or TPU")
 def test_the_measured_layout_on_an_accelerator_trains_like_one_lane(alone):
-    layout = autotune.choose_layout(TINY, jax.local_device_count(), 11, None, None)
-    for name, (_, _, probabilities) in run(make_tasks(), dataclasses.replace(layout, cells=3)).results.items():
-        np.testing.assert_allclose(probabilities, alone[name][2], atol=0.02)  # TensorFloat-32 rounds coarsely
+    layout = autotune.Tuner(None, None).layout(TINY, 11)
+    assert_like_alone(run(make_tasks(), dataclasses.replace(layout, cells=3)).results, alone)
 
 
 def test_rmsprop_and_max_norm_are_keras():

@@ -8,7 +8,6 @@ from studies import LDA, command
 
 import mijax
 from mijax.planning.plan import make_plan
-from mijax.planning.shards import shard_of
 from mijax.planning.study_file import open_study
 
 
@@ -27,6 +26,11 @@ def test_a_method_is_not_repeated_for_a_setting_that_it_ignores(trials):
     study = mijax.Study(methods=["tfoc", "bandpower-lda"], windows=[64, 128, 64], overlaps=[0.25, 0.5])
     assert [cell.method for cell in make_plan(study, trials).cells] == ["tfoc"] * 4 + ["bandpower-lda"]
     assert keys(dataclasses.replace(LDA, epochs=3), trials) == keys(LDA, trials)
+
+
+def test_tf32_reaches_every_network(trials):
+    plan = make_plan(mijax.Study(methods=["compact", "eegnet", "bandpower-lda"], precision="tf32"), trials)
+    assert [cell.precision for cell in plan.cells] == ["tf32", "tf32", None]
 
 
 def test_equal_shapes_and_all_learning_rates_share_a_program(trials):
@@ -50,6 +54,7 @@ def test_equal_shapes_and_all_learning_rates_share_a_program(trials):
         {"batching": "shuffled"},
         {"batch_sizes": 16},
         {"precision": "bf16"},
+        {"precision": "tf32"},
         {"subjects": ["sim01", "sim02"]},
         {"sessions": "1"},
         {"test_sessions": "2"},
@@ -69,15 +74,6 @@ def test_keys_follow_the_content_of_the_data(trials, trials_file):
     assert not any(keys(LDA, trials) & keys(LDA, dataclasses.replace(trials, **change)) for change in changes)
     assert keys(LDA, mijax.load(trials_file)) == keys(LDA, trials)
     assert keys(mijax.Study(segments=["0.0-4"], overlaps=[0.5]), trials) == keys(mijax.Study(), trials)
-
-
-@pytest.mark.parametrize("parts", [1, 2, 5, 200])
-def test_shards_partition_the_jobs_by_cost(trials, parts):
-    jobs = make_plan(open_study("time-segments").study, trials).jobs
-    shards = [shard_of(jobs, part, parts) for part in range(1, parts + 1)]
-    assert sorted(job.key for shard in shards for job in shard) == sorted(job.key for job in jobs)
-    loads = [sum(job.cost for job in shard) for shard in shards]
-    assert max(loads) - min(loads) <= max(job.cost for job in jobs)
 
 
 def test_a_dry_run_writes_nothing(tmp_path, capsys):

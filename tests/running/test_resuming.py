@@ -1,19 +1,33 @@
 """Interruptions, shards and hosts, with real processes."""
 
+import dataclasses
+import json
 import os
 import shutil
 import signal
-import socket
 import sys
 
 import numpy as np
 import psutil
 import pytest
-from studies import LDA, SMALL, SMALL_FLAGS, checkpoint_of, command, spawn, table, train_in_workers, wait_for
+from studies import (
+    LDA,
+    LONGER_FLAGS,
+    SMALL,
+    SMALL_FLAGS,
+    checkpoint_of,
+    command,
+    spawn,
+    table,
+    train,
+    train_in_workers,
+    wait_for,
+)
 
 import mijax
 from mijax.planning.plan import make_plan
 from mijax.storage.directory import RunDirectory, make_manifest
+from mijax.storage.snapshot import snapshot_step
 
 LDA_FLAGS = ["--methods", "bandpower-lda", "--segments", "0-2"]
 # The command, with workers that save after every round instead of every 20 s.
@@ -64,6 +78,11 @@ def kill(process):
     assert workers
 
 
+def status(out, capsys):
+    assert command("status", out, "--json") == 0
+    return json.loads(capsys.readouterr().out)
+
+
 def assert_same_predictions(out, finished):
     assert (out / "predictions.csv").read_bytes() == (finished / "predictions.csv").read_bytes()
     assert not list((out / "unfinished").iterdir()) and not list(out.rglob(".tmp-*"))
@@ -74,7 +93,11 @@ def test_kill_and_resume_while_a_second_process_is_refused(start, finished, tria
     suspend(process, out)  # so that it cannot finish meanwhile
     assert command("study", "--data", trials_file, "--out", out, *SMALL_FLAGS) == 2
     assert "Another mijax process" in capsys.readouterr().err
+    assert status(out, capsys)["running"] > 0
     kill(process)
+    counts = status(out, capsys)
+    assert counts == {"done": counts["done"], "running": 0, "failed": 0, "left": 6 - counts["done"]}
+    assert command("status", out) == 0 and "To finish it:\n  mijax study --data" in capsys.readouterr().out
     train_in_workers(SMALL, trials, out, watch=lambda status: notices.extend(status.notices), devices=1)
     assert notices[0].startswith("Resuming")
     assert_same_predictions(out, finished)
@@ -92,6 +115,16 @@ def test_ctrl_c_then_resume_on_the_accelerator_path(start, finished, trials, tmp
     np.testing.assert_allclose(probabilities[:, 0], table(out).p_left[:60], atol=1e-4)
 
 
+def test_sigterm_saves_every_step(trials_file, tmp_path):
+    flags = ["--data", trials_file, "--out", tmp_path, *LONGER_FLAGS, "--devices", 1]
+    process, directory = spawn("study", *flags, start_new_session=True), RunDirectory(tmp_path)
+    wait_for(lambda: any(directory.running().values()), process)
+    steps = directory.running()
+    os.killpg(process.pid, signal.SIGTERM)  # as SLURM does, to the workers too
+    assert "same command" in process.communicate()[1] and process.returncode == 130
+    assert all(directory.record(key) or snapshot_step(directory.snapshot(key)) >= step for key, step in steps.items())
+
+
 def test_a_killed_shard_completes_the_study_with_nothing_done_twice(start, finished, trials, tmp_path):
     process, out, seen = start("--shard", "1/2", "--devices", "1"), tmp_path / "run", []
     suspend(process, out)
@@ -106,11 +139,13 @@ def test_a_killed_shard_completes_the_study_with_nothing_done_twice(start, finis
 
 
 def test_only_shards_of_one_study_and_split_share_a_directory(trials, tmp_path):
-    directory = RunDirectory(tmp_path)
-    same, other = (make_manifest(make_plan(study, trials), "") for study in (LDA, SMALL))
-    with directory.claimed(same, 1, 2, []):
+    directory, groups = RunDirectory(tmp_path), dataclasses.replace(LDA, protocol="group-kfold", folds=2)
+    same, other = (make_manifest(make_plan(study, trials), "") for study in (groups, SMALL))
+    with directory.claimed(same, 1, "2", []), directory.claimed(same, 2, "2", []):
+        assert directory.working_parts() == ["shard-1-of-2", "shard-2-of-2"]
+    with directory.claimed(same, 1, "2", []):
         for manifest, part, parts in [(same, 1, 2), (same, 2, 3), (same, 1, 1), (other, 2, 2)]:
-            with pytest.raises(mijax.InputError, match="Another"), directory.claimed(manifest, part, parts, []):
+            with pytest.raises(mijax.InputError, match="Another"), directory.claimed(manifest, part, str(parts), []):
                 pass
 
 
@@ -136,16 +171,24 @@ def test_a_full_disk_is_explained_and_the_study_goes_on(finished, trials, trials
     assert_same_predictions(train_in_workers(SMALL, trials, out), finished)
 
 
-def test_two_hosts_run_one_study_over_loopback(finished, trials_file, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = ["--data", trials_file, "--out", tmp_path, *LDA_FLAGS, "--coordinator", address, "--devices", 1]
-    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    launched = [{"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": rank} for rank in "01"]
-    hosts = [spawn("study", *flags, env=direct | environment) for environment in launched]
-    outputs = [host.communicate(timeout=300) for host in hosts]
-    assert [host.returncode for host in hosts] == [0, 0], outputs
-    assert "2 jobs, 0 already" in outputs[0][1] and "1 job, 0 already" in outputs[1][1]
+def test_hosts_do_not_wait_for_one_another_and_the_last_writes_the_report(
+    finished, trials_file, tmp_path, monkeypatch, capsys
+):
+    flags = ["--data", trials_file, "--out", tmp_path, *LDA_FLAGS, "--coordinator", "127.0.0.1:1", "--devices", 1]
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    for rank in "01":
+        assert not (tmp_path / "report.html").exists()
+        monkeypatch.setenv("OMPI_COMM_WORLD_RANK", rank)
+        assert command("study", *flags) == 0
+        assert ("mean ± SD" in capsys.readouterr().out) == (rank == "1")  # a part's mean would mislead
     assert table(tmp_path).p_left.tolist() == table(finished).query("method != 'tfoc'").p_left.tolist()
     assert "Unfinished" not in (tmp_path / "report.html").read_text()
+
+
+def test_ranks_that_were_given_the_same_shard_leave_it_to_one(trials, tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    monkeypatch.setenv("SLURM_PROCID", "1")
+    seen = []
+    with RunDirectory(tmp_path).claimed(make_manifest(make_plan(LDA, trials), "mijax study"), 1, "2", []):
+        train(LDA, trials, tmp_path, shard="1/2", watch=seen.append)
+    assert "Another rank" in seen[0].notices[0] and not list((tmp_path / "checkpoints").iterdir())

@@ -1,91 +1,175 @@
 """Which worker trains what, on which layout and within which limits."""
 
 import os
+import threading
+from types import SimpleNamespace
 
 import pytest
 
 import mijax
 from mijax import machine
+from mijax.engine.blueprint import Layout
+from mijax.engine.trainer import Usage
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
-from mijax.running import worker
-from mijax.running.hardware import Hardware
-from mijax.running.hosts import Hosts, find_hosts
+from mijax.running import hardware, worker
+from mijax.running.background import Background
+from mijax.running.hardware import Hardware, environments, hardware_warnings
+from mijax.running.hosts import Hosts, find_hosts, launch_warnings, own_share
 from mijax.running.scheduler import Scheduler
 from mijax.settings.compute import Compute
 from mijax.storage.directory import RunDirectory
 
 
+def take_next(scheduler, number):
+    unit = scheduler.next_unit(number)
+    return scheduler.take(number, unit[0].blueprint) if unit else None
+
+
 def test_nine_jobs_on_two_workers_last_four_and_a_half():
-    jobs = make_plan(mijax.Study(), mijax.simulate(subjects=9, sessions=1, trials=20)).jobs
-    scheduler, done, running, ticks = Scheduler(jobs, 2, True, {}), {}, {}, 0
-    while running := {n: job for n in (0, 1) if (job := running.get(n) or scheduler.take(n))}:
+    jobs, done = make_plan(mijax.Study(), mijax.simulate(subjects=9, sessions=1, trials=20)).jobs, {}
+    scheduler, running, ticks = Scheduler(jobs, 2, True, lambda job: job.cost - done.get(job, 0) * job.step_cost), {}, 0
+    while running := {n: job for n in (0, 1) if (job := running.get(n) or take_next(scheduler, n))}:
         ticks += 1
         for number, job in list(running.items()):
             done[job] = done.get(job, 0) + 1
-            scheduler.advance(job, done[job])
             if done[job] < job.steps and scheduler.should_give_way(job):
-                scheduler.put_back(running.pop(number))
+                scheduler.put_back(number, running.pop(number))
             elif done[job] == job.steps:
                 del running[number]
     assert all(done[job] == job.steps for job in jobs)
     assert ticks / jobs[0].steps == pytest.approx(4.5, abs=0.06)
 
 
-def test_workers_start_on_different_shapes(trials):
-    scheduler = Scheduler(make_plan(open_study("time-segments").study, trials).jobs, 2, True, {})
-    assert scheduler.take(0).blueprint != scheduler.take(1).blueprint
+def test_workers_start_on_different_shapes_and_one_takes_over_from_a_stalled_one(trials):
+    jobs = make_plan(open_study("time-segments").study, trials).jobs
+    scheduler = Scheduler(jobs, 2, False, lambda job: job.cost)
+    stalled, taken = take_next(scheduler, 0), list(iter(lambda: take_next(scheduler, 1), None))
+    assert stalled.blueprint != taken[0].blueprint
+    assert sorted(job.key for job in [stalled, *taken]) == sorted(job.key for job in jobs)
 
 
-def test_features_on_a_device_do_not_grow_with_the_grid(trials):
-    job, compute = make_plan(mijax.Study(), trials).jobs[0], Compute(lane_width=16, conv="lax")
-    cells = {
-        worker.pick_layout(job, 109 * cells, cells, Hardware("gpu", 8), compute).cells for cells in (10, 100, 1000)
-    }
-    assert cells == {3}
+def test_one_shape_is_divided_among_the_devices():
+    jobs = make_plan(mijax.Study(), mijax.simulate(subjects=9, sessions=1, trials=20)).jobs
+    scheduler = Scheduler(jobs, 4, False, lambda job: job.cost)
+    assert sorted(len(scheduler.next_unit(number)) for number in range(4)) == [2, 2, 2, 3]
 
 
-def test_running_out_of_memory_halves_the_width_and_loses_no_job(trials, tmp_path, monkeypatch):
-    plan, widths, trained = make_plan(mijax.Study(), trials), [], []
+def test_lanes_fit_the_unit_and_features_on_a_device_do_not_grow_with_the_grid():
+    assert worker.fitted(Layout(1, 64), 1, 109, 1) == Layout(1, 55)
+    assert {worker.fitted(Layout(1, 16), 8, 109 * cells, cells).cells for cells in (10, 100, 1000)} == {3}
+
+
+@pytest.mark.parametrize("kind", [ValueError, worker.jax.errors.JaxRuntimeError])
+def test_running_out_of_memory_halves_the_width_and_loses_no_job(kind, trials, tmp_path, monkeypatch):
+    plan, widths, trained = make_plan(mijax.Study(seeds=[0, 1, 2]), trials), [], []
     waiting = [job.key for job in plan.jobs]
 
     def ask(request, *arguments):
         key = waiting.pop() if request in ("next", "more") and waiting else None
-        return (key, 3, 1) if key and request == "next" else key
+        return (key, 9, 1) if key and request == "next" else key
 
     def run(trainer):
         widths.append(trainer.lanes.layout.width)
         names = [task.name for task in iter(trainer.supply.take, None)]
         if widths[-1] > 2:
-            raise worker.jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+            raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         trained.extend(names)
         trainer.supply.held.clear()
+        return Usage()
 
     monkeypatch.setattr(worker.Trainer, "run", run)
-    worker.train_all(
-        worker.JobSupply(ask, plan, RunDirectory(tmp_path)),
-        Hardware("simulated", 2),
-        Compute(lane_width=8, conv="winograd"),
-    )
-    assert widths == [8, 4, 2] and sorted(trained) == sorted(job.key for job in plan.jobs)
+    supply = worker.JobSupply(ask, plan, RunDirectory(tmp_path))
+    worker.train_all(supply, Hardware("simulated", 2), Compute(lane_width=16, conv="winograd"))
+    assert widths == [9, 4, 2] and sorted(trained) == sorted(job.key for job in plan.jobs)
+
+
+def test_writes_go_on_in_order_behind_the_caller_and_their_failure_surfaces():
+    writes, may_write, written = Background(), threading.Event(), []
+    for number in range(3):
+        writes.submit(lambda number=number: may_write.wait(60) and written.append(number), 1)
+    writes.submit(lambda: 1 / 0, 1)
+    assert not written
+    may_write.set()
+    with pytest.raises(ZeroDivisionError):
+        writes.drain()
+    assert written == [0, 1, 2]
+
+
+SRUN = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3", "SLURM_JOB_NUM_NODES": "4"}
 
 
 @pytest.mark.parametrize(
-    ("environment", "hosts"),
+    ("environment", "flags", "hosts", "warned"),
     [
-        ({"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3"}, Hosts(4, 3)),
-        ({"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "1"}, Hosts(2, 1)),
-        ({"SLURM_NTASKS": "4", "SLURM_PROCID": "0"}, Hosts(1, 0)),  # a batch script, not srun
+        (SRUN, {}, Hosts(4, 3), False),
+        (SRUN | {"OMPI_COMM_WORLD_SIZE": "8", "OMPI_COMM_WORLD_RANK": "5"}, {}, Hosts(8, 5), False),
+        (SRUN | {"OMPI_COMM_WORLD_SIZE": "1", "OMPI_COMM_WORLD_RANK": "0"}, {}, Hosts(1, 0), False),
+        (SRUN, {"shard": "4/4"}, Hosts(1, 0), False),
+        (SRUN, {"hosts": 1}, Hosts(1, 0), False),
+        ({}, {"hosts": 3, "rank": 2, "coordinator": "first:1234"}, Hosts(3, 2), False),
+        ({"SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_JOB_NUM_NODES": "4"}, {}, Hosts(1, 0), True),  # no srun
+        ({"SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_JOB_NUM_NODES": "1"}, {}, Hosts(1, 0), False),
     ],
 )
-def test_launchers_are_recognised(environment, hosts, monkeypatch):
+def test_launchers_are_recognised(environment, flags, hosts, warned, monkeypatch):
     monkeypatch.setattr(os, "environ", environment)
-    assert find_hosts(Compute()) == hosts
+    assert (find_hosts(Compute(**flags)), bool(launch_warnings(Compute(**flags)))) == (hosts, warned)
 
 
-def test_a_containers_quota_limits_cores_and_memory(tmp_path, monkeypatch):
-    (tmp_path / "cpu.max").write_text("250000 100000")
-    (tmp_path / "memory.max").write_text("1000000")
+def test_hosts_divide_a_shard_further(trials):
+    jobs = make_plan(open_study("time-segments").study, trials).jobs
+    halves = [own_share(jobs, Compute(shard="2/3", hosts=2, rank=rank)).jobs for rank in (0, 1)]
+    assert all(halves) and set(halves[0]) ^ set(halves[1]) == set(own_share(jobs, Compute(shard="2/3")).jobs)
+
+
+def test_each_gpu_that_was_granted_gets_a_worker(monkeypatch):
+    monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": "5,GPU-1f2e,7"})
+    assert environments(Hardware("gpu", 2)) == [{"CUDA_VISIBLE_DEVICES": name} for name in ("5", "GPU-1f2e")]
+    monkeypatch.setattr(os, "environ", {})
+    assert environments(Hardware("gpu", 2)) == [{"CUDA_VISIBLE_DEVICES": name} for name in "01"]
+    assert environments(Hardware("tpu", 8)) == [{}]
+
+
+@pytest.mark.parametrize(
+    ("environment", "listed", "warned"),
+    [
+        ({}, b"GPU 0: NVIDIA A100", True),
+        ({"CUDA_VISIBLE_DEVICES": "1"}, b"", True),
+        ({"CUDA_VISIBLE_DEVICES": ""}, b"GPU 0: NVIDIA A100", False),
+        ({"JAX_PLATFORMS": "cpu"}, b"GPU 0: NVIDIA A100", False),
+        ({}, b"No devices were found", False),
+    ],
+)
+def test_an_nvidia_gpu_without_the_plugin_earns_a_warning(environment, listed, warned, monkeypatch):
+    monkeypatch.setattr(os, "environ", environment)
+    monkeypatch.setattr(hardware, "has_plugin", lambda: False)
+    monkeypatch.setattr(hardware.subprocess, "run", lambda *_, **__: SimpleNamespace(stdout=listed))
+    assert ["jax[cuda12]" in text for text in hardware_warnings(Hardware("cores", 2))] == [True] * warned
+    assert not hardware_warnings(Hardware("gpu", 1))
+
+
+@pytest.mark.parametrize(
+    ("own", "files"),
+    [
+        ("0::/job/step", {"job/cpu.max": "250000 100000", "job/memory.max": "1000000", "job/step/memory.max": "max"}),
+        (
+            "4:memory:/slurm/job/step\n2:cpu,cpuacct:/slurm/job\n0::/",
+            {
+                "memory/slurm/job/memory.limit_in_bytes": "1000000",
+                "memory/slurm/job/step/memory.limit_in_bytes": "9223372036854771712",
+                "cpu/slurm/job/cpu.cfs_quota_us": "250000",
+                "cpu/slurm/job/cpu.cfs_period_us": "100000",
+            },
+        ),
+    ],
+    ids=["v2", "v1"],
+)
+def test_a_control_group_limits_cores_and_memory(own, files, tmp_path, monkeypatch):
+    for name, text in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
     monkeypatch.setattr(machine, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(machine, "OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(machine, "allowed_cores", lambda: list(range(64)))
     assert (machine.core_count(), machine.memory_bytes.__wrapped__()) == (3, 1_000_000)

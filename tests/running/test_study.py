@@ -1,14 +1,16 @@
 """Whole studies, in real worker processes."""
 
 import dataclasses
+import json
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
-from studies import LDA, SMALL, table, train, train_in_workers
+from studies import LDA, SMALL, checkpoint_of, table, train, train_in_workers
 
 import mijax
+from mijax.machine import cpu_fact
 
 PROBABILITIES = ["p_left", "p_right"]
 
@@ -32,6 +34,11 @@ def test_the_tables_follow_the_contract_and_each_other(finished, trials):
         assert (curves.checkpoint == row.checkpoint).sum() == row.epochs_run
     assert results.groupby("method").accuracy.mean().min() > 0.7
     assert set(predictions.data) == {"simulated"}
+
+
+def test_a_record_names_what_it_was_computed_on(finished):
+    computed = json.loads((checkpoint_of(finished, "tfoc") / "job.json").read_text())["computed"]
+    assert computed == {"device": cpu_fact("model name"), "conv": "native", "precision": "f32", "lane_width": 1}
 
 
 def test_rule_1_nothing_of_the_test_subject_reaches_training(finished, trials, tmp_path):

@@ -9,9 +9,8 @@ from collections.abc import Iterator
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from mijax.cli.output import duration, say
-from mijax.running.runner import Status, Watcher
-from mijax.text import counted
+from mijax.running.status import Status, Watcher
+from mijax.text import counted, duration, say
 
 LINE_SECONDS = 15.0
 RATE_SECONDS = 30.0
@@ -28,7 +27,7 @@ class Meter:
     def describe(self, status: Status) -> str:
         now, jobs = time.monotonic(), f"{status.reused + status.finished}/{status.jobs} jobs"
         if not status.cost_done:
-            return f"{jobs}, compiling"
+            return f"{jobs}, {status.waiting_for}"
         if not self._first_cost:
             self._first_cost, self._first_time = status.cost_done, now
         if not self._marks or self._marks[-1][1] != status.trials:
@@ -56,7 +55,9 @@ def watching() -> Iterator[Watcher]:
         nonlocal next_line, introduced, began
         if not introduced:
             introduced = True
-            say(f"{counted(status.jobs, 'job')}, {status.reused:,} already finished, on {status.hardware}.")
+            say(f"{counted(status.jobs, 'job')}, {status.reused:,} already finished, on {status.place}.")
+            if live:
+                bar.start()
         while status.notices:
             say(status.notices.pop(0))
         text = meter.describe(status)
@@ -67,5 +68,8 @@ def watching() -> Iterator[Watcher]:
             say(text)
             next_line = time.monotonic() + LINE_SECONDS
 
-    with bar if live else contextlib.nullcontext():
+    try:
         yield watch
+    finally:
+        if live:
+            bar.stop()

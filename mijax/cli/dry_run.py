@@ -1,0 +1,54 @@
+"""What `mijax study --dry-run` prints."""
+
+import dataclasses
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mijax.cli.output import print_json, print_table
+from mijax.settings.compute import Compute
+from mijax.text import counted, duration, say
+
+if TYPE_CHECKING:
+    from mijax.planning.plan import Plan
+    from mijax.running.forecast import Forecast
+
+
+def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> None:
+    from mijax.running.forecast import forecast
+
+    expected = forecast(plan, out, compute, say)
+    if as_json:
+        totals = {"cells": len(plan.cells), "jobs": len(plan.jobs), "missing": expected.missing}
+        totals |= {"shapes": len(expected.shapes), "bytes_per_worker": round(expected.worker_bytes)}
+        print_json(totals | {"tasks": list(map(dataclasses.asdict, expected.tasks))})
+        return
+    grid = (
+        counted(len(plan.cells), "cell"),
+        counted(max(Counter(job.cell for job in plan.jobs if job.seed == plan.jobs[0].seed).values()), "fold"),
+        counted(len(plan.study.seeds or [0]), "seed"),
+    )
+    uneven = " at most" if len(set(Counter(job.cell for job in plan.jobs).values())) > 1 else ""
+    where = "on the cluster" if compute.slurm else "here"
+    print(f"{counted(len(plan.jobs), 'job')}:{uneven} {' × '.join(grid)}. To train {where}: {expected.missing:,}.")
+    if expected.missing:
+        _print_work(expected, bool(compute.slurm))
+
+
+def _print_work(expected: "Forecast", on_cluster: bool) -> None:
+    print(f"{counted(len(expected.shapes), 'compiled shape')}:\n")
+    print_table(["method", "features", "batch", "jobs"], expected.shapes)
+    tasks = expected.tasks
+    if on_cluster:
+        print(f"\n{counted(len(tasks), 'task')}:\n")
+        rows = ([number, task.jobs, task.shapes, task.lanes] for number, task in enumerate(tasks))
+        print_table(["task", "jobs", "shapes", "lane slots"], rows, text_columns=0)
+        use, programs = expected.missing / sum(task.lanes for task in tasks), sum(task.programs for task in tasks)
+        print(f"\n{use:.0%} of the lane slots hold a job, and the workers compile {counted(programs, 'shape')} in all.")
+    workers, seconds = sum(task.workers for task in tasks), max(task.seconds for task in tasks)
+    print(f"\nMemory: about {expected.worker_bytes / 1e9:.1f} GB for each of {counted(workers, 'worker')}.")
+    cores = counted(workers, "core")
+    print(f"Estimated time: about {duration(seconds)} on {cores} of an AMD EPYC, less if jobs stop early.")
+    lowering = f" with --conv {expected.conv}" if expected.conv else ""
+    subject = "Each task" if on_cluster else "This study"
+    print(f"{subject} would run on {expected.hardware}{lowering}; `mijax bench` measures their speed.")

@@ -1,0 +1,111 @@
+"""Submits a plan's missing jobs as a job array, unless one is already at work on them."""
+
+import contextlib
+import dataclasses
+import os
+import re
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mijax.errors import InputError, RunError
+from mijax.files import atomic_open, writing_to
+from mijax.planning.plan import Job, Plan
+from mijax.planning.units import divide
+from mijax.running.execution import fetch_all_weights
+from mijax.running.shared_plan import write_plan
+from mijax.running.slurm.queue import FOLDER, Submission, last_submission, require_no_array
+from mijax.running.slurm.task import Submitted, installation, run_task
+from mijax.settings.compute import Compute
+from mijax.settings.slurm import ArrayRequest
+from mijax.storage.directory import RunDirectory, job_keys, make_manifest
+
+PLAN = "plan.bin"
+WARNING_SECONDS = 120  # before the time limit, or a quarter of a short one
+ENDING_SECONDS = 300
+
+
+def submit(
+    plan: Plan, out: Path, compute: Compute, command: str, watching: Callable[[], Any], conclude: Callable[[Path], None]
+) -> tuple[Submission | None, bool]:
+    """The array at work, or None if no job is missing, and whether it was submitted just now."""
+    directory, manifest, request = RunDirectory(out), make_manifest(plan, command), compute.array()
+    assert request
+    out = out.absolute()
+    if re.search(r"%[jtAa]|\\", str(out)) or not str(out).isprintable():
+        raise InputError(f"--out {str(out)!r}: SLURM would take part of this path for a pattern. Choose a plainer one.")
+    with writing_to(out):
+        directory.require_usable()
+        fetch_all_weights(plan, plan.jobs)  # compute nodes often have no network
+        _wait_for_ending_tasks(out)
+        with directory.guard():
+            if (earlier := last_submission(out)) and _states(earlier):
+                if job_keys(directory.manifest()) != job_keys(manifest):
+                    require_no_array(out)
+                return earlier, False
+            with directory.claimed(manifest, 1, "submission", []):
+                directory.write_tables(manifest)
+            missing = [job for job in plan.jobs if directory.record(job.key) is None]
+            if not missing:
+                return None, False
+            (out / FOLDER).mkdir(exist_ok=True)
+            with atomic_open(out / FOLDER / PLAN) as file:
+                extents = write_plan(file, plan)
+            shares = divide(missing, min(request.tasks, len(missing)))
+            local = dataclasses.replace(compute, slurm=None, detach=False, hosts=1, rank=0)
+            told = (len(shares), local, command, installation(), list(map(str, sys.path)), watching, conclude)
+            submission = _sbatch(request, Submitted(out, out / FOLDER / PLAN, extents, *told), shares)
+            submission.save(out)
+            return submission, True
+
+
+def _states(submission: Submission) -> list[str]:
+    states = submission.states()
+    if states is None:
+        raise RunError(
+            f"squeue does not say whether the SLURM job {submission.job} is still at work, so nothing was submitted. "
+            "Run the same command again once squeue answers."
+        )
+    return states
+
+
+def _wait_for_ending_tasks(out: Path) -> None:
+    """Cancelled tasks stay in the queue while they save."""
+    earlier, deadline = last_submission(out), time.monotonic() + ENDING_SECONDS
+    while earlier and set(_states(earlier)) == {"COMPLETING"} and time.monotonic() < deadline:
+        time.sleep(2)
+
+
+def _sbatch(request: ArrayRequest, submitted: Submitted, shares: list[list[Job]]) -> Submission:
+    import submitit
+
+    folder, options = submitted.out / FOLDER, {"job-name": "mijax", "requeue": True} | request.options
+    name = str(options.pop("job-name"))
+    if "no-requeue" in options:
+        del options["requeue"]
+    log = f"{str(folder).replace('%', '%%')}/{'%A_%a' if len(shares) > 1 else '%j'}.log"
+    executor = submitit.SlurmExecutor(folder)
+    executor.update_parameters(
+        job_name=name,
+        ntasks_per_node=1,
+        time=None,  # submitit's default is five minutes; the partition's is better
+        wckey=None,
+        array_parallelism=len(shares),
+        signal_delay_s=min(WARNING_SECONDS, (request.seconds or sys.maxsize) // 4),
+        stderr_to_stdout=True,
+        additional_parameters=options | {"output": log},
+        srun_args=["--output", log, "--open-mode=append"],
+    )
+    keys = [[job.key for job in share] for share in shares]
+    try:
+        # Submitted from within a job, the tasks would inherit that job's limits.
+        with submitit.helpers.clean_env() if "SLURM_JOB_ID" in os.environ else contextlib.nullcontext():
+            jobs = executor.map_array(run_task, [submitted] * len(keys), range(1, len(keys) + 1), keys)
+    except (submitit.core.utils.FailedJobError, submitit.core.utils.FailedSubmissionError) as error:
+        submitted.plan_file.unlink()
+        reasons = " ".join(line for line in str(error).splitlines() if line.startswith("sbatch:")) or str(error)
+        raise InputError(f"--slurm: nothing was submitted. {reasons}") from None
+    cluster = options.get("clusters")
+    return Submission(jobs[0].job_id.partition("_")[0], name, len(shares), str(cluster) if cluster else None)

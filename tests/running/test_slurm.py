@@ -1,0 +1,169 @@
+"""Studies on a real SLURM. They submit jobs, so they run only where MIJAX_TEST_SLURM or SLURM_SANDBOX allows it."""
+
+import dataclasses
+import json
+import os
+import shutil
+import subprocess
+import time
+
+import pytest
+from studies import (
+    LDA,
+    LONGER,
+    LONGER_FLAGS,
+    MIJAX,
+    SMALL,
+    SMALL_FLAGS,
+    command,
+    spawn,
+    table,
+    train_in_workers,
+    wait_for,
+)
+
+import mijax
+from mijax.planning.plan import make_plan
+from mijax.running.shared_plan import write_plan
+from mijax.running.slurm.queue import Submission, last_submission
+from mijax.running.slurm.task import Submitted, installation
+from mijax.storage.directory import RunDirectory
+from mijax.storage.snapshot import snapshot_step
+
+on_slurm = pytest.mark.skipif(
+    not (shutil.which("sbatch") and os.environ.keys() & {"MIJAX_TEST_SLURM", "SLURM_SANDBOX"}),
+    reason="needs a SLURM cluster that may be used: set MIJAX_TEST_SLURM=1",
+)
+
+
+def slurm(*arguments):
+    return subprocess.run(list(map(str, arguments)), capture_output=True, text=True, check=True).stdout
+
+
+def until(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.2)
+
+
+def same_predictions(out, other):
+    return (out / "predictions.csv").read_bytes() == (other / "predictions.csv").read_bytes()
+
+
+@pytest.fixture(scope="module")
+def longer(trials, tmp_path_factory):
+    return train_in_workers(LONGER, trials, tmp_path_factory.mktemp("longer"))
+
+
+@pytest.fixture
+def out(tmp_path):
+    out = tmp_path / "Ada's 100%_run $(x)"
+    yield out
+    if submission := last_submission(out):
+        subprocess.run(["scancel", submission.job], check=False)
+
+
+@on_slurm
+def test_an_array_gives_the_predictions_of_a_local_run(finished, trials_file, out, capsys):
+    flags = ["--data", trials_file, "--out", out, *SMALL_FLAGS, "--slurm", "tasks=2", "gpus=1", "time=10"]
+    assert command("study", *flags, "comment=it's $(touch hacked) `x` #1") == 0
+    printed, said = capsys.readouterr()
+    assert "report.html" in printed and "6 jobs, 0 already finished, on 2 tasks" in said
+    assert same_predictions(out, finished) and not (out / "slurm/plan.bin").exists()
+    submission = last_submission(out)
+    assert "Comment=it's $(touch hacked) `x` #1" in slurm("scontrol", "show", "job", submission.job)
+    assert all("already finished" in submission.log(out, task).read_text() for task in (0, 1))
+    assert command("study", *flags) == 0 and last_submission(out) == submission
+
+
+@on_slurm
+def test_a_detached_study_is_submitted_once_and_ends_with_its_report(finished, trials, out, capsys):
+    request = {"tasks": 2, "hold": True}
+    assert mijax.run(SMALL, trials, out=out, slurm=request, detach=True).empty
+    submission = last_submission(out)
+    mijax.run(SMALL, trials, out=out, slurm=request, detach=True)
+    assert last_submission(out) == submission and submission.states() == ["PENDING"] * 2
+    for study, where in [(SMALL, {}), (LDA, {"slurm": request})]:
+        with pytest.raises(mijax.InputError, match=f"scancel {submission.job}"):
+            mijax.run(study, trials, out=out, **where)
+    assert command("status", out) == 0 and "6 left.\nSLURM job" in capsys.readouterr().out
+    slurm("scontrol", "release", submission.job)
+    until(lambda: submission.states() == [])
+    assert same_predictions(out, finished) and "Unfinished" not in (out / "report.html").read_text()
+    assert command("status", out, "--json") == 0
+    assert json.loads(capsys.readouterr().out) == {"done": 6, "running": 0, "failed": 0, "left": 0}
+
+
+@on_slurm
+@pytest.mark.parametrize("how", [["scontrol", "requeue"], ["scancel", "--signal=USR2"]], ids=["requeued", "warned"])
+def test_a_task_that_must_go_saves_and_goes_on_later(how, longer, trials_file, out):
+    process, directory = (
+        spawn("study", "--data", trials_file, "--out", out, *LONGER_FLAGS, "--slurm", "tasks=1"),
+        RunDirectory(out),
+    )
+    wait_for(lambda: any(directory.running().values()), process)
+    slurm(*how, last_submission(out).job)
+    assert "report.html" in process.communicate()[0] and process.returncode == 0
+    assert same_predictions(out, longer) and "Resuming 1 unfinished" in last_submission(out).log(out, 0).read_text()
+
+
+@on_slurm
+def test_a_cancelled_task_is_reported_and_the_same_command_finishes_its_jobs(longer, trials_file, out):
+    flags, directory = ["--data", trials_file, "--out", out, *LONGER_FLAGS, "--slurm", "tasks=2"], RunDirectory(out)
+    process = spawn("study", *flags)
+    first_task = out / ".locks/jobs-of-shard-1-of-2-tasks.json"
+    wait_for(lambda: first_task.exists() and any(json.loads(first_task.read_text()).values()), process)
+    slurm("scancel", f"{last_submission(out).job}_0")
+    said = process.communicate()[1]
+    assert process.returncode == 1 and "of 3 jobs left. Run the same command again" in said and "CANCELLED" in said
+    assert [snapshot_step(path) > 0 for path in (out / "unfinished").iterdir()] == [True]
+    before = {path: path.stat().st_mtime_ns for path in out.glob("checkpoints/*/job.json")}
+    assert before and directory.counts()["left"] == 3 - len(before)
+    assert command("study", *flags) == 0
+    assert same_predictions(out, longer) and all(path.stat().st_mtime_ns == time for path, time in before.items())
+
+
+@on_slurm
+def test_srun_divides_a_study_among_its_tasks(finished, trials_file, out):
+    process = spawn("study", "--data", trials_file, "--out", out, *SMALL_FLAGS, program=["srun", "-n2", "-c1", *MIJAX])
+    assert process.communicate()[1].count("already finished") == 2 and process.returncode == 0
+    assert same_predictions(out, finished) and (out / "report.html").exists()
+
+
+@on_slurm
+def test_a_refusal_of_sbatch_is_passed_on(trials, out):
+    with pytest.raises(mijax.InputError, match=r"nothing was submitted.*invalid partition"):
+        mijax.run(LDA, trials, out=out, slurm="tasks=2 partition=nowhere")
+    assert table(out, "results").empty
+
+
+def test_without_slurm_it_is_a_clear_error(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert command("study", "--slurm", "tasks=2", "--out", tmp_path / "run") == 2
+    assert "sbatch is not on this machine" in capsys.readouterr().err and not (tmp_path / "run").exists()
+
+
+def test_a_silent_squeue_is_not_taken_for_an_empty_queue(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    for reply, states in [
+        ("echo 'RUNNING|mijax'; echo 'COMPLETED|mijax'; echo 'RUNNING|other'", ["RUNNING"]),
+        ("echo 'slurm_load_jobs error: Invalid job id specified' >&2; exit 1", []),
+        ("echo 'slurm_load_jobs error: Socket timed out' >&2; exit 1", None),
+    ]:
+        (tmp_path / "squeue").write_text(f"#!/bin/sh\n{reply}")
+        (tmp_path / "squeue").chmod(0o755)
+        assert Submission("7", "mijax", 2).states() == states
+
+
+def test_a_task_refuses_another_installation_or_other_trials(trials, tmp_path):
+    path = tmp_path / "plan.bin"
+    with path.open("wb") as file:
+        extents = write_plan(file, make_plan(LDA, trials))
+    submitted = Submitted(tmp_path, path, extents, 1, None, "", installation(), [], None, None)
+    assert submitted.plan().digest == trials.digest()
+    with pytest.raises(mijax.RunError, match=r"another installation.*jax .*, not 0\.1"):
+        dataclasses.replace(submitted, installation=installation() | {"jax": "0.1"}).plan()
+    path.write_bytes(path.read_bytes().replace(trials.signals[0, 0].tobytes(), trials.signals[1, 0].tobytes()))
+    with pytest.raises(mijax.RunError, match="the trials have changed"):
+        submitted.plan()
