@@ -11,7 +11,7 @@ from mijax.settings.slurm import ArrayRequest, parse_request, slurm_pairs
 
 @dataclass(frozen=True, kw_only=True)
 class Compute:
-    """Where a study runs. None of it changes a result beyond rounding."""
+    """Where a study runs. None of it changes a result, but for rounding, which training may magnify."""
 
     devices: int | None = setting(at_least(1))
     """GPUs or TPUs to use; on a CPU, cores. Default: all."""
