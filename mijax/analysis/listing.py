@@ -7,7 +7,7 @@ from mijax.storage.checkpoint import folder_bytes
 from mijax.storage.directory import RunDirectory
 from mijax.storage.records import checkpoint_path
 
-SCORES = ("n_test", "accuracy", "kappa", "val_accuracy")
+SCORES = ("n_test", "accuracy", "kappa", "val_accuracy", "balanced_accuracy", "auc")
 
 
 def run_facts(directory: RunDirectory) -> dict[str, Any]:

@@ -2,17 +2,20 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mijax.analysis.statistics import balanced_chance_threshold, chance_threshold
 from mijax.settings.cell import Cell
 from mijax.storage import records
 from mijax.storage.directory import RunDirectory
 from mijax.storage.records import Record
+from mijax.storage.scores import accuracy, balanced_accuracy
 from mijax.text import naturally_sorted
+from mijax.trials.balance import clearly_unequal
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,10 +29,16 @@ def _differing(cells: list[Cell]) -> set[str]:
     return {f.name for f in dataclasses.fields(Cell) if len({getattr(cell, f.name) for cell in cells} - {None}) > 1}
 
 
+def confusion(jobs: Sequence[Record]) -> np.ndarray:
+    return np.sum([record["scores"]["confusion"] for record in jobs], 0)
+
+
 class Results:
     """Attributes:
     scored: Cells with at least one test score, in the study's order.
     comparable: Those with the folds and the access of the most complete cell. Only they are ranked and tested.
+    unequal: Whether the classes clearly differ in size, for any subject or in any training.
+    measure: What all scores are, in words: "accuracy" or, with unequal classes, "balanced accuracy".
     """
 
     def __init__(self, directory: RunDirectory) -> None:
@@ -47,6 +56,9 @@ class Results:
             if "accuracy" in record["scores"]:
                 self._jobs.setdefault(self.cell_of(record), {}).setdefault(record["subject"], []).append(record)
         self.scored = [cell for cell in self.cells if cell in self._jobs]
+        weighted = any(record.get("weighted") for record in self.records)
+        self.unequal = weighted or any(clearly_unequal(x) for c in self.scored for x in self.class_counts(c).values())
+        self.measure = "balanced accuracy" if self.unequal else "accuracy"
         terms = {cell: (self.access(cell), self.by_unit(cell).keys()) for cell in self.scored}
         self.comparable: list[Cell] = []
         self.compared_subjects: list[str] = []
@@ -84,21 +96,45 @@ class Results:
             counts[subject] += seeds[0]["scores"].get(count, 0)
         return counts
 
+    def class_counts(self, cell: Cell) -> dict[str, np.ndarray]:
+        """Each subject's test trials of each class, over its folds."""
+        counts: dict[str, np.ndarray] = {}
+        for (subject, _), seeds in self.by_unit(cell).items():
+            counts[subject] = counts.get(subject, 0) + confusion(seeds[:1]).sum(1)
+        return counts
+
+    def chance_thresholds(self, cell: Cell) -> dict[str, float]:
+        threshold = balanced_chance_threshold if self.unequal else chance_threshold
+        return {subject: threshold(counts) for subject, counts in self.class_counts(cell).items()}
+
+    def score(self, confusions: Sequence[np.ndarray]) -> float:
+        """A subject's `measure`, from its folds and seeds. Balanced, they are pooled: a fold may lack a class."""
+        if self.unequal:
+            return balanced_accuracy(np.sum(confusions, 0))
+        return sum(map(accuracy, confusions)) / len(confusions)
+
     def final_models(self) -> list[Record]:
         """Those trained on all subjects, the best by validation first."""
         done = [record for record in self.records if record["subject"] is None and record["state"] == "done"]
         return sorted(done, key=lambda record: -record["scores"]["val_accuracy"])
 
-    def by_subject(self, cell: Cell, score: str = "accuracy") -> np.ndarray:
-        """The mean over seeds and folds for each of `subjects`; NaN where there is none."""
-        seeds = (self._jobs[cell].get(subject, ()) for subject in self.subjects)
+    def by_subject(self, cell: Cell, score: str | None = None) -> np.ndarray:
+        """The `measure`, or a score's mean over seeds and folds, for each of `subjects`; NaN where there is none."""
+        seeds = (self._jobs[cell].get(subject, []) for subject in self.subjects)
+        if score is None and self.unequal:
+            return np.array([self.score([confusion(jobs)]) if jobs else np.nan for jobs in seeds])
+        score = score or "accuracy"
         values = ([x for record in jobs if (x := record["scores"].get(score)) is not None] for jobs in seeds)
         return np.array([sum(xs) / len(xs) if xs else np.nan for xs in values])
 
-    def scores(self, cell: Cell, score: str = "accuracy") -> np.ndarray:
+    def scores(self, cell: Cell, score: str | None = None) -> np.ndarray:
         """`by_subject`, less the subjects without one."""
         values = self.by_subject(cell, score)
         return values[~np.isnan(values)]
+
+    def balanced_scores(self, cell: Cell) -> np.ndarray:
+        """Each subject's balanced accuracy, whatever the `measure`."""
+        return np.array([balanced_accuracy(confusion(jobs)) for jobs in self._jobs[cell].values()])
 
     def along(self, setting: str, cell: Cell) -> list[Cell]:
         """The scored cells that differ from `cell` in this setting at most."""

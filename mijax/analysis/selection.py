@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mijax.analysis.results import Results
+from mijax.analysis.results import Results, confusion
 from mijax.analysis.statistics import ALPHA, Comparison, compare, holm, smallest_p
 from mijax.settings.cell import Cell
 from mijax.text import natural_key
@@ -38,7 +38,7 @@ class Selection:
     segments: Its tests against the best cell of each other segment.
     others: Its tests against every other cell.
     chosen: For each subject and fold, the cell with the best validation score in that fold, and its test accuracy.
-    chosen_scores: Each subject's mean of those accuracies.
+    chosen_scores: Each subject's score over those choices.
     """
 
     def __init__(self, results: Results) -> None:
@@ -50,17 +50,18 @@ class Selection:
         self.others = self._family(cells)
         jobs = [results.by_unit(cell) for cell in cells]
         units = sorted(jobs[0], key=lambda unit: (natural_key(unit[0]), natural_key(unit[1])))
-        loss, accuracy, tests = (
+        loss, accuracy = (
             np.array(
                 [[sum(job["scores"][name] for job in own[unit]) / len(own[unit]) for unit in units] for own in jobs]
             )
-            for name in ("val_loss", "val_accuracy", "accuracy")
+            for name in ("val_loss", "val_accuracy")
         )
         # Fold by fold: within a subject, one fold's validation trials are another's test trials.
-        ranking = np.lexsort((loss, -accuracy.round(12)), axis=0)[0]
-        picked, owners = tests[ranking, np.arange(len(units))], np.array([subject for subject, _ in units])
-        self.chosen = {unit: (cells[index], score) for unit, index, score in zip(units, ranking, picked, strict=True)}
-        self.chosen_scores = np.array([picked[owners == subject].mean() for subject in results.compared_subjects])
+        picks = dict(zip(units, np.lexsort((loss, -accuracy.round(12)), axis=0)[0], strict=True))
+        tests = {unit: confusion(jobs[index][unit]) / len(jobs[index][unit]) for unit, index in picks.items()}
+        self.chosen = {unit: (cells[index], results.score([tests[unit]])) for unit, index in picks.items()}
+        folds = ([tests[unit] for unit in units if unit[0] == subject] for subject in results.compared_subjects)
+        self.chosen_scores = np.array(list(map(results.score, folds)))
         self.best_by_validation = cells[np.lexsort((loss.mean(1), -accuracy.mean(1).round(12)))[0]]
 
     def best_of(self, cells: list[Cell]) -> Cell:

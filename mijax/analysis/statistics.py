@@ -1,24 +1,47 @@
 """Statistics over subjects."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 ALPHA = 0.05
 RESAMPLES = 10_000
 EXACT_UP_TO = 100  # subjects
+FINEST_STEPS = 20_000
 
 
-def chance_threshold(trials: int, classes: int) -> float:
-    """The lowest accuracy that guessing reaches with a probability of at most 5%. Above 1 if there is none."""
-    return float(stats.binom.isf(ALPHA, trials, 1 / classes) + 1) / trials
+def chance_threshold(counts: np.ndarray) -> float:
+    """The lowest accuracy that any guessing reaches with a probability of at most 5%. Above 1 if there is none.
+
+    `counts` are the trials of each class. No guess does better than naming the largest.
+    """
+    trials = counts.sum()
+    return float((stats.binom.isf(ALPHA, trials, counts.max() / trials) + 1) / trials)
+
+
+def balanced_chance_threshold(counts: np.ndarray) -> float:
+    """The same for balanced accuracy, and a guess that names each class that occurs equally often."""
+    sizes = counts[counts > 0].tolist()
+    steps, probability = min(math.lcm(*sizes), FINEST_STEPS), np.ones(1)  # of a class's share of hits
+    for size in sizes:
+        hits, own = np.arange(size + 1), np.zeros(steps + 1)
+        np.add.at(own, hits * steps // size, stats.binom.pmf(hits, size, 1 / len(sizes)))
+        probability = signal.fftconvolve(probability, own)
+    rare = np.flatnonzero((probability[::-1].cumsum()[::-1] <= ALPHA) & (probability > 1e-12))
+    return float(rare[0] / (steps * len(sizes))) if len(rare) else math.inf
+
+
+def resampled_subjects(count: int) -> np.ndarray:
+    """(resample, subject): who is drawn in each."""
+    return np.random.default_rng(0).integers(0, count, (RESAMPLES, count))
 
 
 def bootstrap_interval(scores: np.ndarray) -> tuple[float, float]:
     """The 95% percentile interval of the mean, resampling subjects."""
-    means = scores[np.random.default_rng(0).integers(0, len(scores), (RESAMPLES, len(scores)))].mean(1)
+    means = scores[resampled_subjects(len(scores))].mean(1)
     low, high = np.quantile(means, [ALPHA / 2, 1 - ALPHA / 2])
     return float(low), float(high)
 

@@ -1,11 +1,13 @@
 """`mijax.run`: a study from start to report."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mijax.analysis.controls.stored import write_controls
 from mijax.analysis.results import Results
 from mijax.api.progress import watching
 from mijax.fields import require_fields
@@ -35,11 +37,24 @@ PathLike = str | os.PathLike[str]
 
 
 def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOptions) -> Plan:
-    if not isinstance(data, Trials):
-        segments = (segment for _, step in study.expanded() for segment in step.segments or ())
-        reading = reading.covering(parse_range(segment, "--segments") for segment in segments)
-        data = load_trials(data, reading, study.subjects)
-    return make_plan(study, data)
+    if isinstance(data, Trials):
+        source = dataclasses.replace(data.source, paradigm=reading.paradigm)
+        return make_plan(study, dataclasses.replace(data, source=source) if reading.paradigm else data)
+    segments = (segment for _, step in study.expanded() for segment in step.segments or ())
+    reading = reading.covering(parse_range(segment, "--segments") for segment in segments)
+    plan = make_plan(study, load_trials(data, reading, study.subjects))
+    return dataclasses.replace(plan, origin=(data, reading))
+
+
+def _add_controls(plan: Plan, out: Path) -> None:
+    if not plan.study.controls:
+        return
+    from mijax.analysis.controls.running import run_controls
+
+    say("Running the controls.")
+    controls, directory = run_controls(plan), RunDirectory(out)
+    with writing_to(out), directory.guard():
+        write_controls(out, [job.key for job in plan.jobs], controls)
 
 
 def conclude(out: Path) -> None:
@@ -57,7 +72,9 @@ def carry_out(planned: Callable[[], Plan], out: Path, compute: Compute, watch: W
     else:
         require_no_array(out)
         with worker_pool(compute) as pool:  # first, so that a worker starts up while the data is read
-            complete = execute(planned(), out, pool, watch, command)
+            complete = execute(plan := planned(), out, pool, watch, command)
+        if complete:
+            _add_controls(plan, out)
     if complete:
         conclude(out)
     return complete
@@ -67,12 +84,14 @@ def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command
     if (array := compute.array()) and array.gpus and not has_plugin():
         say(f"Warning: the tasks ask for GPUs, but would run on the CPU. {CUDA_REMEDY}")
     submission, new = submit(plan, out, compute, command, watching, conclude)
+    if submission:
+        job = f"the SLURM job {submission.job}"
+        say(f"Submitted {job}." if new else f"Nothing was submitted: {job} is already at work on this study.")
+    _add_controls(plan, out)  # here, since the tasks need not see the recordings
     if submission is None:
         return True
-    job = f"the SLURM job {submission.job}"
-    say(f"Submitted {job}." if new else f"Nothing was submitted: {job} is already at work on this study.")
-    if compute.detach:
-        return False
+    if compute.detach:  # the last task writes the report, unless it has ended before the controls
+        return plan.study.controls and all(RunDirectory(out).record(job.key) for job in plan.jobs)
     try:
         follow(submission, Status(plan.jobs, RunDirectory(out), counted(submission.tasks, "task")), out, watch)
     except KeyboardInterrupt:

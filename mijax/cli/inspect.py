@@ -96,6 +96,7 @@ def _print_run(facts: Facts) -> None:
             *(job["setting"], job["fold"] or job["subject"] or "(final)", job["state"], job["checkpoint"], job["seed"]),
             *(_shown(job[name]) for name in ("accuracy", "kappa", "val_accuracy", "best_epoch")),
             _shown(job["bytes"] and job["bytes"] / 1e6, ".2f"),
+            *(_shown(job[name]) for name in ("balanced_accuracy", "auc")),
         ]
         for job in facts["jobs"]
     ]
@@ -110,6 +111,8 @@ def _print_run(facts: Facts) -> None:
         "validation",
         "best epoch",
         "MB",
+        "balanced",
+        "AUC",
     ]
     print_table(header, rows, text_columns=4)
     print("\n" + ", ".join(f"{n} {state}" for state, n in Counter(job["state"] for job in facts["jobs"]).items()))

@@ -62,8 +62,7 @@ class PredictCommand:
         for note in notes:
             say(note)
         print(f"Wrote {counted(len(rows), 'prediction')} to {self.out}")
-        hits = [label == predicted for _, _, _, label, predicted, *_ in rows if label in checkpoint.classes]
-        if hits:
-            print(f"Accuracy on {counted(len(hits), 'labelled trial')}: {100 * sum(hits) / len(hits):.1f}%")
+        if verdict := prediction.accuracy_line(checkpoint, rows):
+            print(verdict)
             if seen := [name for name in checkpoint.trained_on if name in {row[0] for row in rows}]:
                 print(f"That is no test score if these are the subjects it was trained on: {', '.join(seen)}.")

@@ -29,7 +29,7 @@ class StudyCommand:
     """Train every fold of a grid and write tables and a report. Run it again to resume or to widen the grid."""
 
     preset: tyro.conf.Positional[str | None] = None
-    """demo, time-segments, full-grid, ablation, compare, or a TOML file. Flags override it. Default: plain tfoc."""
+    """demo, time-segments, full-grid, ablation, compare, ssvep, p300, or a TOML file. Flags override it."""
     data: str | None = None
     """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Default: the simulator."""
     out: Path | None = None
@@ -97,8 +97,12 @@ def _repeat_command(arguments: Sequence[str]) -> str:
 
 
 def _print_results(out: Path) -> None:
+    from mijax.analysis.controls.stored import read_controls
+    from mijax.analysis.report.answer import unequal_classes
+    from mijax.analysis.report.controls import ControlsSection, not_run
     from mijax.analysis.report.tables import accuracy_by_setting
     from mijax.analysis.results import Results
+    from mijax.analysis.selection import Selection
     from mijax.storage.directory import RunDirectory
 
     results = Results(RunDirectory(out))
@@ -106,6 +110,11 @@ def _print_results(out: Path) -> None:
         table = accuracy_by_setting(results)
         print(f"\n{table.caption}\n")
         print_table(table.header, table.rows)
+        if results.unequal:
+            print(f"\n{unequal_classes(results, results.comparable[0])}")
+        if controls := read_controls(out, results.manifest):
+            opening = ControlsSection(results, controls, Selection(results).best).opening()
+            print("\nControls:", *opening, *not_run(controls), sep="\n  ")
     for record in results.final_models():
         print(
             f"Final model ({results.label(results.cell_of(record))}, seed {record['seed']}): {results.path_of(record)}"

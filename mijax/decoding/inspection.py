@@ -30,12 +30,18 @@ class Saliency:
         where = np.unravel_index(self.values.argmax(), self.values.shape)
         return {name: axis[index].item() for (name, axis), index in zip(self.axes.items(), where, strict=True)}
 
+    def by_channel(self) -> dict[str, float]:
+        """The evidence that each channel gives. Empty if the features have no channels."""
+        sums = self.values.reshape(len(self.values), -1).sum(1).tolist()
+        return dict(zip(self.axes["channel"].tolist(), sums, strict=True)) if "channel" in self.axes else {}
+
     def facts(self) -> dict[str, Any]:
         return {
             "peak": self.peak(),
             "trials": self.trials,
             "held_out": self.held_out,
             "axes": {name: axis.tolist() for name, axis in self.axes.items()},
+            "by_channel": self.by_channel(),
             "values": self.values.tolist(),
             "class_means": {name: mean.tolist() for name, mean in self.class_means.items()},
         }
@@ -141,7 +147,9 @@ class Inspection:
         axes, features = dict(self.axes), self.features
         if axes.pop("part", None) is not None:  # of complex numbers
             values, features = values.sum(-1), np.linalg.norm(features, axis=-1)
-        elif "frequency" not in axes:  # waveforms, whose mean cancels
+        elif axes.pop("other channel", None) is not None:  # of covariances
+            values, features = values.sum(-1), np.diagonal(features, axis1=1, axis2=2)
+        elif "frequency" not in axes and not self.checkpoint._method.solve:  # rhythms, whose mean cancels
             features = np.abs(features)
         means = {name: features[labels == name].mean(0) for name in classes if name in labels}
         return Saliency(axes, values, means, len(labels), self.held_out)

@@ -1,5 +1,6 @@
 """Files → rows of predictions, for `mijax predict`."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,12 +14,16 @@ from mijax.reading.cutting import FEWER, choose_channels
 from mijax.reading.loading import load_trials, locate
 from mijax.reading.options import NeededChannels, ReadOptions
 from mijax.reading.reader import Reader, blaming
+from mijax.storage.scores import accuracy, balanced_accuracy, confusion_of
+from mijax.text import counted
+from mijax.trials.balance import clearly_unequal
 from mijax.trials.trials import Trials
 
 COLUMNS = ("subject", "session", "trial", "label", "predicted")
 
 
 def _options_for(checkpoint: Checkpoint, options: ReadOptions) -> ReadOptions:
+    options = dataclasses.replace(options, paradigm=options.paradigm or checkpoint._record["data"].get("paradigm"))
     stated = options.covering([checkpoint.segment]).stated()
     if checkpoint.classes != ("left", "right"):
         stated.setdefault("classes", "all")
@@ -45,6 +50,21 @@ def header(checkpoint: Checkpoint, sliding: bool) -> list[str]:
 def trial_rows(checkpoint: Checkpoint, trials: Trials) -> list[list]:
     facts = zip(*(x.tolist() for x in (trials.subjects, trials.sessions, trials.numbers, trials.labels)), strict=True)
     return [[*trial, *_verdict(checkpoint, p)] for trial, p in zip(facts, checkpoint.predict(trials), strict=True)]
+
+
+def accuracy_line(checkpoint: Checkpoint, rows: list[list]) -> str | None:
+    """None without labels."""
+    classes = checkpoint.classes
+    pairs = [list(map(classes.index, row[3:5])) for row in rows if row[3] in classes]
+    if not pairs:
+        return None
+    confusion = confusion_of(np.array(pairs)[:, 0], np.array(pairs)[:, 1], len(classes))
+    line = f"Accuracy on {counted(len(pairs), 'labelled trial')}: {100 * accuracy(confusion):.1f}%"
+    if clearly_unequal(confusion.sum(1)):
+        line += (
+            f". The classes are unequal, so judge by the balanced accuracy: {100 * balanced_accuracy(confusion):.1f}%"
+        )
+    return line
 
 
 def sliding_rows(

@@ -23,7 +23,7 @@ class Blueprint:
     shared_axes: tuple[int, ...] = ()
     optimizer: str = "rmsprop"
     precision: str = "f32"
-    # Closed-form fit, in place of gradient steps: (scaled features, labels, classes) → weights.
+    # Closed-form fit, in place of gradient steps: (scaled features, labels, classes, each trial's weight) → weights.
     solve: Callable[..., dict] | None = field(default=None, compare=False, repr=False)
     # For inputs too large to keep: a batch of the table's rows → the model's inputs, each of `rendered_shape`.
     render: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
@@ -31,6 +31,7 @@ class Blueprint:
     stored_order: tuple[int, ...] = ()  # of a row's axes in the table, for a model that would transpose every batch
     variant: str = ""
     settings: str = ""  # the values of all that are declared to affect the program
+    weighted: bool = False  # every class counts alike in the loss and in validation, whatever its size
     smoothing: float = 0.0  # of the labels
     annealed: bool = False  # the rate rises and falls once over the whole training
     stock_convs: bool = False  # the model may call `lax.conv`, which a CPU runs ten times slower inside a loop

@@ -50,6 +50,8 @@ def _load_or_compile(description: str, lower: Callable[[], Any], devices: Sequen
             program, inputs, outputs = pickle.loads(path.read_bytes())
             return serialize_executable.deserialize_and_load(program, inputs, outputs, execution_devices=devices)
         executable = _compile(lower, devices[0].platform)
+        if "lapack_" in executable.as_text():  # JAX sets those kernels up while lowering; merely loaded, it crashes
+            return executable
         # A full disk, or a backend that cannot serialise, costs only time.
         with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             stored = serialize_executable.serialize(executable)

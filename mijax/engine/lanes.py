@@ -145,6 +145,7 @@ class Lanes:
             "key": np.zeros((lanes, 2), np.uint32),
             "rate": np.zeros(lanes, np.float32),
             "head_factor": np.ones(lanes, np.float32),
+            "class_weights": np.ones((lanes, self.blueprint.classes), np.float32),
         }
 
     def train(self, work: dict[str, np.ndarray]) -> np.ndarray:

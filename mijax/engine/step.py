@@ -73,7 +73,9 @@ class Learner:
             key = derive(work["key"], work["first_step"] + index)
             parameters = self._parameters(weights)
             gradient = jax.grad(self._loss, has_aux=True)
-            gradients, (weights, score) = gradient(parameters, weights, x, work["labels"][index], key)
+            labels = work["labels"][index]
+            shares = work["class_weights"][labels] if self.blueprint.weighted else 1.0
+            gradients, (weights, score) = gradient(parameters, weights, x, labels, shares, key)
             natively, squares = self._native_updates(parameters, moments, gradients, work["rate"])
             updates, moments = optimizer.update(gradients, moments, parameters)
             weights = weights | optax.apply_updates(parameters, self._paced(updates, work, index))
@@ -135,11 +137,12 @@ class Learner:
     def _parameters(self, weights: Weights) -> Weights:
         return {name: weights[name] for name in self.network.trainable}
 
-    def _loss(self, parameters: Weights, weights: Weights, x: Array, labels: Array, key: Array) -> tuple:
+    def _loss(self, parameters: Weights, weights: Weights, x: Array, labels: Array, shares: Any, key: Array) -> tuple:
         model = self.network.model(weights | parameters, key)
         with tuned(self.tuning):
             logits = model(x)
         # An ensemble gives (member, batch, class) in training, and each member learns on its own.
         targets = optax.smooth_labels(jax.nn.one_hot(labels, logits.shape[-1]), self.blueprint.smoothing)
-        loss = optax.softmax_cross_entropy(logits, targets).mean()
-        return loss, (self.network.weights_of(model), jnp.stack([loss, (logits.argmax(-1) == labels).mean()]))
+        loss = (shares * optax.softmax_cross_entropy(logits, targets)).mean()
+        accuracy = (shares * (logits.argmax(-1) == labels)).mean()
+        return loss, (self.network.weights_of(model), jnp.stack([loss, accuracy]))

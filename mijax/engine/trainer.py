@@ -9,6 +9,7 @@ from mijax.engine.compiling import tally
 from mijax.engine.lanes import Lanes
 from mijax.engine.task import State, Supply, Task
 from mijax.features.scaling import apply_scaling
+from mijax.trials.balance import class_weights, trial_weights
 
 SAVE_SECONDS = 20.0
 SAVE_SHARE = 0.03  # of the time, at most: a large network is saved less often
@@ -26,10 +27,12 @@ class Usage:
     training_seconds: float = 0.0  # of those, the ones within training steps
 
 
-def score(probabilities: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
-    """Cross-entropy and accuracy."""
+def score(probabilities: np.ndarray, labels: np.ndarray, weighted: bool = False) -> tuple[float, float]:
+    """Cross-entropy and accuracy; `weighted`, their balanced forms."""
     likelihood = probabilities[np.arange(len(labels)), labels].astype(np.float64)
-    return float(-np.log(np.maximum(likelihood, 1e-30)).mean()), float((probabilities.argmax(1) == labels).mean())
+    losses, hits = -np.log(np.maximum(likelihood, 1e-30)), probabilities.argmax(1) == labels
+    groups: list = [labels == code for code in np.unique(labels)] if weighted else [slice(None)]
+    return float(np.mean([losses[own].mean() for own in groups])), float(np.mean([hits[own].mean() for own in groups]))
 
 
 def _time_less_compiling() -> float:
@@ -96,7 +99,10 @@ class Trainer:
             features = self.lanes.features(self._rows(task, training))
             scaling = {name: np.asarray(x) for name, x in state["scaling"].items()}
             scaled = np.asarray(apply_scaling(features, scaling, blueprint.scaling))
-            state["weights"] = blueprint.solve(scaled, task.labels[training], blueprint.classes)
+            labels, classes = task.labels[training], blueprint.classes
+            state["weights"] = blueprint.solve(
+                scaled, labels, classes, trial_weights(labels, classes, blueprint.weighted)
+            )
         if pretrained := self.supply.pretrained(task):
             state["weights"] = state["best"] = state["weights"] | pretrained
         return state
@@ -110,6 +116,8 @@ class Trainer:
             work["count"][lane], work["first_step"][lane] = len(trials), task.step
             work["key"][lane], work["rate"][lane] = task.key, task.rate
             work["all_steps"][lane], work["head_factor"][lane] = task.epochs * task.batches.steps, task.head_factor
+            if self.lanes.blueprint.weighted:
+                work["class_weights"][lane] = class_weights(task.labels[task.fitted_rows], self.lanes.blueprint.classes)
         started = _time_less_compiling()
         scores = self.lanes.train(work)
         seconds, steps = _time_less_compiling() - started, self.lanes.steps
@@ -134,7 +142,7 @@ class Trainer:
         return {lane: task.merged(probabilities[lane]) for lane, task in tasks.items()}
 
     def _validate(self) -> None:
-        solved = self.lanes.blueprint.solve is not None
+        solved, weighted = self.lanes.blueprint.solve is not None, self.lanes.blueprint.weighted
         due = {
             lane: task
             for lane, task in self._active.items()
@@ -144,10 +152,10 @@ class Trainer:
         audited = self._predict("weights", {lane: task.test for lane, task in due.items() if task.audit})
         improved = np.zeros(self.lanes.layout.lanes, bool)
         for lane, task in due.items():
-            loss, accuracy = score(validated[lane], task.labels[task.validation])
+            loss, accuracy = score(validated[lane], task.labels[task.validation], weighted)
             scores = {"val_loss": loss, "val_accuracy": accuracy}
             if lane in audited:
-                scores["test_accuracy"] = score(audited[lane], task.labels[task.test])[1]
+                scores["test_accuracy"] = score(audited[lane], task.labels[task.test], weighted)[1]
             improved[lane] = task.progress.close_epoch(scores, keep_last=self.lanes.blueprint.annealed)
         if improved.any():
             self.lanes.keep_best(improved)

@@ -35,3 +35,10 @@ def resized_axis(coordinates: np.ndarray, length: int) -> np.ndarray:
     """Where the pixels of an axis lie after it is resized."""
     centres = (np.arange(length) + 0.5) * len(coordinates) / length - 0.5
     return np.interp(centres, np.arange(len(coordinates)), coordinates)
+
+
+def bin_means(samples: int, bins: int) -> np.ndarray:
+    """(sample, bin): a product with it averages over bins that are as equal as can be, and at most one per sample."""
+    bins = min(bins, samples)
+    members = np.eye(bins, dtype=np.float32)[np.arange(samples) * bins // samples]
+    return members / members.sum(0)

@@ -8,14 +8,18 @@ from pathlib import Path
 from mijax.errors import InputError, unknown
 from mijax.methods.bandpower_cnn import BANDPOWER_CNN
 from mijax.methods.bandpower_lda import BANDPOWER_LDA
+from mijax.methods.cca_lda import CCA_LDA
 from mijax.methods.compact import COMPACT
 from mijax.methods.eegnet import EEGNET
 from mijax.methods.recipe import Method
+from mijax.methods.spatial import CSP_LDA, RIEMANN_LR
 from mijax.methods.stft_xception import STFT_XCEPTION
 from mijax.methods.stockwell import STOCKWELL
 from mijax.methods.tfoc import TFOC, TFOC_IMAGE, TFOC_LITERAL
+from mijax.methods.waveform_lda import WAVEFORM_LDA
 
-BUILT_IN = (TFOC, COMPACT, BANDPOWER_LDA, EEGNET, BANDPOWER_CNN, TFOC_IMAGE, TFOC_LITERAL, STFT_XCEPTION, *STOCKWELL)
+BASELINES = (BANDPOWER_LDA, CSP_LDA, RIEMANN_LR, WAVEFORM_LDA, CCA_LDA)
+BUILT_IN = (TFOC, COMPACT, *BASELINES, EEGNET, BANDPOWER_CNN, TFOC_IMAGE, TFOC_LITERAL, STFT_XCEPTION, *STOCKWELL)
 METHODS = {method.name: method for method in BUILT_IN}
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mijax.methods.recipe import Axes, Method, require_below_nyquist
+from mijax.methods.recipe import Axes, Method, linear_model, require_below_nyquist
 from mijax.models.lda import shrinkage_lda
 from mijax.settings.cell import Cell
 
@@ -28,17 +28,6 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     return jnp.log(band_means(welch(signals, sfreq, window), sfreq, window, pairwise(EDGES)) + POWER_FLOOR)
 
 
-def model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
-    from mijax.models.linear import Linear
-
-    return Linear(shape, classes, rngs)
-
-
-def solve(x: np.ndarray, labels: np.ndarray, classes: int) -> dict[str, np.ndarray]:
-
-    return shrinkage_lda(x, labels, classes)
-
-
 def describe(cell: Cell, sfreq: float) -> str:
     return (
         "For bandpower-lda, the logarithm of each channel's Welch power (1 s Hann windows) in the bands between "
@@ -52,7 +41,7 @@ BANDPOWER_LDA = Method(
     defaults={"segment": (0.0, 4.0), "scaling": "zscore"},
     axes=axes,
     features=features,
-    model=model,
+    model=linear_model,
     describe=describe,
-    solve=solve,
+    solve=shrinkage_lda,
 )

@@ -38,7 +38,7 @@ class Method:
         size: Input shape → the model's `Size`.
         model_options: Cell → further keywords for `model`.
         shared_axes: Feature axes along which one scaling statistic serves.
-        solve: (scaled features, labels, classes) → weights, for a model fitted in closed form.
+        solve: (scaled features, labels, classes, each trial's weight) → weights, for a model fitted in closed form.
         render: (features, cell, sfreq) → the model's inputs, if those are too large to keep and are made per batch.
         feature_shape: With `render`: (cell, sfreq, channel count) → the shape of a trial's features.
         steps: How long training lasts, where the paper counts steps and the study states no epochs.
@@ -80,6 +80,12 @@ class Method:
         """The model's inputs, before scaling."""
         features = self.features(signals, cell, sfreq)
         return self.render(features, cell, sfreq) if self.render else features
+
+
+def linear_model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
+    from mijax.models.linear import Linear
+
+    return Linear(shape, classes, rngs)
 
 
 def training(optimizer: str, rate: float, batch: int | None, epochs: int | None, **others: Any) -> dict[str, Any]:

@@ -9,7 +9,9 @@ from mijax.engine.batches import job_entropy, validation_count
 from mijax.errors import InputError
 from mijax.settings.study import Study
 from mijax.text import counted, naturally_sorted
+from mijax.trials.balance import clearly_unequal
 from mijax.trials.dead import spoilt
+from mijax.trials.overlap import overlapping
 from mijax.trials.trials import Trials
 
 VALIDATION_SHARE, HOLDOUT_SHARE = 0.1, 0.25
@@ -27,11 +29,16 @@ class Fold:
     test: np.ndarray
     training_sizes: list[int]  # of the pools, less validation
     rejected: dict[str, int]  # each tested subject's trials that were too large to be scored
+    unequal: bool  # whether the classes of the pools are, so that no test label has a say in it
 
     @property
     def subject(self) -> str | None:
         """The one tested subject, or the name of the group."""
         return self.name if len(self.subjects) > 1 else next(iter(self.subjects), None)
+
+    @property
+    def pooled(self) -> np.ndarray:
+        return np.concatenate(list(self.pools.values()))
 
     @property
     def within(self) -> bool:
@@ -43,7 +50,10 @@ def _training_size(labels: np.ndarray) -> int:
     return sum(count - validation_count(count, VALIDATION_SHARE) for count in counts)
 
 
-def _by_class(trials: Trials, subject: str, rows: np.ndarray) -> list[np.ndarray]:
+def _by_class(trials: Trials, subject: str, rows: np.ndarray, in_time: bool) -> list[np.ndarray]:
+    if in_time:
+        rows = rows[np.lexsort((trials.onsets[rows], trials.sessions[rows]))]
+        return [rows[trials.labels[rows] == label] for label in np.unique(trials.labels[rows])]
     rng = np.random.default_rng(job_entropy(0, subject))
     return [rng.permutation(rows[trials.labels[rows] == label]) for label in np.unique(trials.labels[rows])]
 
@@ -63,20 +73,32 @@ def _across_subjects(trials: Trials, pools: Rows, tested: Rows, groups: int | No
         yield name, {s: rows for s, rows in pools.items() if s not in group}, {s: tested[s] for s in group}
 
 
-def _within_subjects(trials: Trials, pools: Rows, tested: Rows, folds: int | None) -> Iterator[Split]:
-    """`folds` stratified folds of each subject or, with none, one hold-out."""
+def _within_subjects(trials: Trials, pools: Rows, tested: Rows, folds: int | None, seconds: float) -> Iterator[Split]:
+    """`folds` stratified folds of each subject or, with none, one hold-out.
+
+    No fold trains on a trial whose segment overlaps a test trial's. Where segments overlap, a fold tests a stretch of
+    time, since scattered test trials would leave little to train on.
+    """
     for subject, rows in tested.items():
-        own, classes = pools.get(subject, rows[:0]), _by_class(trials, subject, rows)
+        in_time = bool(overlapping(trials, rows, rows, seconds).any())
+        own, classes = pools.get(subject, rows[:0]), _by_class(trials, subject, rows, in_time)
         if folds:
             if len(rows) < folds:
                 raise InputError(f"{subject} has {counted(len(rows), 'trial')} for {folds} folds. Lower --folds.")
-            parts = {str(number + 1): np.concatenate(classes)[number::folds] for number in range(folds)}
+            dealt = np.split(np.arange(len(rows)) % folds, np.cumsum(list(map(len, classes)))[:-1])
+            numbers = np.concatenate([np.sort(x) if in_time else x for x in dealt])
+            parts = {str(number + 1): np.concatenate(classes)[numbers == number] for number in range(folds)}
         elif len(np.setdiff1d(own, rows)):  # other sessions to train on
             parts = {"holdout": rows}
         else:
             parts = {"holdout": np.concatenate([x[: max(round(len(x) * HOLDOUT_SHARE), 1)] for x in classes])}
         for name, part in parts.items():
-            yield f"{subject}/{name}", {subject: np.setdiff1d(own, part)}, {subject: np.sort(part)}
+            pool = np.setdiff1d(own, part)
+            yield (
+                f"{subject}/{name}",
+                {subject: pool[~overlapping(trials, pool, part, seconds)]},
+                {subject: np.sort(part)},
+            )
 
 
 def _fold(trials: Trials, split: Split, kept: np.ndarray, dead: np.ndarray) -> Fold:
@@ -88,20 +110,24 @@ def _fold(trials: Trials, split: Split, kept: np.ndarray, dead: np.ndarray) -> F
     remedy = "Add subjects or trials" + ("." if kept.all() else ", or raise --reject.")
     for subject in (subject for subject, rows in tested.items() if not kept[rows].any()):
         raise InputError(f"--reject leaves {subject} no test trial in the fold {name}. Raise it.")
-    if len({label for rows in pools.values() for label in np.unique(trials.labels[rows])}) < 2:
+    counts = np.unique(trials.labels[pooled[fitted[pooled]]], return_counts=True)[1]
+    if len(counts) < 2:
         raise InputError(f"Without {name}, the training trials hold fewer than two classes. {remedy}")
     sizes = [_training_size(trials.labels[rows]) for rows in pools.values()]
     if sum(sizes) == sum(map(len, pools.values())):
         raise InputError(f"Without {name}, no trial is left for validation: a class needs two or more. {remedy}")
     test = np.concatenate([np.zeros(0, int), *(rows[kept[rows]] for rows in tested.values())])
     rejected = {subject: int((~kept[rows]).sum()) for subject, rows in tested.items()}
-    return Fold(name, tuple(tested), pools, test, sizes, rejected)
+    return Fold(name, tuple(tested), pools, test, sizes, rejected, clearly_unequal(counts))
 
 
-def make_folds(trials: Trials, study: Study, protocol: str, kept: np.ndarray, dead: np.ndarray) -> list[Fold]:
+def make_folds(
+    trials: Trials, study: Study, protocol: str, seconds: float, kept: np.ndarray, dead: np.ndarray
+) -> list[Fold]:
     """Trials that are not `kept` leave only after the split, so that rejection moves no other trial.
 
-    Those with a `dead` channel (trial, channel) are tested, but nothing is fitted to them.
+    Those with a `dead` channel (trial, channel) are tested, but nothing is fitted to them. `seconds` is the
+    length of the segment.
     """
     everyone = {subject: np.flatnonzero(trials.subjects == subject) for subject in naturally_sorted(trials.subjects)}
 
@@ -111,9 +137,10 @@ def make_folds(trials: Trials, study: Study, protocol: str, kept: np.ndarray, de
 
     pools, tested = in_sessions(study.sessions), in_sessions(study.test_sessions or study.sessions)
     count = (study.folds or DEFAULT_FOLDS) if protocol.endswith("kfold") else None
-    splits = list(
-        (_within_subjects if protocol.startswith("within") else _across_subjects)(trials, pools, tested, count)
-    )
+    if protocol.startswith("within"):
+        splits = list(_within_subjects(trials, pools, tested, count, seconds))
+    else:
+        splits = list(_across_subjects(trials, pools, tested, count))
     if study.final_model:
         splits.append((FINAL, pools, {}))
     return [_fold(trials, split, kept, dead) for split in splits]

@@ -11,6 +11,7 @@ from mijax.methods.recipe import Method
 from mijax.models.backbones.weights import find_weights
 from mijax.settings.cell import Cell
 from mijax.settings.study import SWEEPS, Study
+from mijax.trials.paradigms import stimulus_frequencies
 from mijax.trials.trials import Trials
 
 MAX_JOBS = 1_000_000
@@ -29,6 +30,7 @@ class Grid:
 
     def __init__(self, study: Study, trials: Trials) -> None:
         self._trials = trials
+        stimulus_frequencies(study.stimuli, trials.classes)  # checked whichever method reads them
         self.weight_files: dict[tuple[str, str], Path] = {}
         self.steps = [(name, self._cells(step)) for name, step in study.expanded()]
 
@@ -49,7 +51,9 @@ class Grid:
         fields = {sweep.column: name for name, sweep in SWEEPS.items()}
         for column, default in {**method.defaults, **common, **method.defaults}.items():
             stated, parse = getattr(study, fields[column]), SWEEPS[fields[column]].parse
-            if stated is None:
+            if column == "stimuli":  # its values belong together
+                grid[column] = [" ".join(f"{hz:.10g}" for hz in stimulus_frequencies(stated, self._trials.classes))]
+            elif stated is None:
                 grid[column] = [default(self._trials) if callable(default) else default]
             else:
                 grid[column] = [parse(value, column) for value in (stated if isinstance(stated, tuple) else [stated])]

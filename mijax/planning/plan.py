@@ -22,6 +22,7 @@ from mijax.planning import costs
 from mijax.planning.folds import Fold, make_folds
 from mijax.planning.grid import Grid, require_within_limit
 from mijax.ranges import format_range
+from mijax.reading.options import ReadOptions
 from mijax.settings.cell import Cell
 from mijax.settings.study import Study
 from mijax.settings.sweeps import Affects
@@ -78,6 +79,7 @@ class Plan:
     steps: list[tuple[str, list[Cell]]]  # of an ablation
     methods: dict[str, Method]
     weight_files: dict[tuple[str, str], Path]
+    origin: tuple[Any, ReadOptions] | None = None  # the path and the options with which the trials were read
 
 
 def make_plan(study: Study, trials: Trials) -> Plan:
@@ -110,7 +112,9 @@ class _Planner:
         if key not in self._folds:
             preparation = cell.preparation(self.trials.sfreq)
             usable, dead = preparation.usable(self.trials), preparation.dead(self.trials)
-            folds = make_folds(self.trials, self.study, cell.protocol, usable, dead)
+            folds = make_folds(
+                self.trials, self.study, cell.protocol, preparation.samples / self.trials.sfreq, usable, dead
+            )
             self._folds[key] = {fold: _fold_digest(fold) for fold in folds}
         return self._folds[key]
 
@@ -129,9 +133,10 @@ class _Planner:
         settings = cell.stated() | ({"eog_digest": self._eog_digest} if cell.eog == "regress" else {})
         settings |= {"model": common.variant} if method.fingerprint else {}
         for fold, (per_group, batch, steps) in batches.items():
-            blueprint = dataclasses.replace(common, batch=batch)
+            blueprint = dataclasses.replace(common, batch=batch, weighted=fold.unequal)
+            own = settings | ({"weighted": True} if fold.unequal else {})
             for seed in self.study.seeds or (0,):
-                identity = [TRAINING_REVISION, self.digest, self.study.audit_selection, settings, folds[fold], seed]
+                identity = [TRAINING_REVISION, self.digest, self.study.audit_selection, own, folds[fold], seed]
                 key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
                 yield Job(key, cell, fold, seed, blueprint, per_group, steps * (cell.epochs or 0), size)
 

@@ -66,9 +66,10 @@ def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
         if key != "preset" and not (named_set or named_weights):
             values[key] = str(beside)
     study = Study(**{key: values[key] for key in _STUDY_KEYS if key in values})
+    reading = ReadOptions(**{key: values[key] for key in _READ_KEYS if key in values})
     if "preset" in values:
         if values["preset"].lower() not in PRESETS:
             raise unknown("preset", values["preset"], PRESETS)
-        study = open_study(values["preset"].lower()).study.overridden_by(study)
-    reading = ReadOptions(**{key: values[key] for key in _READ_KEYS if key in values})
+        preset = open_study(values["preset"].lower())
+        study, reading = preset.study.overridden_by(study), dataclasses.replace(preset.reading, **reading.stated())
     return StudyFile(study, reading, values.get("data"), values.get("out"))

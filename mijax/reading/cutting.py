@@ -15,7 +15,7 @@ from mijax.reading.channels.units import read_microvolts
 from mijax.reading.events import cues
 from mijax.reading.options import ReadOptions
 from mijax.reading.recording import NO_LABEL, Event, Recording, Unusable
-from mijax.trials.names import channel_positions, is_eog
+from mijax.trials.names import CHANNEL_GROUPS, channel_positions, is_eog
 from mijax.trials.trials import Source, Trials, compact
 
 FEWER = "Choose fewer --channels or --subjects."
@@ -45,7 +45,8 @@ def choose_channels(recording: Recording, options: ReadOptions) -> tuple[list[in
     signal = [position for position in with_sensors if position not in recording.sensors]
     listed = None if options.all_channels else options.channels
     given = options.channel_names
-    if not given and not recording.named and listed and len(listed) == len(signal):
+    grouped = any(name.casefold() in CHANNEL_GROUPS for name in listed or ())
+    if not given and not recording.named and listed and len(listed) == len(signal) and not grouped:
         numbered = "C3" not in names and set(listed) <= set(names)  # picked by their placeholder names
         given = None if numbered else listed
     if given:
@@ -84,7 +85,7 @@ def _window_problem(recording: Recording, gaps: _Stretches, event: Event, start:
     if event.problem:
         return event.problem
     if stop - event.sample > event.length:
-        return "the imagery is shorter than the trial"
+        return "its task is shorter than the trial"
     if start < 0 or stop > recording.samples:
         return "it runs past an end of the recording"
     return "it spans a pause or a gap, or lost or repeated samples" if gaps.touch(start, stop) else None
@@ -145,6 +146,10 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
     if not epoched:
         _warn_of_held_labels(recording, [event for event, _ in found], first + length)
         recording.assumptions.append(f"Trials are cut {format_range(span)} s after each cue (--span).")
+    if epoched:
+        onsets = np.nan if recording.onsets is None else recording.onsets[numbers]
+    else:
+        onsets = np.array([found[number][0].sample for number in numbers]) / recording.sfreq
     notes = (tuple(recording.assumptions), tuple(recording.warnings))
     trials = Trials(
         stacked[:, : len(chosen)].copy() if eog else stacked,
@@ -158,6 +163,7 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
         flags,
         compact(stacked[:, len(chosen) :].copy()) if eog else None,
         Source(str(recording.path), recording.dataset, recording.original, *notes),
+        onsets,
     )
     # Where the format defines the classes, its other events are known not to be cues.
     others = [] if recording.classes is not None else recording.events

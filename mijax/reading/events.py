@@ -9,8 +9,10 @@ from mijax.errors import InputError
 from mijax.reading.channels.markers import looks_like_marker
 from mijax.reading.options import ReadOptions
 from mijax.reading.recording import NO_LABEL, UNLABELLED_CUE, Event, Recording, Unusable, code_text
+from mijax.reading.usual_events import usual_classes
 from mijax.text import natural_key
 from mijax.trials.names import is_electrode, known_class
+from mijax.trials.paradigms import MOTOR_IMAGERY
 
 GDF_CLASSES = {"769": "left", "770": "right", "771": "feet", "772": "tongue"}
 GDF_WITHHELD = "783"
@@ -114,7 +116,12 @@ def cues(recording: Recording, options: ReadOptions, need_labels: bool) -> tuple
         raise Unusable(unlabelled)
     if not recording.events:
         raise _without_cues(recording)
-    classes = _stated_classes(recording, options.events) if options.events else _evident_classes(recording)
+    if options.events:
+        classes = _stated_classes(recording, options.events)
+    elif options.kind == MOTOR_IMAGERY:
+        classes = _evident_classes(recording)
+    else:
+        classes = usual_classes(recording, options.kind) if recording.classes is None else recording.classes
     if not classes and not need_labels and recording.tmin is not None and not options.events:
         classes = {event.code: NO_LABEL for event in recording.events}
     found = sorted(((e, classes[e.code]) for e in recording.events if e.code in classes), key=lambda cue: cue[0].sample)
@@ -124,7 +131,7 @@ def cues(recording: Recording, options: ReadOptions, need_labels: bool) -> tuple
         )
         raise Unusable(
             f"{recording.path}: {problem}. It has {describe_events(Counter(e.code for e in recording.events))}. "
-            f"Name them with --events left=CODE right=CODE.{_likely_markers(recording)}"
+            f"Name them with --events {options.kind.example_events}.{_likely_markers(recording)}"
         )
     if need_labels and all(name == NO_LABEL for _, name in found):
         raise Unusable(unlabelled, len(found), "labels are missing")

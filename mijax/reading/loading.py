@@ -17,6 +17,7 @@ from mijax.reading.merging import Account, merge
 from mijax.reading.options import ReadOptions
 from mijax.reading.reader import Reader, blaming
 from mijax.reading.recording import Unusable
+from mijax.trials.paradigms import P300
 from mijax.trials.simulator import simulate
 from mijax.trials.trials import Trials
 
@@ -44,7 +45,8 @@ def load_trials(
     """`subjects` only saves reading other subjects' files; the result may still hold others."""
     subjects = subjects and list(map(str, subjects))
     if path is None or (str(path) == SIMULATOR and not Path(path).exists()):
-        trials = simulate(sfreq=options.recorded_sfreq or options.sfreq or 250.0)
+        sfreq, count = options.recorded_sfreq or options.sfreq or 250.0, 240 if options.kind == P300 else 40
+        trials = simulate(trials=count, sfreq=sfreq, paradigm=options.kind.name)
         account = Account(warnings=["--units was not applied: the simulator gives µV."] if options.units else [])
         return merge([finished_part(trials, options)], trials.source.name, options, account)
     if str(path).startswith(MOABB_PREFIX):

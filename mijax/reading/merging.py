@@ -17,7 +17,10 @@ from mijax.text import counted, natural_key
 from mijax.trials.checks import amplitude_warnings, require_distinct, require_finite
 from mijax.trials.dead import constant_stretches, dead_channels, spoilt
 from mijax.trials.names import class_order, known_class
+from mijax.trials.paradigms import MOTOR_IMAGERY
 from mijax.trials.trials import Source, Trials, compact, resample
+
+BETWEEN_RECORDINGS = 3600.0  # seconds put between the files of a session, whose trials never overlap
 
 
 @dataclass
@@ -57,6 +60,7 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
         tuple(dict.fromkeys(account.assumptions)),
         tuple(dict.fromkeys(account.warnings + amplitude_warnings(trials))),
         dict(+account.dropped),
+        options.paradigm or sources[0].paradigm,
     )
     return dataclasses.replace(trials, source=source)
 
@@ -142,11 +146,13 @@ def _drop_copies(parts: list[Part], account: Account) -> None:
 
 def _number_within_sessions(parts: list[Part]) -> None:
     parts.sort(key=lambda part: tuple(map(natural_key, part.session)))
-    earlier: Counter[tuple] = Counter()
+    earlier, ended = Counter[tuple](), dict[tuple, float]()
     for part in parts:
         session = part.session
         if earlier[session]:
-            part.trials = dataclasses.replace(part.trials, numbers=part.trials.numbers + earlier[session])
+            numbers, onsets = part.trials.numbers + earlier[session], part.trials.onsets + ended[session]
+            part.trials = dataclasses.replace(part.trials, numbers=numbers, onsets=onsets)
+        ended[session] = np.fmax.reduce(part.trials.onsets, initial=ended.get(session, 0.0)) + BETWEEN_RECORDINGS
         earlier[session] += part.cue_count or int(part.trials.numbers.max()) + 1
 
 
@@ -157,7 +163,8 @@ def _wanted_classes(parts: list[Part], options: ReadOptions) -> list[str]:
         for name in set(wanted) - set(present):
             raise unknown("class", name, present)
         return wanted
-    chosen_before = options.classes or options.events or options.runs or not all(part.cue_count for part in parts)
+    chosen_before = options.classes or options.events or options.runs or options.kind != MOTOR_IMAGERY
+    chosen_before = chosen_before or not all(part.cue_count for part in parts)
     return ["left", "right"] if not chosen_before and {"left", "right"} <= set(present) else list(present)
 
 
@@ -194,7 +201,7 @@ def _drop_unwanted(parts: list[Part], options: ReadOptions, account: Account, ne
 
 
 def _concatenate(parts: list[Part], account: Account) -> Trials:
-    names = ("labels", "subjects", "sessions", "numbers", "flagged")
+    names = ("labels", "subjects", "sessions", "numbers", "flagged", "onsets")
     columns: dict[str, Any] = {name: np.concatenate([getattr(part.trials, name) for part in parts]) for name in names}
     first = parts[0].trials
     eogs = [part.trials.eog for part in parts if part.trials.eog is not None]

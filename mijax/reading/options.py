@@ -20,8 +20,8 @@ from mijax.fields import (
 )
 from mijax.ranges import Range, format_range, parse_range
 from mijax.trials.names import DEFAULT_CHANNELS
+from mijax.trials.paradigms import MOTOR_IMAGERY, PARADIGMS, Paradigm
 
-DEFAULT_SPAN: Range = (0.0, 4.0)
 PATH_OPTIONS = ("manifest", "events_table")
 MICROVOLTS = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "nv": 1e-3, "mv": 1e3, "v": 1e6}
 _rate = number(lambda x: 1 <= x <= 1e6, "a rate in Hz, from 1 to 1,000,000")
@@ -43,7 +43,8 @@ class ReadOptions:
     recorded_sfreq: float | None = setting(_rate)
     """The true rate in Hz of files whose header or time column is wrong. It resamples nothing."""
     channels: tuple[str, ...] | None = setting(text)
-    """Channels to use, or `all`. Default: C3 Cz C4. Also names a file's unnamed channels, if it lists as many."""
+    """Names, motor, frontal, occipital, or `all`. Default: C3 Cz C4. As many names as a file has unnamed channels
+    name those."""
     channel_names: tuple[str, ...] | None = setting(text)
     """Names for all of a file's channels, in its order."""
     events: tuple[str, ...] | None = setting(_event)
@@ -72,6 +73,8 @@ class ReadOptions:
     """PhysioNet runs. Default: 4 8 12, the imagined left and right fist."""
     drop_flagged: bool = setting(flag, False)
     """Leave out trials that the recording marks as artefacts, and those with a flat or railed channel."""
+    paradigm: str | None = setting(one_of(PARADIGMS))
+    """motor-imagery (the default), ssvep or p300. The last two read all channels, and know their usual events."""
 
     def __post_init__(self) -> None:
         if isinstance(self.events, Mapping):
@@ -88,13 +91,19 @@ class ReadOptions:
         return stated_fields(self)
 
     def covering(self, segments: Iterable[Range]) -> "ReadOptions":
-        """With the default span widened to hold these segments."""
-        starts, ends = zip(DEFAULT_SPAN, *segments, strict=True)
+        """With a span that holds these segments, and for motor imagery the default span too."""
+        segments = list(segments)
+        usual = [self.kind.span] if self.kind == MOTOR_IMAGERY or not segments else []
+        starts, ends = zip(*usual, *segments, strict=True)
         return self if self.span else dataclasses.replace(self, span=format_range((min(starts), max(ends))))
 
     @property
+    def kind(self) -> Paradigm:
+        return PARADIGMS[self.paradigm or MOTOR_IMAGERY.name]
+
+    @property
     def trial_span(self) -> Range:
-        return parse_range(self.span, "--span") if self.span else DEFAULT_SPAN
+        return parse_range(self.span, "--span") if self.span else self.kind.span
 
     @property
     def default_channels(self) -> tuple[str, ...]:
@@ -102,7 +111,9 @@ class ReadOptions:
 
     @property
     def all_channels(self) -> bool:
-        return [name.casefold() for name in self.channels or ()] == ["all"]
+        if self.channels is None:
+            return self.kind != MOTOR_IMAGERY and self.default_channels is DEFAULT_CHANNELS
+        return [name.casefold() for name in self.channels] == ["all"]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -65,6 +65,7 @@ class Recording:
     events: list[Event] = field(default_factory=list)
     classes: dict[str, str] | None = None  # code → class, where the format defines it
     tmin: float | None = None
+    onsets: np.ndarray | None = None  # of cut trials: the seconds at which each was cut, where the file tells
     named: bool = True  # whether the file itself names the channels
     eog: list[int] = field(default_factory=list)
     auxiliary: list[int] = field(default_factory=list)  # neither EEG nor EOG

@@ -43,6 +43,13 @@ def _band(value: Any, name: str) -> str:
     return range_text(value, name)
 
 
+def _stimulus(value: Any, name: str) -> str:
+    label, _, hz = text(value, name).rpartition("=")
+    if not label.strip():
+        raise InputError(f"{name}: cannot read {value!r}. Write CLASS=HZ, such as 13Hz=13 17Hz=17.")
+    return f"{label.strip()}={_positive(hz, name):.10g}"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Study:
     """A grid of settings. Every combination is trained on every fold; what is left out takes the method's default."""
@@ -93,6 +100,8 @@ class Study:
         "protocol", one_of(["loso", "within-kfold", "within-holdout", "group-kfold"]), FOLDS, off="loso"
     )
     """loso (the default: leave one subject out), within-kfold, within-holdout, group-kfold (over subjects)."""
+    stimuli: tuple[str, ...] | None = swept("stimuli", _stimulus, FEATURES)
+    """For cca-lda, each class's flicker in Hz, such as 13Hz=13 17Hz=17. Default: from class names like those."""
     folds: int | None = setting(at_least(2))
     """The k of within-kfold and group-kfold. Default: 10."""
     subjects: tuple[str, ...] | None = setting(text)
@@ -103,6 +112,8 @@ class Study:
     """Score the held-out subject on these sessions only."""
     audit_selection: bool = setting(flag, False)
     """Also record the accuracy had the epoch been picked on the test subject. It selects nothing."""
+    controls: bool = setting(flag, False)
+    """Also test whether eyes, vision, muscles, the time before the cue or the trials' order give the class away."""
     final_model: bool = setting(flag, False)
     """Also train each setting on all subjects, for use on new people."""
     shuffle_labels: bool = setting(flag, False)
@@ -111,6 +122,8 @@ class Study:
     """An ablation: each step has a `name` and changes settings of the step before. The report tests neighbours."""
 
     def __post_init__(self) -> None:
+        if isinstance(self.stimuli, Mapping):
+            object.__setattr__(self, "stimuli", [f"{name}={hz}" for name, hz in self.stimuli.items()])
         checked(self)
         if self.steps is not None:
             object.__setattr__(self, "steps", _checked_steps(self.steps))

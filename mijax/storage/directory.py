@@ -16,6 +16,7 @@ from mijax.files import TEMPORARY_PREFIX, atomic_open, write_json, write_text
 from mijax.planning.plan import Job, Plan
 from mijax.storage import records
 from mijax.storage.checkpoint import PREDICTIONS, DamagedError, read_record, read_versioned, versions
+from mijax.storage.predictions import with_all_scores
 from mijax.storage.records import Record
 from mijax.text import csv_text
 from mijax.trials.summary import summarize
@@ -80,7 +81,7 @@ class RunDirectory:
         """None while the job is not finished, or if its record is damaged."""
         if key not in self._records and (self.checkpoint(key) / PREDICTIONS).exists():
             with contextlib.suppress(DamagedError):
-                self._records[key] = read_record(self.checkpoint(key))
+                self._records[key] = with_all_scores(self.checkpoint(key), read_record(self.checkpoint(key)))
         return self._records.get(key)
 
     def finished(self, manifest: dict[str, Any]) -> list[Record]:

@@ -12,11 +12,14 @@ from mijax.planning.plan import Job, Plan
 from mijax.settings.cell import Cell
 from mijax.settings.study import SWEEPS
 from mijax.storage.checkpoint import versions
+from mijax.storage.scores import all_scores
 from mijax.text import csv_text
 
 Record = dict[str, Any]
 JOB_COLUMNS = ("method", "segment", "window", "overlap", "seed", "subject", "fold")
-MORE_SETTINGS = tuple(sweep.column for sweep in SWEEPS.values() if sweep.column not in JOB_COLUMNS)
+# A new column goes here, after all others, so that none of a release moves.
+LAST_COLUMNS = ("balanced_accuracy", "auc", "weighted", "stimuli")
+MORE_SETTINGS = tuple(s.column for s in SWEEPS.values() if s.column not in (*JOB_COLUMNS, *LAST_COLUMNS))
 RESULT_COLUMNS = (
     *JOB_COLUMNS,
     *("access", "n_test", "accuracy", "kappa", "checkpoint", "state", "val_accuracy", "best_epoch", "epochs_run"),
@@ -32,18 +35,11 @@ def checkpoint_path(key: str) -> str:
 
 
 def result_columns(study: Record) -> tuple[str, ...]:
-    return (*RESULT_COLUMNS, AUDIT_COLUMN) if study.get("audit_selection") else RESULT_COLUMNS
+    return (*RESULT_COLUMNS, *([AUDIT_COLUMN] if study.get("audit_selection") else []), *LAST_COLUMNS)
 
 
 def prediction_columns(classes: Sequence[str]) -> list[str]:
     return [*JOB_COLUMNS, "session", "trial", "label", "predicted", *(f"p_{c}" for c in classes), "checkpoint", "data"]
-
-
-def cohen_kappa(confusion: np.ndarray) -> float | None:
-    """None where it is undefined: labels and predictions all of one class."""
-    total = confusion.sum()
-    expected = (confusion.sum(0) @ confusion.sum(1)) / total**2
-    return float((np.trace(confusion) / total - expected) / (1 - expected)) if expected < 1 else None
 
 
 def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | None) -> Record:
@@ -62,10 +58,7 @@ def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | No
         best = progress.history[progress.best_epoch - 1]
         scores |= {"val_accuracy": best["val_accuracy"], "val_loss": best["val_loss"]}
         if own.any():
-            confusion = np.zeros((len(classes),) * 2, int)
-            np.add.at(confusion, (task.labels[task.test[own]], probabilities[own].argmax(1)), 1)
-            accuracy = float(np.trace(confusion) / own.sum())
-            scores |= {"accuracy": accuracy, "kappa": cohen_kappa(confusion), "confusion": confusion.tolist()}
+            scores |= all_scores(task.labels[task.test[own]], probabilities[own])
             if task.audit:  # of the whole test set, on which the epoch would be picked
                 scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
         return scores
@@ -85,9 +78,11 @@ def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | No
             "channels": trials.channels,
             "sfreq": trials.sfreq,
             "classes": classes,
+            "paradigm": trials.source.paradigm,
         },
         "split": {name: per_subject(getattr(task, name)) for name in ("training", "validation", "test")},
         "batch": job.blueprint.batch,
+        "weighted": job.blueprint.weighted,
         "history": [{name: x if math.isfinite(x) else None for name, x in row.items()} for row in progress.history],
         "best_epoch": progress.best_epoch,
         "seconds": round(progress.seconds, 2),
@@ -112,6 +107,7 @@ def result_row(record: Record) -> Record:
         **Cell.from_json(record["cell"]).columns(),
         **{name: record[name] for name in ("seed", "subject", "fold", "access", "state", "best_epoch", "seconds")},
         "n_rejected": 0,
+        "weighted": record.get("weighted", False),
         **record["scores"],
         "epochs_run": len(record["history"]),
         "checkpoint": checkpoint_path(record["key"]),

@@ -1,22 +1,19 @@
-"""Simulated motor imagery with a known answer."""
+"""Simulated studies with a known answer."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from mijax.errors import InputError, unknown
 from mijax.ranges import Range, format_range
 from mijax.trials.names import DEFAULT_CHANNELS
+from mijax.trials.paradigms import MOTOR_IMAGERY, P300, PARADIGMS
+from mijax.trials.simulation import evoked
+from mijax.trials.simulation.imagery import CONFOUNDS, EARLY_START, MORE_CHANNELS, SECONDS, imagery, surroundings
 from mijax.trials.trials import Source, Trials
 
 PLANTED: Range = (1.0, 2.0)
-SECONDS = 4.0
-RAMP_SECONDS = 0.1
-BACKGROUND, MU, BETA = 5.0, 8.0, 4.0  # RMS in µV, before a subject's gain
-
-
-def _noise(rng: np.random.Generator, shape: tuple[int, ...], spectrum: np.ndarray) -> np.ndarray:
-    """Gaussian noise of unit RMS with this amplitude spectrum, cut from twice the length so as not to be periodic."""
-    samples = shape[-1]
-    white = np.fft.rfft(rng.standard_normal((*shape[:-1], 2 * samples)))
-    return np.fft.irfft(white * spectrum / np.sqrt((spectrum**2).mean()))[..., :samples]
+BLOCK_TRIALS = 5  # of one class in a row, where the order is a confound
 
 
 def simulate(
@@ -28,34 +25,76 @@ def simulate(
     interval: Range = PLANTED,
     depth: float = 0.8,
     seed: int = 0,
+    confounds: Sequence[str] | None = None,
+    paradigm: str = MOTOR_IMAGERY.name,
 ) -> Trials:
     """Left- and right-hand trials, 0–4 s after the cue, on C3, Cz and C4; `trials` per session.
 
     Every channel has a 1/f background and mu and beta rhythms, whose peaks and gain differ between subjects.
     During `interval`, and only then, the rhythms opposite the imagined hand lose `depth` of their amplitude.
+
+    `confounds` plants any of eyes, visual, muscle, before-cue and order. Even empty, it adds the channels and the
+    second before the cue that controls read. With `paradigm` p300 or ssvep, `depth` is the response's strength.
     """
-    samples, count = round(SECONDS * sfreq), sessions * trials
-    times, hz = np.arange(samples) / sfreq, np.fft.rfftfreq(2 * samples, 1 / sfreq)
-    inside = np.clip(np.minimum(times - interval[0], interval[1] - times) / RAMP_SECONDS, 0, 1)
-    shape = (count, len(DEFAULT_CHANNELS), samples)
-    signals, labels = [], []
-    for subject in range(subjects):
-        rng = np.random.default_rng([seed, subject])
-        right = np.concatenate([rng.permutation(np.arange(trials) % 2) for _ in range(sessions)])
-        peak, gain = rng.uniform(9.5, 12.0), rng.uniform(0.8, 1.25)
-        rhythms = MU * _noise(rng, shape, np.exp(-0.5 * ((hz - peak) / 1.5) ** 2))
-        rhythms += BETA * _noise(rng, shape, np.exp(-0.5 * ((hz - 2 * peak) / 3.0) ** 2))
-        rhythms[np.arange(count), np.where(right, 0, 2)] *= 1 - depth * inside  # the right hand quiets C3
-        background = BACKGROUND * _noise(rng, shape, 1 / np.sqrt(np.maximum(hz, 1.0)))
-        signals.append((gain * (rhythms + background)).astype(np.float32))
-        labels.append(np.where(right, "right", "left"))
-    note = f"Simulated data, not EEG. The classes differ only {format_range(interval)} s after the cue, on C3 and C4."
+    if paradigm not in PARADIGMS:
+        raise unknown("paradigm", paradigm, PARADIGMS)
+    confounds = [confounds] if isinstance(confounds, str) else confounds
+    for name in set(confounds or ()) - set(CONFOUNDS):
+        raise unknown("confound", name, CONFOUNDS)
+    channels: Sequence[str]
+    rngs = [np.random.default_rng([seed, subject]) for subject in range(subjects)]
+    if paradigm == MOTOR_IMAGERY.name:
+        tmin, channels = (
+            (0.0, DEFAULT_CHANNELS) if confounds is None else (EARLY_START, DEFAULT_CHANNELS + MORE_CHANNELS)
+        )
+        times = tmin + np.arange(round((SECONDS - tmin) * sfreq)) / sfreq
+        parts = [_subject(rng, sessions, trials, times, sfreq, interval, depth, confounds) for rng in rngs]
+        differ = f"{format_range(interval)} s after the cue, on C3 and C4"
+        note = (
+            f"The classes differ {differ}, and in: {', '.join(confounds)}."
+            if confounds
+            else f"The classes differ only {differ}."
+        )
+    elif confounds is not None:
+        raise InputError("The simulator plants confounds in motor imagery only.")
+    elif paradigm == P300.name:
+        tmin, channels, note = (
+            0.0,
+            evoked.ODDBALL_CHANNELS,
+            f"Targets evoke a wave at {evoked.P300_SECONDS:g} s, largest on Pz.",
+        )
+        parts = [evoked.oddball(rng, trials, sfreq, depth) for rng in rngs for _ in range(sessions)]
+    else:
+        tmin, channels, note = 0.0, evoked.FLICKER_CHANNELS, "Each flicker evokes its frequency and the double."
+        parts = [evoked.flicker(rng, trials, sfreq, depth) for rng in rngs for _ in range(sessions)]
+    signals, labels, onsets = zip(*parts, strict=True)
     return Trials(
-        np.concatenate(signals),
+        np.concatenate(signals, dtype=np.float32),
         np.concatenate(labels),
-        np.repeat([f"sim{number + 1:02d}" for number in range(subjects)], count),
-        DEFAULT_CHANNELS,
+        np.repeat([f"sim{number + 1:02d}" for number in range(subjects)], sessions * trials),
+        channels,
         sfreq,
         np.tile(np.repeat(np.arange(sessions) + 1, trials), subjects),
-        source=Source("the simulator", "simulated", assumptions=(note,)),
+        tmin,
+        source=Source("the simulator", "simulated", assumptions=(f"Simulated data, not EEG. {note}",)),
+        onsets=np.concatenate(onsets),
     )
+
+
+def _subject(
+    rng: np.random.Generator,
+    sessions: int,
+    trials: int,
+    times: np.ndarray,
+    sfreq: float,
+    interval: Range,
+    depth: float,
+    confounds: Sequence[str] | None,
+) -> evoked.Session:
+    right = np.concatenate([rng.permutation(np.arange(trials) % 2) for _ in range(sessions)])
+    if "order" in (confounds or ()):
+        right = np.concatenate([(np.arange(trials) // BLOCK_TRIALS + rng.integers(2)) % 2 for _ in range(sessions)])
+    signals = imagery(rng, right, times, sfreq, interval, depth)
+    if confounds is not None:
+        signals = np.concatenate([signals, surroundings(rng, right, times, sfreq, confounds)], 1)
+    return signals.astype(np.float32), np.where(right, "right", "left"), np.full(len(right), np.nan)

@@ -16,6 +16,7 @@ def summarize(trials: Trials) -> dict[str, Any]:
         "dataset": source.dataset,
         "original": source.original,
         "simulated": source.dataset == "simulated",
+        "paradigm": source.paradigm,
         "n_trials": len(trials),
         "subjects": naturally_sorted(np.unique(trials.subjects)),
         "sessions": naturally_sorted(np.unique(trials.sessions)),

@@ -28,6 +28,7 @@ class Source:
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     dropped: dict[str, int] = field(default_factory=dict)  # reason → trials
+    paradigm: str | None = None  # if stated
 
 
 def compact(signals: np.ndarray) -> np.ndarray:
@@ -91,6 +92,7 @@ class Trials:
         numbers: Each trial's 0-based position in its session, which survives dropping other trials.
         flagged: Whether the recording marks the trial as an artefact.
         eog: (trial, EOG channel, sample), in µV, if recorded.
+        onsets: Each cue's time in its session, in seconds; NaN if unknown. They show which trials overlap.
     """
 
     signals: np.ndarray
@@ -104,6 +106,7 @@ class Trials:
     flagged: Any = False
     eog: np.ndarray | None = None
     source: Source = field(default_factory=Source)
+    onsets: Any = np.nan
 
     def __post_init__(self) -> None:
         def store(name: str, value: Any) -> None:
@@ -120,7 +123,7 @@ class Trials:
         store("channels", tuple(map(channel_name, self.channels)))
         store("sfreq", float(self.sfreq))
         store("tmin", float(self.tmin))
-        for name, kind in (("labels", str), ("subjects", str), ("sessions", str), ("flagged", bool)):
+        for name, kind in (("labels", str), ("subjects", str), ("sessions", str), ("flagged", bool), ("onsets", float)):
             store(name, self._per_trial(name, kind))
         names, codes = np.unique(self.labels, return_inverse=True)
         store("labels", np.array([known_class(name) or name for name in names])[codes])
@@ -162,7 +165,7 @@ class Trials:
         """The trials at these indices, or where this mask holds."""
         if chosen.dtype == bool and chosen.all():
             return self
-        fields = ("signals", "labels", "subjects", "sessions", "numbers", "flagged", "eog")
+        fields = ("signals", "labels", "subjects", "sessions", "numbers", "flagged", "eog", "onsets")
         values = {name: getattr(self, name) for name in fields}
         return dataclasses.replace(self, **{name: x[chosen] for name, x in values.items() if x is not None})
 

@@ -2,15 +2,41 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mijax.analysis.statistics import bootstrap_interval, chance_threshold, compare, holm, smallest_p
-from mijax.storage.records import cohen_kappa
+from mijax.analysis.statistics import (
+    balanced_chance_threshold,
+    bootstrap_interval,
+    chance_threshold,
+    compare,
+    holm,
+    smallest_p,
+)
+from mijax.storage.scores import cohen_kappa
 
 
-@pytest.mark.parametrize(("trials", "classes"), [(5, 2), (20, 2), (45, 2), (480, 2), (288, 4)])
-def test_the_chance_threshold_is_the_first_significant_count(trials, classes):
-    hits = round(chance_threshold(trials, classes) * trials)
-    below, at = (stats.binomtest(k, trials, 1 / classes, alternative="greater").pvalue for k in (hits - 1, hits))
+@pytest.mark.parametrize("counts", [[10, 10], [23, 22], [240, 240], [72] * 4, [165, 32]])
+def test_the_chance_threshold_is_the_first_significant_count(counts):
+    counts, trials = np.array(counts), sum(counts)
+    hits = round(chance_threshold(counts) * trials)
+    below, at = (
+        stats.binomtest(k, trials, max(counts) / trials, alternative="greater").pvalue for k in (hits - 1, hits)
+    )
     assert at <= 0.05 < below
+
+
+@pytest.mark.parametrize("counts", [[20, 20], [165, 32], [1009, 131], [30, 7, 11], [9, 0, 14]])
+def test_the_balanced_threshold_is_the_first_that_guessing_seldom_reaches(counts):
+    scores, chances = np.zeros(1), np.ones(1)
+    sizes = [size for size in counts if size]
+    for size in sizes:  # every outcome, one by one
+        scores = np.add.outer(scores, np.arange(size + 1) / size / len(sizes)).ravel()
+        chances = np.outer(chances, stats.binom.pmf(np.arange(size + 1), size, 1 / len(sizes))).ravel()
+    threshold = balanced_chance_threshold(np.array(counts))
+    assert chances[scores >= threshold - 1e-12].sum() <= 0.05 < chances[scores >= threshold - 0.03].sum()
+    assert chances[scores >= scores[scores < threshold - 1e-4].max() - 1e-12].sum() > 0.05
+
+
+def test_no_score_is_above_chance_with_one_class():
+    assert chance_threshold(np.array([40, 0])) > 1 and balanced_chance_threshold(np.array([40, 0])) > 1
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -49,7 +49,9 @@ def test_pooling_survives_a_width_of_one():
 
 def test_lda_finds_the_bayes_rule():
     rng, covariance, labels = np.random.default_rng(0), np.array([[2.0, 1.0], [1.0, 1.5]]), np.arange(20_000) % 2
-    weights = shrinkage_lda(rng.multivariate_normal([0, 0], covariance, 20_000) + np.outer(labels, [1, 0]), labels, 2)
+    weights = shrinkage_lda(
+        rng.multivariate_normal([0, 0], covariance, 20_000) + np.outer(labels, [1, 0]), labels, 2, np.ones(20_000)
+    )
     np.testing.assert_allclose(np.diff(weights["head/kernel"])[:, 0], np.linalg.solve(covariance, [1, 0]), atol=0.03)
     assert np.diff(weights["head/bias"])[0] == pytest.approx(-0.375, abs=0.03)
 

@@ -1,11 +1,14 @@
 """The answer with which the report opens."""
 
+import numpy as np
+
 from mijax.analysis.report.typesetting import percent
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection, length
-from mijax.analysis.statistics import bootstrap_interval, chance_threshold
+from mijax.analysis.statistics import bootstrap_interval
 from mijax.ranges import format_range
-from mijax.text import counted
+from mijax.settings.cell import Cell
+from mijax.trials.balance import clearly_unequal
 
 WHOM = {
     "none": "on people the model never saw",
@@ -14,20 +17,33 @@ WHOM = {
 }
 
 
+def unequal_classes(results: Results, cell: Cell) -> str:
+    counts = np.sum(list(results.class_counts(cell).values()), 0)
+    sizes = ", ".join(f"{count:,} {name}" for count, name in zip(counts, results.data["classes"], strict=True))
+    where = "" if clearly_unequal(counts) else " in some subjects"
+    return (
+        f"The classes are unequal{where} (tested: {sizes}), so scores are balanced accuracies: the mean share of hits "
+        f"within each class, in which guessing gets {100 / len(counts):.3g}%."
+    )
+
+
 def answer(results: Results, selection: Selection) -> list[str]:
     best, scores = selection.best, results.scores(selection.best)
     label, rivals = results.label(best), len(selection.others.rivals)
     method = "" if len(results.methods) > 1 else f" of {best.method}"
     opening = f"The best of {rivals + 1} settings{method} is {label}, with" if rivals else f"{label} reaches"
-    sentences = [f"{opening} {percent(scores.mean())}% accuracy {WHOM[results.access(best)]}."]
-    trials = results.test_trials(best)
-    thresholds = [chance_threshold(trials[s], len(results.data["classes"])) for s in results.compared_subjects]
-    above = sum(score >= threshold - 1e-12 for score, threshold in zip(scores, thresholds, strict=True))
+    sentences = [f"{opening} {percent(scores.mean())}% {results.measure} {WHOM[results.access(best)]}."]
+    if results.unequal:
+        sentences.append(unequal_classes(results, best))
+    thresholds = results.chance_thresholds(best)
+    above = sum(x >= thresholds[name] - 1e-12 for name, x in zip(results.compared_subjects, scores, strict=True))
     low, high = bootstrap_interval(scores)
-    interval = (
-        f"The 95% interval is {percent(low)} to {percent(high)}%" if len(scores) > 1 else "There is no interval yet"
+    sentences.append(
+        f"The 95% interval is {percent(low)} to {percent(high)}%, and {above or 'none'} of the {len(scores):,} "
+        "subjects scored above chance."
+        if len(scores) > 1
+        else f"That is {'' if above else 'not '}above chance. One subject gives no interval."
     )
-    sentences.append(f"{interval}, and {above} of {counted(len(scores), 'subject')} scored above chance.")
     if not rivals:
         return sentences
     sentences.append(
@@ -36,16 +52,25 @@ def answer(results: Results, selection: Selection) -> list[str]:
         f"{'new trials' if results.access(best) == 'labelled' else 'a new person'}."
     )
     if selection.others.powerless:
+        comparisons = "the comparison" if rivals == 1 else f"any of the {rivals:,} comparisons"
         sentences.append(
-            f"There are too few subjects ({len(scores)}) for any of {counted(rivals, 'comparison')} to reach "
+            f"There are too few subjects ({len(scores)}) for {comparisons} to reach "
             "significance, so the ranking of the settings is only descriptive."
         )
     else:
-        beaten = rivals - len(selection.others.not_worse)
-        sentences.append(f"The winner is significantly better than {beaten} of the {counted(rivals, 'other setting')}.")
+        sentences.append(_lead(rivals - len(selection.others.not_worse), rivals))
     if len({length(cell) for cell in results.comparable}) > 1:
         sentences.append(_shortest_segment(selection))
     return sentences
+
+
+def _lead(beaten: int, rivals: int) -> str:
+    if rivals == 1:
+        return f"The winner is {'' if beaten else 'not '}significantly better than the other setting."
+    others = f"the {rivals:,} other settings"
+    if not beaten:
+        return f"The winner is not significantly better than {'either' if rivals == 2 else 'any'} of {others}."
+    return f"The winner is significantly better than {'each' if beaten == rivals else beaten} of {others}."
 
 
 def _shortest_segment(selection: Selection) -> str:

@@ -16,7 +16,7 @@ from mijax.analysis.statistics import bootstrap_interval
 from mijax.drawing import COLOURS, GREY, panels
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
-from mijax.storage.records import cohen_kappa
+from mijax.storage.scores import cohen_kappa
 
 MOST_PANELS = 12
 
@@ -28,7 +28,7 @@ class Plot:
     figure: Figure
 
 
-def _points(axes: Any, x: float, scores: np.ndarray, colour: str, spread: float) -> None:
+def mean_and_subjects(axes: Any, x: float, scores: np.ndarray, colour: str, spread: float) -> None:
     """The mean with its interval, and each subject beside it."""
     offsets = np.linspace(-spread, spread, len(scores)) if len(scores) > 1 else np.zeros(1)
     axes.plot(x + offsets, 100 * scores, ".", color=colour, alpha=0.45, markersize=6, markeredgewidth=0)
@@ -36,7 +36,7 @@ def _points(axes: Any, x: float, scores: np.ndarray, colour: str, spread: float)
     axes.plot(x, 100 * scores.mean(), "o", color=colour, markersize=5)
 
 
-def _chance_line(axes: Any, results: Results) -> None:
+def chance_line(axes: Any, results: Results) -> None:
     axes.axhline(100 / len(results.data["classes"]), color=GREY, linestyle=":", linewidth=1)
 
 
@@ -56,15 +56,15 @@ def along_the_trial(results: Results, selection: Selection) -> Plot | None:
             means = [100 * results.scores(cell).mean() for cell in alike]
             axes.plot([place[cell.segment] + shift for cell in alike], means, color=colour, linewidth=1)
         for cell in cells:
-            _points(axes, place[cell.segment] + shift, results.scores(cell), colour, 0.25 / len(series))
+            mean_and_subjects(axes, place[cell.segment] + shift, results.scores(cell), colour, 0.25 / len(series))
         axes.plot([], [], "o-", color=colour, label=results.label(cells[0], without=["segment"]))
-    _chance_line(axes, results)
+    chance_line(axes, results)
     axes.set_xticks(list(place.values()), list(map(format_range, place)), rotation=45 if len(place) > 12 else 0)
-    axes.set(xlabel="Segment (s after the cue)", ylabel="Test accuracy (%)")
+    axes.set(xlabel="Segment (s after the cue)", ylabel=f"Test {results.measure} (%)")
     figure.legend(loc="outside upper right", ncols=2)
     caption = (
-        "Accuracy along the trial, with segments of one length joined. Bars: 95% bootstrap intervals of the mean. "
-        "Small points: subjects. Dotted: guessing."
+        f"{results.measure.capitalize()} along the trial, with segments of one length joined. Bars: 95% bootstrap "
+        "intervals of the mean. Small points: subjects. Dotted: guessing."
     )
     return Plot("segments", caption, figure)
 
@@ -98,9 +98,11 @@ def window_by_overlap(results: Results, selection: Selection) -> Plot | None:
         panel.set_title(f"{format_range(segment)} s")
     figure.supxlabel("Overlap", fontsize=9)
     figure.supylabel("Window (samples)", fontsize=9)
-    figure.colorbar(image, ax=axes, label="Test accuracy (%)", shrink=0.8)
+    figure.colorbar(image, ax=axes, label=f"Test {results.measure} (%)", shrink=0.8)
     setting = results.label(best, without=["segment", "window", "overlap"])
-    return Plot("window-overlap", f"Mean accuracy by STFT window and overlap, for each segment ({setting}).", figure)
+    return Plot(
+        "window-overlap", f"Mean {results.measure} by STFT window and overlap, for each segment ({setting}).", figure
+    )
 
 
 def methods(results: Results, selection: Selection) -> Plot | None:
@@ -111,10 +113,10 @@ def methods(results: Results, selection: Selection) -> Plot | None:
     axes = figure.subplots()
     axes.plot(100 * np.array([results.scores(cell) for cell in cells]), color=GREY, alpha=0.3, linewidth=0.7)
     for number, cell in enumerate(cells):
-        _points(axes, number, results.scores(cell), COLOURS[number % len(COLOURS)], 0)
-    _chance_line(axes, results)
+        mean_and_subjects(axes, number, results.scores(cell), COLOURS[number % len(COLOURS)], 0)
+    chance_line(axes, results)
     axes.set_xticks(range(len(cells)), [re.sub(", |(?<=stockwell-)", "\n", results.label(cell)) for cell in cells])
-    axes.set(xlim=(-0.5, len(cells) - 0.5), ylabel="Test accuracy (%)")
+    axes.set(xlim=(-0.5, len(cells) - 0.5), ylabel=f"Test {results.measure} (%)")
     return Plot("methods", "Each method at its best setting. Grey lines join the scores of one subject.", figure)
 
 
@@ -133,8 +135,9 @@ def learning_curves(results: Results, selection: Selection) -> Plot | None:
         return None
     cell = selection.best_of(trained)
     figure, axes = panels(2, 2, (3.1, 2.3))
+    accuracy = "Balanced accuracy (%)" if any(job.get("weighted") for job in results.jobs(cell)) else "Accuracy (%)"
     for panel, score, factor, label in zip(
-        axes, ("loss", "accuracy"), (1, 100), ("Cross-entropy", "Accuracy (%)"), strict=True
+        axes, ("loss", "accuracy"), (1, 100), ("Cross-entropy", accuracy), strict=True
     ):
         for prefix, colour, name in (("", COLOURS[0], "training (with dropout)"), ("val_", COLOURS[1], "validation")):
             curves = factor * _curves(results, cell, prefix + score)

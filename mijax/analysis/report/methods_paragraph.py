@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+from mijax.analysis.controls.running import PERMUTATIONS
+from mijax.analysis.controls.stored import Controls
 from mijax.analysis.results import Results
 from mijax.analysis.statistics import RESAMPLES
 from mijax.methods import METHODS
@@ -91,7 +93,16 @@ def _training(results: Results, method: str) -> list[str]:
     ]
 
 
-def methods_paragraph(results: Results) -> str:
+def _controls(controls: Controls | None) -> str:
+    if not controls or not controls.outcomes:
+        return ""
+    return (
+        f"Control decoders ({_listed((outcome.control for outcome in controls.outcomes), 'and')}) ran on the same "
+        f"folds, and were tested against chance by {PERMUTATIONS} permutations of the labels, with Holm's correction."
+    )
+
+
+def methods_paragraph(results: Results, controls: Controls | None) -> str:
     data, study, cells = results.data, results.manifest["study"], results.cells
     seeds = len(study.get("seeds", [0]))
     # A run of a user's own model describes it, since its code may be absent now.
@@ -109,9 +120,14 @@ def methods_paragraph(results: Results) -> str:
         *descriptions,
         *_protocols(results),
         *(sentence for method in results.methods for sentence in _training(results, method)),
+        "Where a fold's training classes were clearly unequal, they were weighed equally in fitting and validation."
+        if any(record.get("weighted") for record in results.records)
+        else "",
+        "Since the classes were unequal, balanced accuracy is reported." if results.unequal else "",
         f"Scores were averaged over {seeds} seeds within each subject." if seeds > 1 else "One seed was run.",
         f"Intervals are percentile bootstraps over subjects ({RESAMPLES:,} resamples).",
         "Settings were compared by two-sided Wilcoxon signed-rank tests with Holm's correction." if cells[1:] else "",
+        _controls(controls),
         f"The analysis used mijax {results.manifest['versions']['mijax']}.",
     ]
     return " ".join(filter(None, sentences))

@@ -6,12 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
+import numpy as np
 
+from mijax.analysis.controls.stored import read_controls, write_table
 from mijax.analysis.report import figures, tables
 from mijax.analysis.report.answer import answer
+from mijax.analysis.report.controls import ControlsSection
 from mijax.analysis.report.figures import Plot
 from mijax.analysis.report.methods_paragraph import methods_paragraph
-from mijax.analysis.report.typesetting import Table
+from mijax.analysis.report.sessions import by_session
+from mijax.analysis.report.typesetting import Notes, Table
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection
 from mijax.analysis.voting import vote
@@ -20,6 +24,8 @@ from mijax.files import atomic_open, write_text
 from mijax.models.backbones.catalogue import RANDOM
 from mijax.storage.directory import RunDirectory
 from mijax.text import counted
+from mijax.trials.balance import clearly_unequal
+from mijax.trials.paradigms import paradigm_of
 
 MOST_VOTES = 20  # of a larger grid, only each method's best cell votes: votes read every prediction
 INDEX = ".written.json"  # lets a later report remove its stale figures and tables, and nothing of the user's
@@ -31,7 +37,7 @@ class Picture:
     svg: str  # base64
 
 
-def _sections(results: Results, selection: Selection) -> dict[str, list[Table | Plot | None]]:
+def _sections(results: Results, selection: Selection) -> dict[str, list[Table | Plot | Notes | None]]:
     several = len(results.comparable) > 1
     methods = selection.best_per("method")
     segment_tests = tables.tests(
@@ -62,6 +68,7 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
             tables.choices(results, selection) if several else None,
             tables.audit(results) if results.manifest["study"].get("audit_selection") else None,
         ],
+        "Sessions": [by_session(results, selection)],
         "Rejected trials": [tables.rejections(results)],
         "Learning curves": [figures.learning_curves(results, selection)],
         "Confusion and kappa": [figures.confusion(results, selection)],
@@ -81,6 +88,8 @@ def _cautions(results: Results) -> list[str]:
     left_out = len(unranked) - apart
     untrained = ", ".join(dict.fromkeys(cell.method for cell in results.cells if cell.weights == RANDOM))
     rejected = any(results.test_trials(cell, "n_rejected").total() for cell in results.scored if cell.reject)
+    counts = np.array([list(session["trials"].values()) for session in results.data["counts"]]).sum(0)
+    unweighted = clearly_unequal(counts) and any("weighted" not in record for record in results.records)
     cautions = {
         "Simulated data: these scores say nothing about real EEG.": results.data["simulated"],
         f"Unfinished study: {len(results.records):,} of {jobs:,} jobs have ended.": results.missing,
@@ -89,6 +98,8 @@ def _cautions(results: Results) -> list[str]:
         f"Not ranked, for another protocol or access to the test subject: {counted(apart, 'setting')}. "
         "With --protocol, all methods get the same folds.": apart,
         f"Random weights stood in for ImageNet's in {untrained}, unlike in the papers.": untrained,
+        "Some jobs are from a mijax that did not weigh unequal classes in training or in validation. Run the study "
+        "again for models that do.": unweighted,
         "Test trials were rejected by amplitude: those scores hold for the remaining trials only.": rejected,
     }
     return [text for text, applies in cautions.items() if applies] + results.data["warnings"]
@@ -100,7 +111,9 @@ class _Files:
     def __init__(self, folder: Path, simulated: bool) -> None:
         self.folder, self.simulated, self.written = folder, simulated, list[str]()
 
-    def save(self, item: Table | Plot) -> Table | Picture:
+    def save(self, item: Table | Plot | Notes) -> Table | Picture | Notes:
+        if isinstance(item, Notes):
+            return item
         if isinstance(item, Table):
             for suffix, text in (("csv", item.csv()), ("md", item.markdown()), ("tex", item.latex())):
                 self._write(f"tables/{item.name}.{suffix}", text.encode(errors="backslashreplace"))
@@ -139,11 +152,15 @@ def _write(directory: RunDirectory) -> list[str]:
     results = Results(directory)
     files = _Files(directory.path, results.data["simulated"])
     opening, sections = ["No job has a test score yet."], {}
+    controls = read_controls(directory.path, results.manifest)
+    write_table(directory.path, controls)
     if results.scored:
         selection = Selection(results)
-        opening = answer(results, selection)
+        section = controls and ControlsSection(results, controls, selection.best)
+        opening = answer(results, selection) + (section.opening() if section else [])
         with styled():
-            for title, items in _sections(results, selection).items():
+            contents = {"Controls": section.items() if section else []} | _sections(results, selection)
+            for title, items in contents.items():
                 sections[title] = [files.save(item) for item in items if item and getattr(item, "rows", True)]
     files.remove_stale()
     environment = jinja2.Environment(
@@ -154,7 +171,8 @@ def _write(directory: RunDirectory) -> list[str]:
         answer=opening,
         cautions=cautions,
         sections={title: items for title, items in sections.items() if items},
-        methods=methods_paragraph(results),
+        methods=methods_paragraph(results, controls),
+        paradigm=paradigm_of(results.data.get("paradigm"), results.data["classes"]),
         manifest=results.manifest,
         data=results.data,
         finals=[(results.label(results.cell_of(record)), record) for record in results.final_models()],

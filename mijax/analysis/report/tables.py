@@ -2,14 +2,15 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from mijax.analysis import published
-from mijax.analysis.report.typesetting import Number, Table, mean_and_deviation, number, percent
+from mijax.analysis.report.typesetting import Table, interval, mean_and_deviation, number, p_value, percent
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Family, Selection
-from mijax.analysis.statistics import ALPHA, bootstrap_interval, chance_threshold, compare, holm, smallest_p
+from mijax.analysis.statistics import ALPHA, bootstrap_interval, compare, holm, smallest_p
 from mijax.analysis.voting import Vote
 from mijax.models.backbones.catalogue import RANDOM
 from mijax.ranges import format_range
@@ -24,7 +25,7 @@ PROTOCOLS = {
 }
 
 
-def _caption(results: Results, text: str) -> str:
+def captioned(results: Results, text: str) -> str:
     simulated = " Simulated data." if results.data["simulated"] else ""
     shuffled = " Shuffled labels." if results.manifest["study"].get("shuffle_labels") else ""
     untrained = " No pretrained weights." if any(cell.weights == RANDOM for cell in results.cells) else ""
@@ -36,16 +37,12 @@ def _terms(results: Results, cells: list[Cell]) -> str:
     return " or ".join(dict.fromkeys(terms))
 
 
-def _accuracy_caption(results: Results, cells: list[Cell]) -> str:
-    return f"Test accuracy in %, {_terms(results, cells)}."
+def accuracy_caption(results: Results, cells: list[Cell]) -> str:
+    return f"Test {results.measure} in %, {_terms(results, cells)}."
 
 
 def _interval(scores: np.ndarray) -> str:
-    return " to ".join(str(percent(bound)) for bound in bootstrap_interval(scores))
-
-
-def _p(value: float) -> Number:
-    return Number(f"{value:.3f}" if value >= 0.001 else f"{value:.1e}")
+    return interval(bootstrap_interval(scores))
 
 
 def accuracy_by_setting(results: Results) -> Table:
@@ -53,7 +50,7 @@ def accuracy_by_setting(results: Results) -> Table:
         [results.label(cell), *map(percent, results.by_subject(cell)), mean_and_deviation(results.scores(cell))]
         for cell in results.scored
     ]
-    caption = _caption(results, _accuracy_caption(results, results.scored))
+    caption = captioned(results, accuracy_caption(results, results.scored))
     return Table("accuracy-by-setting", caption, ["setting", *results.subjects, "mean ± SD"], rows)
 
 
@@ -61,25 +58,24 @@ def subject_by_segment(results: Results, selection: Selection) -> Table:
     """The paper's table, at the other settings of the best cell."""
     cells = results.along("segment", selection.best)
     columns = [results.by_subject(cell) for cell in cells]
-    trials = results.test_trials(selection.best)
+    trials, thresholds = results.test_trials(selection.best), results.chance_thresholds(selection.best)
     rows: list[list] = []
     for index, subject in enumerate(results.subjects):
         if subject in trials:
-            threshold = chance_threshold(trials[subject], len(results.data["classes"]))
-            chance = percent(threshold) if threshold <= 1 else "none"
+            chance = percent(thresholds[subject]) if thresholds[subject] <= 1 else "none"
             rows.append([subject, *(percent(column[index]) for column in columns), trials[subject], chance])
     rows.append(["mean ± SD", *(mean_and_deviation(results.scores(cell)) for cell in cells), "", ""])
     header = ["subject", *(f"{format_range(cell.segment)} s" for cell in cells), "trials", "chance"]
     setting = results.label(selection.best, without=["segment"])
     caption = (
-        f"{_accuracy_caption(results, cells)} Setting: {setting}. Guessing reaches "
-        "the accuracy under 'chance' with a probability of 5% or less (binomial)."
+        f"{accuracy_caption(results, cells)} Setting: {setting}. With that subject's class counts, guessing "
+        "reaches the score under 'chance' with a probability of 5% or less."
     )
-    return Table("subject-by-segment", _caption(results, caption), header, rows)
+    return Table("subject-by-segment", captioned(results, caption), header, rows)
 
 
 def summary(results: Results, cells: list[Cell], name: str, caption: str, votes: Mapping[Cell, Vote | None]) -> Table:
-    def row(cell: Cell, label: str, scores: np.ndarray, kappas: np.ndarray, validation: float) -> list:
+    def row(cell: Cell, label: str, scores: np.ndarray, kappas: np.ndarray, validation: float, aucs: Any = ()) -> list:
         kappa = number(kappas.mean() if len(kappas) else np.nan, 3)
         return [
             label,
@@ -89,18 +85,20 @@ def summary(results: Results, cells: list[Cell], name: str, caption: str, votes:
             percent(validation),
             len(scores),
             results.access(cell),
+            number(np.mean(aucs) if len(aucs) else np.nan, 3),
         ]
 
     rows = []
     for cell in cells:
         label, validation = results.label(cell), results.scores(cell, "val_accuracy").mean()
-        rows.append(row(cell, label, results.scores(cell), results.scores(cell, "kappa"), validation))
+        kappas, aucs = results.scores(cell, "kappa"), results.scores(cell, "auc")
+        rows.append(row(cell, label, results.scores(cell), kappas, validation, aucs))
         if vote := votes.get(cell):
             rows.append(row(cell, f"{label}, vote of {vote.seeds} seeds", vote.accuracies, vote.kappas, np.nan))
-    header = ["setting", "accuracy ± SD", "95% interval", "kappa", "validation", "subjects", "access"]
+    header = ["setting", f"{results.measure} ± SD", "95% interval", "kappa", "validation", "subjects", "access", "AUC"]
     voting = " A vote averages the seeds' probabilities." if any(votes.get(cell) for cell in cells) else ""
     caption = f"{caption} Accuracies in %; intervals by bootstrap over subjects.{voting}"
-    return Table(name, _caption(results, caption), header, rows)
+    return Table(name, captioned(results, caption), header, rows)
 
 
 def ablation(results: Results) -> Table | None:
@@ -119,20 +117,20 @@ def ablation(results: Results) -> Table | None:
     tested = zip(changes, holm([change.p for change in changes]), strict=True)
     columns: list[list] = [
         [""] * 4,
-        *([percent(c.difference), number(c.effect, 2), _p(c.p), _p(corrected)] for c, corrected in tested),
+        *([percent(c.difference), number(c.effect, 2), p_value(c.p), p_value(corrected)] for c, corrected in tested),
     ]
-    header = ["step", "setting", "accuracy ± SD", "change, points", "effect size", "p", "Holm's p"]
+    header = ["step", "setting", f"{results.measure} ± SD", "change, points", "effect size", "p", "Holm's p"]
     rows = [
         [name, results.label(cell), mean_and_deviation(own), *test]
         for ((name, _), cell), own, test in zip(steps.items(), scores, columns, strict=True)
     ]
     caption = (
-        f"{_accuracy_caption(results, list(steps.values()))} Each step against the one before: paired Wilcoxon "
+        f"{accuracy_caption(results, list(steps.values()))} Each step against the one before: paired Wilcoxon "
         f"signed-rank tests over {scores.shape[1]} subjects, two-sided."
     )
     if (floor := smallest_p(scores.shape[1], len(changes))) >= ALPHA:
         caption += f" Too few subjects to reach significance: Holm's p cannot fall below {floor:.2g}."
-    return Table("ablation", _caption(results, caption), header, rows)
+    return Table("ablation", captioned(results, caption), header, rows)
 
 
 def rejections(results: Results) -> Table:
@@ -142,12 +140,12 @@ def rejections(results: Results) -> Table:
         shares = [f"{rejected[subject]} of {rejected[subject] + scored[subject]}" for subject in results.subjects]
         rows.append([results.label(cell), *shares, percent(rejected.total() / (rejected.total() + scored.total()))])
     caption = "Test trials that passed the amplitude limit and were not scored."
-    return Table("rejections", _caption(results, caption), ["setting", *results.subjects, "all, %"], rows)
+    return Table("rejections", captioned(results, caption), ["setting", *results.subjects, "all, %"], rows)
 
 
 def tests(results: Results, selection: Selection, family: Family, name: str, rivals: str) -> Table:
     rows = [
-        [results.label(cell), percent(test.difference), number(test.effect, 2), _p(test.p), _p(corrected)]
+        [results.label(cell), percent(test.difference), number(test.effect, 2), p_value(test.p), p_value(corrected)]
         for cell, test, corrected in zip(family.rivals, family.comparisons, family.corrected, strict=True)
     ]
     caption = (
@@ -156,7 +154,7 @@ def tests(results: Results, selection: Selection, family: Family, name: str, riv
     )
     if family.powerless:
         caption += f" Too few subjects to reach significance: Holm's p cannot fall below {family.floor:.2g}."
-    return Table(name, _caption(results, caption), ["against", "lead, points", "effect size", "p", "Holm's p"], rows)
+    return Table(name, captioned(results, caption), ["against", "lead, points", "effect size", "p", "Holm's p"], rows)
 
 
 def winners(results: Results, selection: Selection) -> Table:
@@ -171,10 +169,15 @@ def winners(results: Results, selection: Selection) -> Table:
     ]
     rows = [[how, label, mean_and_deviation(scores), _interval(scores)] for how, label, scores in picks]
     caption = (
-        "Test accuracy in % of the grid's winner. Only the choice made in each fold is free of its test trials, "
-        "which are among the validation trials of other folds."
+        f"Test {results.measure} in % of the grid's winner. Only the choice made in each fold is free of its "
+        "test trials, which are among the validation trials of other folds."
     )
-    return Table("winners", _caption(results, caption), ["chosen by", "setting", "accuracy ± SD", "95% interval"], rows)
+    return Table(
+        "winners",
+        captioned(results, caption),
+        ["chosen by", "setting", f"{results.measure} ± SD", "95% interval"],
+        rows,
+    )
 
 
 def choices(results: Results, selection: Selection) -> Table:
@@ -182,20 +185,29 @@ def choices(results: Results, selection: Selection) -> Table:
         [subject if fold == subject else f"{subject} ({fold})", results.label(cell), percent(score)]
         for (subject, fold), (cell, score) in selection.chosen.items()
     ]
-    caption = _caption(results, "The setting that each fold's validation trials chose, and its test accuracy in %.")
-    return Table("choices", caption, ["test subject", "setting", "accuracy"], rows)
+    caption = captioned(
+        results, f"The setting that each fold's validation trials chose, and its test {results.measure} in %."
+    )
+    return Table("choices", caption, ["test subject", "setting", results.measure], rows)
 
 
 def audit(results: Results) -> Table:
     rows = []
     for cell in results.scored:
-        honest, peeking = results.scores(cell).mean(), results.scores(cell, AUDIT_COLUMN).mean()
+        # Each job's audit is in the measure by which that job picks its epoch.
+        gains = [
+            job["scores"][AUDIT_COLUMN] - job["scores"]["balanced_accuracy" if job.get("weighted") else "accuracy"]
+            for job in results.jobs(cell)
+        ]
+        honest = results.scores(cell).mean()
+        peeking = honest + np.mean(gains) if results.unequal else results.scores(cell, AUDIT_COLUMN).mean()
         rows.append([results.label(cell), percent(honest), percent(peeking), percent(peeking - honest)])
     caption = (
-        "Test accuracy in %, by what picked the epoch. Picking on the test subject is not a result; it selects nothing."
+        f"Test {results.measure} in %, by what picked the epoch. Picking on the test subject is not a result; "
+        "it selects nothing."
     )
     header = ["setting", "validation trials", "test subject", "optimism, points"]
-    return Table("selection-audit", _caption(results, caption), header, rows)
+    return Table("selection-audit", captioned(results, caption), header, rows)
 
 
 def against_published(results: Results, selection: Selection) -> Table | None:
@@ -206,8 +218,9 @@ def against_published(results: Results, selection: Selection) -> Table | None:
     reasons = published.differences(results, cells)
     verdict = f"Not comparable: {'; '.join(reasons)}." if reasons else "The data and the stated protocol match."
     caption = (
-        f"Mean accuracy in % beside that published for {published.NAMES[results.data['dataset']]} (Habashi et al., "
-        f"arXiv:2507.02510). {verdict} The paper leaves pooling, scaling, validation and its time 0 open."
+        f"Mean {results.measure} in % beside the accuracy published for {published.NAMES[results.data['dataset']]} "
+        f"(Habashi et al., arXiv:2507.02510). {verdict} The paper leaves pooling, scaling, validation and its time 0 "
+        "open."
     )
     rows = [
         [

@@ -43,8 +43,21 @@ def percent(value: float) -> Number:
     return number(100 * value)
 
 
+def p_value(value: float) -> Number:
+    return Number(f"{value:.3f}" if value >= 0.001 else f"{value:.1e}")
+
+
+def interval(bounds: tuple[float, float]) -> str:
+    return " to ".join(str(percent(bound)) for bound in bounds)
+
+
 def mean_and_deviation(scores: np.ndarray) -> str:
     return f"{percent(scores.mean())} ± {percent(scores.std(ddof=1))}" if len(scores) > 1 else str(percent(scores[0]))
+
+
+@dataclass(frozen=True)
+class Notes:
+    lines: list[str]
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,9 @@ REQUIRED = ("signals", "subjects", "channels")
 def export(trials: Trials, path: Path) -> None:
     names = ("signals", "labels", "subjects", "sessions", "channels", "sfreq", "tmin", "numbers", "flagged", "eog")
     arrays: dict[str, Any] = {name: np.asarray(x) for name in names if (x := getattr(trials, name)) is not None}
+    arrays |= {"onsets": trials.onsets} if np.isfinite(trials.onsets).any() else {}
     source = {name: value for name, value in dataclasses.asdict(trials.source).items() if name != "name"}
+    arrays |= {"paradigm": paradigm} if (paradigm := source.pop("paradigm")) else {}
     with atomic_open(path) as file:
         np.savez(file, format=FORMAT, source=json.dumps(source), **arrays)
 
@@ -65,7 +67,7 @@ def read(request: Request) -> Content:
         return read_2a_npz(request, _arrays(path, {"s", "etyp", "epos", "artifacts"}))
     if "signals" not in names:
         raise Unusable(f"{path} is not a mijax export: it has no `signals`, only {', '.join(sorted(names))}.")
-    stored = _arrays(path, {field.name for field in dataclasses.fields(Trials)} | {"format"})
+    stored = _arrays(path, {field.name for field in dataclasses.fields(Trials)} | {"format", "paradigm"})
     if (version := int(stored.pop("format", FORMAT))) > FORMAT:
         raise InputError(f"{path} has format {version}, and this mijax reads up to format {FORMAT}. Upgrade mijax.")
     facts: dict[str, Any] = {
@@ -78,6 +80,8 @@ def read(request: Request) -> Content:
     if missing:
         raise InputError(f"{path} lacks {', '.join(missing)}. It needs signals, labels, subjects, channels and sfreq.")
     if options.recorded_sfreq:
+        if "onsets" in stored and "sfreq" in stored:
+            facts["onsets"] = stored["onsets"] * stored["sfreq"] / options.recorded_sfreq
         facts["sfreq"] = options.recorded_sfreq
     if options.tmin is not None:
         facts["tmin"] = options.tmin
@@ -86,4 +90,5 @@ def read(request: Request) -> Content:
     facts["channels"] = np.asarray(facts["channels"]).astype(str).tolist()
     facts |= {name: float(np.ravel(facts[name])[0]) for name in ("sfreq", "tmin") if name in facts}
     source = json.loads(str(facts.pop("source", "{}")))
+    source["paradigm"] = str(facts.pop("paradigm", "")) or None
     return Trials(**facts, source=Source(str(path), **source))

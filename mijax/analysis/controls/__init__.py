@@ -1,0 +1,1 @@
+"""Control decoders: what else than the signal of interest gives the class away."""

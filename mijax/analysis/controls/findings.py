@@ -1,0 +1,79 @@
+"""The controls beside one of a study's cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mijax.analysis.controls.stored import Controls, Outcome
+from mijax.analysis.results import Results
+from mijax.analysis.statistics import ALPHA, holm, resampled_subjects
+from mijax.ranges import format_range
+from mijax.settings.cell import Cell
+from mijax.storage.predictions import read_predictions
+from mijax.storage.scores import balanced_accuracy
+from mijax.text import spreadsheet_text
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """The decoder's balanced accuracy on the trials that a control gets wrong, pooled over subjects."""
+
+    trials: int
+    score: float
+    interval: tuple[float, float]  # resampling subjects
+
+
+@dataclass(frozen=True)
+class Finding:
+    outcome: Outcome
+    scores: np.ndarray  # each subject's balanced accuracy
+    corrected_p: float
+    remainder: Remainder | None  # unless the control is wrong in fewer than two classes
+
+    @property
+    def above_chance(self) -> bool:
+        return self.corrected_p <= ALPHA
+
+
+def findings(results: Results, controls: Controls, cell: Cell) -> list[Finding]:
+    """Of the controls on the cell's segment and protocol, corrected together."""
+    terms = (format_range(cell.segment), cell.protocol)
+    outcomes = [outcome for outcome in controls.outcomes if (outcome.segment, outcome.protocol) == terms]
+    hits = _hits(results, controls, cell)
+    return [
+        Finding(outcome, subject_scores(controls, outcome), p, _remainder(controls, outcome, hits))
+        for outcome, p in zip(outcomes, holm([outcome.p for outcome in outcomes]), strict=True)
+    ]
+
+
+def subject_scores(controls: Controls, outcome: Outcome) -> np.ndarray:
+    return np.array(list(map(balanced_accuracy, controls.confusions(outcome).values())))
+
+
+def _hits(results: Results, controls: Controls, cell: Cell) -> np.ndarray:
+    """For each trial, the share of the cell's seeds that got it right; NaN if none tested it."""
+    identities = zip(controls.subjects, map(spreadsheet_text, controls.sessions), controls.numbers, strict=True)
+    rows, (hits, tests) = {x: row for row, x in enumerate(identities)}, np.zeros((2, len(controls.labels)))
+    for record in results.jobs(cell):
+        own = read_predictions(results.path_of(record), record)[record["subject"]]
+        tested = [rows[record["subject"], *trial] for trial in own.trials]
+        hits[tested] += own.probabilities.argmax(1) == own.labels
+        tests[tested] += 1
+    return hits / np.where(tests, tests, np.nan)
+
+
+def _remainder(controls: Controls, outcome: Outcome, hits: np.ndarray) -> Remainder | None:
+    labels, predicted = np.array(controls.labels), np.array(outcome.predicted)
+    wrong = (predicted >= 0) & (predicted != labels) & ~np.isnan(hits)
+    if len(np.unique(labels[wrong])) < 2:
+        return None
+    subjects = np.unique(np.array(controls.subjects)[wrong], return_inverse=True)[1]
+    sums = np.zeros((subjects.max() + 1, len(controls.classes), 2))
+    np.add.at(sums, (subjects, labels[wrong]), np.stack([hits[wrong], np.ones(wrong.sum())], 1))
+
+    def pooled(own: np.ndarray) -> np.ndarray:
+        right, count = np.moveaxis(own.sum(-3), -1, 0)
+        return np.nanmean(right / np.where(count, count, np.nan), -1)
+
+    low, high = np.quantile(pooled(sums[resampled_subjects(len(sums))]), [ALPHA / 2, 1 - ALPHA / 2])
+    return Remainder(int(wrong.sum()), float(pooled(sums)), (float(low), float(high)))

@@ -1,0 +1,83 @@
+"""The controls' outcomes in a run directory: controls.json for the report, and controls.csv for the user."""
+
+import dataclasses
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mijax.files import write_json, write_text
+from mijax.storage.checkpoint import read_versioned
+from mijax.storage.directory import job_keys
+from mijax.storage.scores import accuracy, balanced_accuracy, confusion_of
+from mijax.text import csv_text, naturally_sorted
+
+FORMAT = 1
+NAMES = ("eyes", "visual", "muscle", "before-cue", "order")
+STORE, TABLE = "controls.json", "controls.csv"
+COLUMNS = ("control", "segment", "subject", "n_test", "accuracy", "balanced_accuracy", "protocol")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    control: str
+    segment: str
+    protocol: str
+    sees: str
+    predicted: list[int]  # each trial's class, or -1 if it was not tested
+    p: float  # against chance, before any correction
+
+
+@dataclass(frozen=True)
+class Controls:
+    classes: list[str]
+    subjects: list[str]  # this and the next three: of each trial
+    sessions: list[str]
+    numbers: list[int]
+    labels: list[int]
+    outcomes: list[Outcome]
+    unsupported: dict[str, str]  # control → why
+
+    def confusions(self, outcome: Outcome) -> dict[str, np.ndarray]:
+        """Of each tested subject."""
+        subjects, labels, predicted = map(np.array, (self.subjects, self.labels, outcome.predicted))
+        masks = {name: (subjects == name) & (predicted >= 0) for name in naturally_sorted(subjects[predicted >= 0])}
+        return {name: confusion_of(labels[own], predicted[own], len(self.classes)) for name, own in masks.items()}
+
+
+def _study_digest(jobs: list[str]) -> str:
+    """A job's key covers the data, the segment and the fold."""
+    return hashlib.sha256(" ".join(jobs).encode()).hexdigest()
+
+
+def write_controls(folder: Path, jobs: list[str], controls: Controls) -> None:
+    write_json(folder / STORE, {"format": FORMAT, "study": _study_digest(jobs), **dataclasses.asdict(controls)})
+    write_table(folder, controls)
+
+
+def read_controls(folder: Path, manifest: dict[str, Any]) -> Controls | None:
+    """None if there are none, or only those of an earlier study in this folder."""
+    if not (folder / STORE).exists():
+        return None
+    fields = tuple(field.name for field in dataclasses.fields(Controls))
+    stored = read_versioned(folder / STORE, FORMAT, ("study", *fields), "Delete it, or run the study with --controls.")
+    if stored["study"] != _study_digest(job_keys(manifest)):
+        return None
+    stored["outcomes"] = [Outcome(**outcome) for outcome in stored["outcomes"]]
+    return Controls(**{name: stored[name] for name in fields})
+
+
+def write_table(folder: Path, controls: Controls | None) -> None:
+    """Without controls, the table of an earlier study's is removed."""
+    if controls is None:
+        if (folder / STORE).exists():
+            (folder / TABLE).unlink(missing_ok=True)
+        return
+    rows = [
+        [outcome.control, outcome.segment, subject, x.sum(), accuracy(x), balanced_accuracy(x), outcome.protocol]
+        for outcome in controls.outcomes
+        for subject, x in controls.confusions(outcome).items()
+    ]
+    write_text(folder / TABLE, csv_text([COLUMNS, *rows]))
