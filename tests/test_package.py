@@ -14,7 +14,7 @@ PACKAGE = Path(mijax.__file__).parent
 LAYERS = ["trials", "reading", "features", "ops", "models", "engine", "settings", "methods", "planning", "storage"]
 LAYERS += ["running", "decoding", "analysis", "bench", "api", "cli"]
 SLOW = {"numpy", "scipy", "pandas", "matplotlib", "jax", "flax", "optax", "orbax", "mne", "mne_bids", "moabb"}
-SLOW |= {"h5py", "pymatreader", "pooch", "pyxdf", "safetensors", "rich", "jinja2", "submitit"}
+SLOW |= {"h5py", "pymatreader", "pooch", "pyxdf", "safetensors", "rich", "jinja2", "submitit", "huggingface_hub"}
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

@@ -24,7 +24,7 @@ from mijax.engine.lanes import Lanes
 from mijax.engine.network import Network
 from mijax.ops.tuning import Tuning
 from mijax.planning.plan import Plan
-from mijax.running.cell_inputs import CellInputs, feature_extractor
+from mijax.running.cell_inputs import feature_extractor, feature_table
 from mijax.running.worker import device_model, make_task
 from mijax.storage.checkpoint import write_checkpoint
 from mijax.storage.records import make_record
@@ -66,7 +66,7 @@ class Probe:
     def prepare(self, plan: Plan, layout: Layout) -> dict[str, float] | None:
         """Compiles a training step afresh. None if it does not fit in memory."""
         blueprint, labels = plan.jobs[0].blueprint, np.unique(plan.trials.labels, return_inverse=True)[1]
-        lanes, features = Lanes(blueprint, layout, cached=False), CellInputs(plan).features(plan.jobs[0])
+        lanes, features = Lanes(blueprint, layout, cached=False), feature_table(plan, plan.jobs[0])
         before = tally.seconds
         try:
             self.train = warmed_up(lanes, (features, labels))

@@ -13,13 +13,13 @@ from mijax.methods.compact import COMPACT
 from mijax.methods.eegnet import EEGNET
 from mijax.methods.recipe import Method
 from mijax.methods.spatial import CSP_LDA, RIEMANN_LR
-from mijax.methods.stft_xception import STFT_XCEPTION
+from mijax.methods.stft_image import STFT_IMAGE
 from mijax.methods.stockwell import STOCKWELL
 from mijax.methods.tfoc import TFOC, TFOC_IMAGE, TFOC_LITERAL
 from mijax.methods.waveform_lda import WAVEFORM_LDA
 
 BASELINES = (BANDPOWER_LDA, CSP_LDA, RIEMANN_LR, WAVEFORM_LDA, CCA_LDA)
-BUILT_IN = (TFOC, COMPACT, *BASELINES, EEGNET, BANDPOWER_CNN, TFOC_IMAGE, TFOC_LITERAL, STFT_XCEPTION, *STOCKWELL)
+BUILT_IN = (TFOC, COMPACT, *BASELINES, EEGNET, BANDPOWER_CNN, TFOC_IMAGE, TFOC_LITERAL, *STFT_IMAGE, *STOCKWELL)
 METHODS = {method.name: method for method in BUILT_IN}
 
 

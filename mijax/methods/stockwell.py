@@ -8,7 +8,7 @@ import numpy as np
 from mijax.features.geometry import band_rows, frequencies, resized_axis
 from mijax.methods import transfer
 from mijax.methods.recipe import Axes, Method, require_below_nyquist
-from mijax.models.backbones.catalogue import ALEXNET, INCEPTION_RESNET, SQUEEZENET, Backbone
+from mijax.models.backbones.catalogue import ALEXNET, INCEPTION_RESNET, RESNET18, SQUEEZENET, Backbone
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
@@ -75,4 +75,5 @@ STOCKWELL = (
     _method("stockwell-alexnet", ALEXNET),
     _method("stockwell-squeezenet", SQUEEZENET),
     _method("stockwell-inception-resnet", INCEPTION_RESNET),
+    _method("stockwell-resnet18", RESNET18),
 )

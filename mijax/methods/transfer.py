@@ -5,7 +5,10 @@ from typing import Any
 
 from mijax.methods.recipe import Size, training
 from mijax.models.backbones.catalogue import IMAGENET, RANDOM, Backbone
+from mijax.models.logistic import LOGIT_VARIANCE
 from mijax.settings.cell import Cell
+
+GRADIENT_SETTINGS = ("optimizer", "learning_rate", "batching", "batch_size", "epochs", "patience", "head_factor")
 
 
 def defaults(batch: int) -> dict[str, Any]:
@@ -34,7 +37,12 @@ def new_head(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
 def describe_network(cell: Cell, backbone: Backbone) -> str:
     origins = {IMAGENET: "ImageNet weights", RANDOM: "random weights, not pretrained ones"}
     origin = origins.get(str(cell.weights), f"the weights of a given file ({cell.weights})")
+    head = (
+        f"a new head at {cell.head_factor:g} times the rate"
+        if cell.optimizer
+        else f"a logistic regression with an L2 penalty (C = {LOGIT_VARIANCE:g} over its outputs' total variance)"
+    )
     return (
         f"Resized to {backbone.size} × {backbone.size}, it fed {backbone.title} with {origin}, "
-        f"{'frozen' if cell.freeze else 'trained whole'}, and a new head at {cell.head_factor:g} times the rate."
+        f"{'frozen' if cell.freeze else 'trained whole'}, and {head}."
     )

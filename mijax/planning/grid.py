@@ -8,6 +8,7 @@ from typing import Any
 from mijax.errors import InputError
 from mijax.methods import method_named
 from mijax.methods.recipe import Method
+from mijax.methods.transfer import GRADIENT_SETTINGS
 from mijax.models.backbones.weights import find_weights
 from mijax.settings.cell import Cell
 from mijax.settings.study import SWEEPS, Study
@@ -60,6 +61,9 @@ class Grid:
         if study.precision == "tf32" and not method.solve:  # unlike bf16, it concerns every network
             grid["precision"] = ["tf32"]
         if method.backbone:
+            told_how = any(getattr(study, fields[column]) for column in GRADIENT_SETTINGS)
+            if study.freeze and method.backbone.solved_head and not told_how:
+                grid = {column: x for column, x in grid.items() if column not in (*GRADIENT_SETTINGS, "precision")}
             name, path = find_weights(method.backbone, grid["weights"][0])
             grid["weights"] = [name]
             self.weight_files |= {(method.name, name): path} if path else {}

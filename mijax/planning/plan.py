@@ -18,6 +18,7 @@ from mijax.machine import require_memory
 from mijax.methods import method_named
 from mijax.methods.recipe import Method, Size
 from mijax.methods.transfer import new_head
+from mijax.models.logistic import fit_frozen_head
 from mijax.planning import costs
 from mijax.planning.folds import Fold, make_folds
 from mijax.planning.grid import Grid, require_within_limit
@@ -128,7 +129,7 @@ class _Planner:
 
     def jobs(self, cell: Cell) -> Iterator[Job]:
         method, folds = method_named(cell.method), self.folds(cell)
-        batches = {fold: (1, 1, 1) if method.solve else _batches(cell, fold) for fold in folds}
+        batches = {fold: _batches(cell, fold) if cell.optimizer else (1, 1, 1) for fold in folds}
         common, size = self._blueprint(method, cell, max(steps for _, _, steps in batches.values()))
         settings = cell.stated() | ({"eog_digest": self._eog_digest} if cell.eog == "regress" else {})
         settings |= {"model": common.variant} if method.fingerprint else {}
@@ -142,7 +143,7 @@ class _Planner:
 
     @functools.cached_property
     def _eog_digest(self) -> str:
-        return hashlib.blake2b(np.ascontiguousarray(self.trials.eog).data, digest_size=16).hexdigest()
+        return self.trials.eog_digest()
 
     def _blueprint(self, method: Method, cell: Cell, steps: int) -> tuple[Blueprint, Size]:
         """With a batch of 1, which depends on the fold."""
@@ -155,6 +156,9 @@ class _Planner:
         )
         if method.backbone and cell.freeze:
             head = dataclasses.replace(blueprint, build=new_head, shape=(method.backbone.width,), variant=FROZEN)
+            head = (
+                head if cell.optimizer else dataclasses.replace(head, solve=fit_frozen_head, variant=f"{FROZEN} solved")
+            )
             return head, Size(method.backbone.width, 0, size.activation_bytes / 8)
         shared = ("shared_axes", "solve", "smoothing", "annealed", "stock_convs", "native_ops", "stored_order")
         fields = {name: getattr(method, name) for name in shared}

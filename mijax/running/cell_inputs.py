@@ -1,7 +1,8 @@
 """What a worker computes once for all jobs of a cell: its features, and its backbone's weights."""
 
 import functools
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,8 +12,13 @@ from mijax.engine.compiling import compiled
 from mijax.engine.extraction import extractor, trunk_outputs
 from mijax.methods.recipe import Method
 from mijax.models.backbones.tensor_files import read_tensors
-from mijax.planning.plan import Job, Plan
+from mijax.models.backbones.weights import fetched_file
+from mijax.planning.plan import TRAINING_REVISION, Job, Plan
 from mijax.settings.cell import Cell
+from mijax.storage.directory import RunDirectory
+from mijax.storage.shared_features import shared_part
+
+PART_TRIALS = 64  # of frozen features, that one worker computes at a time
 
 
 def feature_extractor(method: Method, cell: Cell, sfreq: float, channels: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -22,26 +28,63 @@ def feature_extractor(method: Method, cell: Cell, sfreq: float, channels: int) -
     return extractor(f"{cell.feature_function()} {described} {sfreq}", function, (channels, cell.samples(sfreq)))
 
 
+def _feature_blocks(plan: Plan, cell: Cell) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    trials = plan.trials
+    extract = feature_extractor(plan.methods[cell.method], cell, trials.sfreq, len(trials.channels))
+    return ((rows, extract(segments)) for rows, segments in cell.preparation(trials.sfreq).blocks(trials))
+
+
+def _empty_table(job: Job) -> np.ndarray:
+    return np.empty((job.blueprint.trials, *job.blueprint.shape), np.float32)
+
+
+def feature_table(plan: Plan, job: Job) -> np.ndarray:
+    table = _empty_table(job)
+    for rows, features in _feature_blocks(plan, job.cell):
+        table[rows] = features
+    return table
+
+
 class CellInputs:
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self._frozen: dict[str, np.ndarray] = {}  # small, and dear to compute again
+    def __init__(self, plan: Plan, directory: RunDirectory, report: Callable[[str], object]) -> None:
+        self.plan, self._directory, self._report = plan, directory, report
+        self._latest_trunk: dict[tuple, dict[str, np.ndarray]] = {}
 
     def features(self, job: Job) -> np.ndarray:
-        if job.features in self._frozen:
-            return self._frozen[job.features]
-        trials, cell = self.plan.trials, job.cell
-        extract = feature_extractor(self.plan.methods[cell.method], cell, trials.sfreq, len(trials.channels))
-        embed = self._embedder(cell) if cell.freeze else lambda features: features
-        table = np.empty((job.blueprint.trials, *job.blueprint.shape), np.float32)
-        for rows, segments in cell.preparation(trials.sfreq).blocks(trials):
-            table[rows] = embed(extract(segments))
-        if cell.freeze:
-            self._frozen = {job.features: table}
+        return self._trunk_outputs(job) if job.cell.freeze else feature_table(self.plan, job)
+
+    def _trunk_outputs(self, job: Job) -> np.ndarray:
+        """They depend on no fold, seed or label. Workers divide the parts by taking whichever is free."""
+        cell, trials, table = job.cell, self.plan.trials, _empty_table(job)
+        eog = trials.eog_digest() if cell.eog == "regress" else None
+        identity = repr((TRAINING_REVISION, self.plan.digest, eog, job.features))
+        folder = self._directory.path / "features" / hashlib.sha256(identity.encode()).hexdigest()[:20]
+        embedder, passed, complete = functools.cache(lambda: self._embedder(cell)), 0, True
+
+        def embedded(features: np.ndarray) -> np.ndarray:
+            self._report(f"computing backbone features ({min(passed / len(table), 0.99):.0%})")
+            return embedder()(features)
+
+        for wait in (False, True):
+            for rows, features in _feature_blocks(self.plan, cell):
+                for part in (slice(start, start + PART_TRIALS) for start in range(0, len(rows), PART_TRIALS)):
+                    compute = functools.partial(embedded, features[part])
+                    if (outputs := shared_part(folder / f"{rows[part][0]}.npz", compute, wait)) is None:
+                        complete = False
+                    else:
+                        table[rows[part]] = outputs
+                    passed += len(rows[part])
+            if complete:
+                break
         return table
 
     def trunk_weights(self, cell: Cell) -> dict[str, np.ndarray]:
         """Those that jobs share. Random ones are each job's own, unless they are frozen."""
+        if (key := (cell.method, cell.weights, cell.freeze)) not in self._latest_trunk:
+            self._latest_trunk = {key: self._read_trunk(cell)}
+        return self._latest_trunk[key]
+
+    def _read_trunk(self, cell: Cell) -> dict[str, np.ndarray]:
         backbone, path = (
             self.plan.methods[cell.method].backbone,
             self.plan.weight_files.get((cell.method, cell.weights or "")),
@@ -49,7 +92,7 @@ class CellInputs:
         if backbone and path:
             from mijax.models.backbones.classifier import from_torch
 
-            return from_torch(backbone, read_tensors(path), str(path))
+            return from_torch(backbone, read_tensors(fetched_file(backbone, path)), str(path))
         if not cell.freeze:
             return {}
         key = np.zeros(2, np.uint32)

@@ -114,6 +114,9 @@ class Runner:
     def _on_used(self, worker: int, usage: dict[str, int]) -> None:
         self.status.usage.update(usage)
 
+    def _on_preparing(self, worker: int, text: str) -> None:
+        self.status.waiting_for = text
+
     def _on_notice(self, worker: int, text: str) -> None:
         self.status.notices.append(text)
 

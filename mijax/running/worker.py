@@ -57,7 +57,7 @@ class JobSupply:
     def __init__(self, ask: Callable[..., Any], plan: Plan, directory: RunDirectory) -> None:
         self.ask, self.plan, self.directory = ask, plan, directory
         self.jobs = {job.key: job for job in plan.jobs}
-        self._inputs = CellInputs(plan)
+        self._inputs = CellInputs(plan, directory, lambda text: ask("preparing", text))
         self.writes = Background()
         self.computed: dict[str, Any] = {}  # on what and how, for the records
         self.held: list[str] = []  # given to this worker and not yet finished

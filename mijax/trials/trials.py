@@ -202,3 +202,6 @@ class Trials:
         digest = hashlib.blake2b(repr((facts, columns)).encode(), digest_size=16)
         digest.update(np.ascontiguousarray(self.signals).data)
         return digest.hexdigest()
+
+    def eog_digest(self) -> str:
+        return hashlib.blake2b(np.ascontiguousarray(self.eog).data, digest_size=16).hexdigest()

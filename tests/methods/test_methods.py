@@ -13,7 +13,7 @@ from studies import command, table, train
 import mijax
 from mijax.decoding.inspection import Inspection
 from mijax.engine.network import Network
-from mijax.methods import BUILT_IN, METHODS, stft_xception, stockwell
+from mijax.methods import BUILT_IN, METHODS, stft_image, stockwell
 from mijax.planning.plan import make_plan
 
 heavy = pytest.mark.skipif(not os.environ.get("MIJAX_TEST_HEAVY"), reason="takes minutes; set MIJAX_TEST_HEAVY=1")
@@ -24,6 +24,12 @@ REDUCED = {
     "tfoc-literal": TINY_SPECTRA | {"learning_rates": [1e-4]},
     "tfoc-image": {"epochs": 4},
     "bandpower-lda": {},
+    "csp-lda": {"segments": ["1-2"]},
+    "riemann-lr": {"segments": ["1-2"]},
+    "waveform-lda": {"segments": ["0-2"]},
+    "cca-lda": {"stimuli": ["left=13", "right=17"]},
+    "stockwell-resnet18": IMAGES,
+    "stft-resnet18": IMAGES | {"folds": 2, "epochs": 15, "patience": 15},
     "bandpower-cnn": {"epochs": 6},
     "eegnet": {"epochs": 5, "batch_sizes": [16], "learning_rates": [0.01]},
     "compact": {"epochs": 10, "batch_sizes": [16]},
@@ -32,7 +38,7 @@ REDUCED = {
     "stockwell-inception-resnet": IMAGES,
     "stft-xception": IMAGES | {"folds": 2, "epochs": 15, "patience": 15},  # until its batch statistics have settled
 }
-HEAVY = ("stockwell-alexnet", "stockwell-inception-resnet", "stft-xception")
+HEAVY = ("stockwell-alexnet", "stockwell-inception-resnet", "stft-xception", "stockwell-resnet18", "stft-resnet18")
 
 
 def shape_of(name, trials=None, **settings):
@@ -45,6 +51,12 @@ def shape_of(name, trials=None, **settings):
 def test_it_trains_reloads_and_repeats_its_predictions(name, trials, tmp_path):
     few = METHODS[name].backbone or name in ("tfoc-literal", "tfoc-image")
     trials = mijax.simulate(2, 1, 12) if few else trials
+    if name == "waveform-lda":
+        trials = mijax.simulate(3, 2, 30, confounds=["eyes"])
+    if name == "cca-lda":
+        trials = mijax.simulate(3, 1, 80, paradigm="ssvep", depth=0.6)
+        trials = trials.take(np.isin(trials.labels, ["13Hz", "17Hz"]))
+        trials = dataclasses.replace(trials, labels=np.where(trials.labels == "13Hz", "left", "right"), numbers=None)
     study = mijax.Study(methods=[name], **REDUCED[name])
     train(study, trials, tmp_path, "sim01", jobs=1, devices=1, conv="lax" if "cnn" in name else None)
     (job,), curves = table(tmp_path, "results").itertuples(), table(tmp_path, "curves")
@@ -64,12 +76,14 @@ def test_it_trains_reloads_and_repeats_its_predictions(name, trials, tmp_path):
     assert np.ptp(probabilities[:, 0]) > 0
     if not name.startswith("tfoc") and name != "stockwell-squeezenet":  # tfoc has tests of its own
         inspection = Inspection(checkpoint, tested)
-        assert inspection.facts()["non_finite"] == 0 and inspection.saliency().peak()["channel"] in own.channels
+        assert inspection.facts()["non_finite"] == 0
+        assert inspection.saliency().peak().get("channel") in (own.channels if name != "cca-lda" else [None])
 
 
 @pytest.mark.parametrize("name", [method.name for method in BUILT_IN if method.backbone])
 def test_a_backbone_has_its_published_parameter_count(name):
     counts = {"alexnet": 61_100_840, "squeezenet": 1_235_496, "xception": 22_855_952, "resnet": 55_843_464}
+    counts["resnet18"] = 11_689_512
     network = Network(METHODS[name].model, (), 1000)
     assert sum(np.prod(network.shapes[part]) for part in network.trainable) == counts[name.rpartition("-")[2]]
 
@@ -82,7 +96,7 @@ def test_the_papers_shapes():
         return blueprint.shape, jax.eval_shape(blueprint.render, stored)
 
     stored, rendered = traced("stft-xception")
-    assert stored == (3, 16 + 29, 50) and jax.eval_shape(stft_xception.side_by_side, rendered).shape == (2, 150, 150)
+    assert stored == (3, 16 + 29, 50) and jax.eval_shape(stft_image.side_by_side, rendered).shape == (2, 150, 150)
     assert jax.eval_shape(stockwell.stacked, traced("stockwell-alexnet")[1]).shape == (2, 375, 375)
     assert shape_of("tfoc-image")[0].shape == (3, 23, 5) and shape_of("tfoc-literal")[0].shape == (3, 129, 9)
     literal = Network(METHODS["tfoc-literal"].model, (3, 129, 9), 2)
@@ -93,7 +107,7 @@ def test_mu_lies_left_of_beta_and_channels_are_stacked():
     _, cell = shape_of("stft-xception")
     times = np.arange(750, dtype=np.float32) / 250
     signals = np.stack([np.sin(2 * np.pi * 10 * times), 0 * times, np.sin(2 * np.pi * 22 * times)])[None]
-    image = jax.jit(lambda x: stft_xception.side_by_side(METHODS["stft-xception"].inputs(x, cell, 250.0)))(signals)
+    image = jax.jit(lambda x: stft_image.side_by_side(METHODS["stft-xception"].inputs(x, cell, 250.0)))(signals)
     assert (image[0].reshape(3, 50, 2, 75).max((1, 3)) > 0.5).tolist() == [[True, False], [False, False], [False, True]]
 
 

@@ -9,20 +9,26 @@ import pickle
 import struct
 import zipfile
 
+import jax
 import numpy as np
 import pytest
 from safetensors.numpy import save_file
+from sklearn.linear_model import LogisticRegression
 from studies import command, table, train
 
 import mijax
 from mijax.engine.network import Network
 from mijax.methods import METHODS
-from mijax.models.backbones.catalogue import SQUEEZENET, XCEPTION
+from mijax.models.backbones.catalogue import RESNET18, SQUEEZENET, XCEPTION
 from mijax.models.backbones.classifier import from_torch
 from mijax.models.backbones.tensor_files import LEGACY_MAGIC, read_tensors
-from mijax.models.backbones.weights import fetch_weights
+from mijax.models.backbones.weights import fetch_weights, fetched_file
+from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
+from mijax.running import cell_inputs
+from mijax.running.worker import make_task
 
+TIMM_LOGITS = [-9.50508, -9.52966, -9.59867, -7.31136]  # every 250th, of timm's resnet18.a1_in1k for the image below
 VALUES = np.arange(8, dtype=np.float32)
 
 
@@ -144,3 +150,67 @@ def test_training_starts_from_the_file_and_only_the_head_escapes_freezing(freeze
         np.testing.assert_allclose(
             checkpoint.predict(trials.select(["sim01"]))[:, 0], table(tmp_path).p_left, atol=1e-4
         )
+
+
+def test_frozen_features_are_computed_once_and_know_nothing_of_other_trials(squeezenet, tmp_path, monkeypatch):
+    passed, outputs = [], cell_inputs.trunk_outputs
+    monkeypatch.setattr(cell_inputs, "trunk_outputs", lambda *a: passed.append(len(a[-1])) or outputs(*a))
+    trials = mijax.simulate(2, 1, 12)
+    settings = {"epochs": 2, "segments": ["1-2"], "weights": squeezenet, "freeze": True, "seeds": [0, 1]}
+    study = mijax.Study(methods=["stockwell-squeezenet"], **settings)
+    train(study, trials, tmp_path / "first")
+    train(dataclasses.replace(study, seeds=[2], learning_rates=[0.01]), trials, tmp_path / "first", jobs=1)
+    assert sum(passed) == len(trials)
+
+    (part,) = (tmp_path / "first").glob("features/*/*.npz")
+    expected = np.load(part)["features"]
+    part.write_bytes(part.read_bytes()[:100])
+    train(dataclasses.replace(study, seeds=[3]), trials, tmp_path / "first", jobs=1)
+    np.testing.assert_array_equal(np.load(part)["features"], expected)
+
+    trials.signals[1:] *= np.linspace(1, 9, 1000)
+    train(study, trials, tmp_path / "second", jobs=1)
+    changed = np.load(next((tmp_path / "second").glob("features/*/*.npz")))["features"] != expected
+    assert changed.any(1).tolist() == [False] + [True] * (len(trials) - 1)
+
+
+def test_real_weights_come_from_the_hub_and_then_work_offline(tmp_path, monkeypatch):
+    path = tmp_path / RESNET18.file
+    try:
+        fetch_weights(RESNET18, path)
+    except mijax.InputError as error:
+        pytest.skip(f"Hugging Face cannot be reached: {str(error)[:200]}")
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    fetch_weights(RESNET18, path)
+    file = fetched_file(RESNET18, path)
+    assert hashlib.sha256(file.read_bytes()).hexdigest().startswith(RESNET18.sha256_start)
+    tensors, network = read_tensors(file), Network(METHODS["stft-resnet18"].model, (), 1000)
+    weights = from_torch(RESNET18, tensors, "") | {
+        "head/kernel": tensors["fc.weight"].T,
+        "head/bias": tensors["fc.bias"],
+    }
+    image = np.sin(np.arange(224 * 224 * 3, dtype=np.float32) / 7).reshape(1, 224, 224, 3)
+    logits = jax.jit(lambda w: network.model(w).head(network.model(w).trunk(image).mean((1, 2))))(weights)
+    np.testing.assert_allclose(logits[0, ::250], TIMM_LOGITS, atol=1e-3)
+
+
+def test_offline_and_without_a_copy_the_hubs_weights_are_asked_for(tmp_path, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    with pytest.raises(mijax.InputError, match=r"Cannot download.*ResNet-18.*--weights FILE"):
+        fetch_weights(RESNET18, tmp_path / RESNET18.file)
+
+
+def test_a_frozen_resnets_head_is_a_logistic_regression_unless_told_how_to_train(tmp_path):
+    trials = mijax.simulate(2, 1, 16)
+    study = mijax.Study(methods=["stft-resnet18"], weights="random", freeze=True, protocol="loso", segments=["1-2"])
+    assert make_plan(dataclasses.replace(study, epochs=3), trials).cells[0].optimizer == "adam"
+    plan, labels = make_plan(study, trials), (trials.labels == "right").astype(int)
+    (job,) = table(train(study, trials, tmp_path, "sim01"), "results").itertuples()
+    task, x = make_task(plan, plan.jobs[0], labels), np.load(next(tmp_path.glob("features/*/*.npz")))["features"]
+    fitted = x[task.training].astype(float)
+    oracle = LogisticRegression(C=5 / fitted.var(0).sum(), solver="newton-cholesky", tol=1e-9)
+    expected = oracle.fit(fitted, labels[task.training]).predict_proba(x[task.test])
+    np.testing.assert_allclose(table(tmp_path).p_left, expected[:, 0], atol=1e-3)
+    checkpoint = mijax.load_checkpoint(tmp_path / job.checkpoint)
+    np.testing.assert_allclose(checkpoint.predict(trials.select(["sim01"])), expected, atol=2e-3)

@@ -8,6 +8,7 @@ from mijax.engine.network import Network
 from mijax.models.backbones import catalogue
 from mijax.models.backbones.classifier import ImageClassifier, from_torch
 from mijax.models.backbones.tensor_files import read_tensors
+from mijax.models.backbones.weights import fetch_weights, fetched_file
 
 torch, torchvision, timm = map(pytest.importorskip, ("torch", "torchvision", "timm"))
 
@@ -27,6 +28,7 @@ PEERS = {
     "alexnet": (catalogue.ALEXNET, torchvision.models.alexnet, "classifier.6", torch.save),
     "squeezenet": (catalogue.SQUEEZENET, torchvision.models.squeezenet1_1, "classifier.1", torch.save),
     "xception": (catalogue.XCEPTION, lambda: timm.create_model("legacy_xception"), "fc", save_legacy),
+    "resnet18": (catalogue.RESNET18, lambda: timm.create_model("resnet18"), "fc", save_safetensors),
     "inception": (
         catalogue.INCEPTION_RESNET,
         lambda: timm.create_model("inception_resnet_v2"),
@@ -50,17 +52,23 @@ def lively(model, images):
     return model.eval()
 
 
-@pytest.mark.parametrize("name", PEERS)
-def test_the_logits_are_the_peers(name, tmp_path):
+@pytest.mark.parametrize(("name", "real"), [*((name, False) for name in PEERS), ("resnet18", True)])
+def test_the_logits_are_the_peers(name, real, tmp_path):
     backbone, make, classifier, save = PEERS[name]
     torch.manual_seed(0)
     images = torch.randn(2, 3, backbone.size, backbone.size)
     with torch.no_grad():
-        peer = lively(make(), images + 0.3 * torch.randn_like(images))
+        if real:
+            peer = timm.create_model(f"hf_hub:{backbone.hub}", pretrained=True).eval()
+        else:
+            peer = lively(make(), images + 0.3 * torch.randn_like(images))
         expected = peer(images).numpy()
     assert sum(x.numel() for x in peer.parameters()) == backbone.parameters
-    save(peer.state_dict(), tmp_path / "weights")
-    tensors = read_tensors(tmp_path / "weights")
+    if real:
+        fetch_weights(backbone, tmp_path / "weights")
+    else:
+        save(peer.state_dict(), tmp_path / "weights")
+    tensors = read_tensors(fetched_file(backbone, tmp_path / "weights"))
     network = Network(lambda _, classes, rngs: ImageClassifier(backbone, abs, classes, rngs), (), 1000)
     kernel, bias = tensors[f"{classifier}.weight"].reshape(1000, -1).T, tensors[f"{classifier}.bias"]
     weights = from_torch(backbone, tensors, name) | {"head/kernel": kernel, "head/bias": bias}

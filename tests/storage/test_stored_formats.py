@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from sklearn import metrics
 from studies import command, table, train
 
 import mijax
@@ -45,3 +46,13 @@ def test_a_run_that_it_left_unfinished_goes_on_to_the_same_end(sample, tmp_path)
     train(file.study, mijax.load(file.data), folder / "run", watch=seen.append, devices=1)
     assert (seen[-1].reused, seen[-1].finished) == (0, 2) and 123 in set(table(folder / "run", "curves").loss)
     np.testing.assert_allclose(table(folder / "run").p_left, table(folder, "unbroken-predictions").p_left, atol=1e-3)
+
+
+def test_its_results_gain_the_later_scores_in_the_last_columns(stored):
+    assert command("report", stored / "run") == 0
+    results, predictions = table(stored / "run", "results"), table(stored / "run")
+    assert list(results)[list(results).index("data") + 1 :][:2] == ["balanced_accuracy", "auc"]
+    for job in results.itertuples():
+        own = predictions[predictions.checkpoint == job.checkpoint]
+        assert job.auc == pytest.approx(metrics.roc_auc_score(own.label == "right", own.p_right))
+        assert job.balanced_accuracy == pytest.approx(metrics.balanced_accuracy_score(own.label, own.predicted))

@@ -19,7 +19,9 @@ class Backbone:
     multiplications: float
     url: str
     file: str  # the name under which the weights are kept
-    sha256_start: str = ""  # torchvision publishes it in the file's name
+    sha256_start: str = ""  # PyTorch's files bear it in their names
+    hub: str | None = None  # its repository at Hugging Face
+    solved_head: bool = False  # frozen, it gets a logistic regression unless the study says how to train its head
 
 
 ALEXNET = Backbone(
@@ -33,10 +35,15 @@ SQUEEZENET = Backbone(
 XCEPTION = Backbone(
     "xception", "Xception", 299, _HALVES, 2048, 22_855_952, 8.4e9,
     "https://github.com/rwightman/pytorch-image-models/releases/download/v0.1-cadene/xception-43020ad28.pth",
-    "xception-43020ad28.pth",
+    "xception-43020ad28.pth", "43020ad28",
 )  # fmt: skip
 INCEPTION_RESNET = Backbone(
     "inception_resnet", "Inception-ResNet-V2", 299, _HALVES, 1536, 55_843_464, 13.2e9,
     "https://huggingface.co/timm/inception_resnet_v2.tf_in1k/resolve/main/model.safetensors",
-    "inception_resnet_v2.tf_in1k.safetensors",
+    "inception_resnet_v2.tf_in1k.safetensors", hub="timm/inception_resnet_v2.tf_in1k",
+)  # fmt: skip
+RESNET18 = Backbone(
+    "resnet18", "ResNet-18", 224, _IMAGENET, 512, 11_689_512, 1.8e9,
+    "https://huggingface.co/timm/resnet18.a1_in1k/resolve/main/model.safetensors",
+    "resnet18.a1_in1k.safetensors", "80c49dee3da4822c", hub="timm/resnet18.a1_in1k", solved_head=True,
 )  # fmt: skip

@@ -1,4 +1,4 @@
-"""Sistaninezhad et al.: the mu and beta rows of a spectrogram as an image, and a fine-tuned Xception."""
+"""Sistaninezhad et al.: the mu and beta rows of a spectrogram as an image, and a fine-tuned ImageNet network."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from mijax.errors import InputError
 from mijax.features.geometry import resized_axis
 from mijax.methods import transfer
 from mijax.methods.recipe import Axes, Method, require_below_nyquist
-from mijax.models.backbones.catalogue import XCEPTION
+from mijax.models.backbones.catalogue import RESNET18, XCEPTION, Backbone
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
@@ -34,11 +34,11 @@ def feature_shape(cell: Cell, sfreq: float, channels: int) -> tuple[int, ...]:
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
-    require_below_nyquist((BLOCKS[0][0], BLOCKS[1][1] + 1), sfreq, "stft-xception needs a higher rate; check --sfreq.")
+    require_below_nyquist((BLOCKS[0][0], BLOCKS[1][1] + 1), sfreq, f"{cell.method} needs a higher rate; check --sfreq.")
     (window, hop), frames = cell.spectrum(), feature_shape(cell, sfreq, 1)[2]
     if frames < 1:
         raise InputError(
-            f"stft-xception pads nothing, so a window of {window} samples does not fit {format_range(cell.segment)} s. "
+            f"{cell.method} pads nothing, so a window of {window} samples does not fit {format_range(cell.segment)} s. "
             "Shorten --windows."
         )
     hz = [resized_axis(rows * sfreq / _points(cell, sfreq), HEIGHT) for rows in _rows(cell, sfreq)]
@@ -67,27 +67,30 @@ def side_by_side(x: Any) -> Any:
     return x.reshape(len(x), -1, len(BLOCKS), HEIGHT, WIDTH).swapaxes(2, 3).reshape(len(x), -1, len(BLOCKS) * WIDTH)
 
 
-def describe(cell: Cell, sfreq: float) -> str:
-    return (
-        f"For stft-xception, the rows {' and '.join(map(format_range, BLOCKS))} Hz of each channel's spectrogram, each "
-        f"resized to {HEIGHT} × {WIDTH}, were set side by side and stacked into one image (after Sistaninezhad et "
-        f"al.). {transfer.describe_network(cell, XCEPTION)}"
+def _method(name: str, backbone: Backbone) -> Method:
+    def describe(cell: Cell, sfreq: float) -> str:
+        return (
+            f"For {name}, the rows {' and '.join(map(format_range, BLOCKS))} Hz of each channel's spectrogram, each "
+            f"resized to {HEIGHT} × {WIDTH}, were set side by side and stacked into one image (after Sistaninezhad et "
+            f"al.). {transfer.describe_network(cell, backbone)}"
+        )
+
+    return Method(
+        name=name,
+        paper="Sistaninezhad et al.",
+        defaults=transfer.defaults(batch=4)
+        | {
+            "window": lambda trials: round(PAPER_WINDOW * trials.sfreq / PAPER_RATE),
+            "overlap": PAPER_SHARED / PAPER_WINDOW,
+            "protocol": "within-kfold",
+        },
+        axes=axes,
+        features=features,
+        feature_shape=feature_shape,
+        render=render,
+        describe=describe,
+        **transfer.parts(backbone, side_by_side),
     )
 
 
-STFT_XCEPTION = Method(
-    name="stft-xception",
-    paper="Sistaninezhad et al.",
-    defaults=transfer.defaults(batch=4)
-    | {
-        "window": lambda trials: round(PAPER_WINDOW * trials.sfreq / PAPER_RATE),
-        "overlap": PAPER_SHARED / PAPER_WINDOW,
-        "protocol": "within-kfold",
-    },
-    axes=axes,
-    features=features,
-    feature_shape=feature_shape,
-    render=render,
-    describe=describe,
-    **transfer.parts(XCEPTION, side_by_side),
-)
+STFT_IMAGE = (_method("stft-xception", XCEPTION), _method("stft-resnet18", RESNET18))
