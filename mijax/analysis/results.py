@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mijax.analysis.statistics import balanced_chance_threshold, chance_threshold
 from mijax.settings.cell import Cell
 from mijax.storage import records
 from mijax.storage.directory import RunDirectory
@@ -102,10 +101,6 @@ class Results:
         for (subject, _), seeds in self.by_unit(cell).items():
             counts[subject] = counts.get(subject, 0) + confusion(seeds[:1]).sum(1)
         return counts
-
-    def chance_thresholds(self, cell: Cell) -> dict[str, float]:
-        threshold = balanced_chance_threshold if self.unequal else chance_threshold
-        return {subject: threshold(counts) for subject, counts in self.class_counts(cell).items()}
 
     def score(self, confusions: Sequence[np.ndarray]) -> float:
         """A subject's `measure`, from its folds and seeds. Balanced, they are pooled: a fold may lack a class."""

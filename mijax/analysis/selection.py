@@ -5,7 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mijax.analysis.results import Results, confusion
-from mijax.analysis.statistics import ALPHA, Comparison, compare, holm, smallest_p
+from mijax.analysis.statistics import (
+    ALPHA,
+    Comparison,
+    balanced_chance_threshold,
+    chance_threshold,
+    compare,
+    holm,
+    smallest_p,
+)
 from mijax.settings.cell import Cell
 from mijax.text import natural_key
 
@@ -63,6 +71,11 @@ class Selection:
         folds = ([tests[unit] for unit in units if unit[0] == subject] for subject in results.compared_subjects)
         self.chosen_scores = np.array(list(map(results.score, folds)))
         self.best_by_validation = cells[np.lexsort((loss.mean(1), -accuracy.mean(1).round(12)))[0]]
+
+    def chance_thresholds(self) -> dict[str, float]:
+        """Of each subject, for the best cell's test trials."""
+        threshold = balanced_chance_threshold if self.results.unequal else chance_threshold
+        return {subject: threshold(counts) for subject, counts in self.results.class_counts(self.best).items()}
 
     def best_of(self, cells: list[Cell]) -> Cell:
         return max(cells, key=lambda cell: (round(self.means[cell], 12), -length(cell)))

@@ -13,7 +13,7 @@ from mijax.api.progress import watching
 from mijax.fields import require_fields
 from mijax.files import writing_to
 from mijax.planning.plan import Plan, make_plan
-from mijax.planning.study_file import StudyFile, open_study
+from mijax.planning.study_file import PRESETS, StudyFile, open_study
 from mijax.ranges import parse_range
 from mijax.reading.loading import load_trials
 from mijax.reading.options import ReadOptions
@@ -26,24 +26,32 @@ from mijax.running.slurm.submit import submit
 from mijax.running.status import Status, Watcher
 from mijax.settings.compute import Compute
 from mijax.settings.study import Study
-from mijax.storage.directory import RunDirectory
+from mijax.storage.directory import STUDY_FILE, RunDirectory
 from mijax.text import counted, say
+from mijax.trials.summary import data_line, data_notes, summarize
 from mijax.trials.trials import Trials
 
 if TYPE_CHECKING:
     import pandas as pd
 
 PathLike = str | os.PathLike[str]
+KEPT = "# The latest study in this folder. Every run here rewrites this file, so edit a copy.\n"
 
 
 def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOptions) -> Plan:
+    """Says what was read from files, and what was assumed of them."""
     if isinstance(data, Trials):
         source = dataclasses.replace(data.source, paradigm=reading.paradigm)
-        return make_plan(study, dataclasses.replace(data, source=source) if reading.paradigm else data)
+        plan = make_plan(study, dataclasses.replace(data, source=source) if reading.paradigm else data)
+        kept = f"{KEPT}# Its trials came from Python: give them, or --data, again.\n{StudyFile(study, reading).text()}"
+        return dataclasses.replace(plan, study_file=kept)
     segments = (segment for _, step in study.expanded() for segment in step.segments or ())
-    reading = reading.covering(parse_range(segment, "--segments") for segment in segments)
-    plan = make_plan(study, load_trials(data, reading, study.subjects))
-    return dataclasses.replace(plan, origin=(data, reading))
+    options = reading.covering(parse_range(segment, "--segments") for segment in segments)
+    plan = make_plan(study, load_trials(data, options, study.subjects))
+    summary = summarize(plan.trials)
+    say("\n".join([data_line(summary), *data_notes(summary)]))
+    kept = KEPT + StudyFile(study, reading, None if data is None else os.fspath(data)).text()
+    return dataclasses.replace(plan, origin=(data, options), study_file=kept)
 
 
 def _add_controls(plan: Plan, out: Path) -> None:
@@ -119,8 +127,11 @@ def run(
     source = "trials" if isinstance(data, Trials) else repr(file.data if data is None else str(data))
     command = f"mijax.run(mijax.Study({settings}), {source}, out={str(out)!r})"
     if not isinstance(study, Study):
-        command = f"mijax.run({str(study)!r}, {source}, out={str(out)!r})"
+        kept = study if str(study) in PRESETS else Path(out, STUDY_FILE)
+        command = f"mijax.run({str(kept)!r}, {source}, out={str(out)!r})"
     planned = functools.partial(plan_study, file.study, file.data if data is None else data, file.reading)
     with watching() as watch:
-        carry_out(planned, Path(out), Compute(**compute), watch, command)
+        reported = carry_out(planned, Path(out), Compute(**compute), watch, command)
+    if reported:
+        say(f"Report: {Path(out, 'report.html')}")
     return Results(RunDirectory(Path(out))).table()

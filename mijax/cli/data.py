@@ -6,7 +6,7 @@ from pathlib import Path
 
 import tyro
 
-from mijax.cli.output import data_line, data_notes, print_json, print_table
+from mijax.cli.output import print_json, print_table
 from mijax.errors import InputError
 from mijax.files import writing_to
 from mijax.reading.options import ReadOptions
@@ -32,7 +32,7 @@ class DataCommand:
     def run(self, arguments: Sequence[str]) -> None:
         from mijax.api.trials import load
         from mijax.reading.formats import npz
-        from mijax.trials.summary import summarize
+        from mijax.trials.summary import data_line, data_notes, summarize
 
         if self.export and self.export.suffix.lower() != ".npz":
             raise InputError(f"--export {self.export}: the name must end in .npz.")

@@ -47,8 +47,8 @@ def _print_work(expected: "Forecast", on_cluster: bool) -> None:
         print(f"\n{use:.0%} of the lane slots hold a job, and the workers compile {counted(programs, 'shape')} in all.")
     workers, seconds = sum(task.workers for task in tasks), max(task.seconds for task in tasks)
     print(f"\nMemory: about {expected.worker_bytes / 1e9:.1f} GB for each of {counted(workers, 'worker')}.")
-    cores = counted(workers, "core")
-    print(f"Estimated time: about {duration(seconds)} on {cores} of an AMD EPYC, less if jobs stop early.")
+    speed = "each worker as fast as a core of an AMD EPYC"
+    print(f"Estimated time: about {duration(seconds)} with {speed}; less if jobs stop early.")
     lowering = f" with --conv {expected.conv}" if expected.conv else ""
     subject = "Each task" if on_cluster else "This study"
     print(f"{subject} would run on {expected.hardware}{lowering}; `mijax bench` measures their speed.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import tyro
 
-from mijax.cli.output import data_line, print_json, print_table
+from mijax.cli.output import print_json, print_table
 from mijax.errors import InputError
 from mijax.reading.options import ReadOptions
 
@@ -90,6 +90,8 @@ def _pairs(values: Facts) -> str:
 
 
 def _print_run(facts: Facts) -> None:
+    from mijax.trials.summary import data_line
+
     print(data_line(facts["data"]), end="\n\n")
     rows = [
         [

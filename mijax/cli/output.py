@@ -1,10 +1,8 @@
 """Printing. Results go to standard output; progress and warnings to standard error."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
-
-from mijax.text import counted
 
 
 def print_json(value: Any) -> None:
@@ -23,22 +21,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], text_colum
         table.add_row(*("" if cell is None else str(cell) for cell in row))
     # As wide as it needs: rich would otherwise cut numbers short to fit the terminal.
     Console(width=10**5, markup=False, emoji=False, highlight=False).print(table)
-
-
-def data_line(summary: Mapping[str, Any]) -> str:
-
-    return (
-        f"{summary['source']}: {counted(summary['n_trials'], 'trial')} of "
-        f"{counted(len(summary['subjects']), 'subject')}; classes {', '.join(summary['classes']) or 'unknown'}; "
-        f"channels {', '.join(summary['channels'])}; {summary['sfreq']:g} Hz; "
-        f"{summary['tmin']:g} to {summary['tmax']:g} s after the cue"
-    )
-
-
-def data_notes(summary: Mapping[str, Any]) -> list[str]:
-
-    return [
-        *(f"Note: {text}" for text in summary["assumptions"]),
-        *(f"Dropped {counted(count, 'trial')}: {reason}." for reason, count in summary["dropped"].items()),
-        *(f"Warning: {text}" for text in summary["warnings"]),
-    ]

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import tyro
 
-from mijax.cli.output import data_line, data_notes
 from mijax.errors import InputError
 from mijax.files import write_text, writing_to
 from mijax.reading.options import ReadOptions
@@ -34,7 +33,7 @@ class PredictCommand:
     def run(self, arguments: Sequence[str]) -> None:
         from mijax.decoding import prediction
         from mijax.decoding.decoder import load_checkpoint
-        from mijax.trials.summary import summarize
+        from mijax.trials.summary import data_line, data_notes, summarize
 
         with writing_to(self.out):
             if self.out.exists() and self.out.stat().st_size:

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING
 import tyro
 
 from mijax.cli.dry_run import print_forecast
-from mijax.cli.output import data_line, data_notes, print_json, print_table
+from mijax.cli.output import print_json, print_table
 from mijax.errors import RunError
 from mijax.files import writing_to
-from mijax.planning.study_file import StudyFile, open_study
+from mijax.planning.study_file import PRESETS, StudyFile, open_study
 from mijax.reading.options import ReadOptions
 from mijax.settings.compute import Compute
 from mijax.settings.study import Study
-from mijax.text import duration, say
+from mijax.text import duration
 
 if TYPE_CHECKING:
     from mijax.planning.plan import Plan
@@ -45,7 +45,7 @@ class StudyCommand:
     def run(self, arguments: Sequence[str]) -> None:
         from mijax.api.progress import watching
         from mijax.api.studies import carry_out
-        from mijax.storage.directory import RunDirectory
+        from mijax.storage.directory import STUDY_FILE, RunDirectory
 
         started = time.monotonic()
         file = StudyFile() if self.preset is None else open_study(self.preset)
@@ -55,8 +55,9 @@ class StudyCommand:
         if self.dry_run:
             print_forecast(self._plan(file), out, self.compute, self.json)
             return
+        command = _repeat_command(self._with_kept_file(arguments, out / STUDY_FILE))
         with watching() as watch:
-            reported = carry_out(lambda: self._plan(file), out, self.compute, watch, _repeat_command(arguments))
+            reported = carry_out(lambda: self._plan(file), out, self.compute, watch, command)
         counts, elapsed = RunDirectory(out).counts(), duration(time.monotonic() - started)
         if self.json:
             print_json(counts | {"report": str(out / "report.html") if reported else None})
@@ -73,13 +74,17 @@ class StudyCommand:
 
     def _plan(self, file: StudyFile) -> "Plan":
         from mijax.api.studies import plan_study
-        from mijax.trials.summary import summarize
 
         reading = dataclasses.replace(file.reading, **self.reading.stated())
-        plan = plan_study(file.study.overridden_by(self.study), file.data if self.data is None else self.data, reading)
-        summary = summarize(plan.trials)
-        say("\n".join([data_line(summary), *data_notes(summary)]))
-        return plan
+        return plan_study(file.study.overridden_by(self.study), file.data if self.data is None else self.data, reading)
+
+    def _with_kept_file(self, arguments: Sequence[str], kept: Path) -> list[str]:
+        """A study file may be edited or gone by the time that the command is repeated."""
+        words = list(arguments)
+        if self.preset is None or self.preset in PRESETS:
+            return words
+        words[words.index(self.preset, 1)] = str(kept)
+        return words if self.out else [*words, "--out", str(kept.parent)]
 
 
 def _repeat_command(arguments: Sequence[str]) -> str:
@@ -98,7 +103,7 @@ def _repeat_command(arguments: Sequence[str]) -> str:
 
 def _print_results(out: Path) -> None:
     from mijax.analysis.controls.stored import read_controls
-    from mijax.analysis.report.answer import unequal_classes
+    from mijax.analysis.report.answer import answer
     from mijax.analysis.report.controls import ControlsSection, not_run
     from mijax.analysis.report.tables import accuracy_by_setting
     from mijax.analysis.results import Results
@@ -110,10 +115,10 @@ def _print_results(out: Path) -> None:
         table = accuracy_by_setting(results)
         print(f"\n{table.caption}\n")
         print_table(table.header, table.rows)
-        if results.unequal:
-            print(f"\n{unequal_classes(results, results.comparable[0])}")
+        selection = Selection(results)
+        print("", *answer(results, selection), sep="\n")
         if controls := read_controls(out, results.manifest):
-            opening = ControlsSection(results, controls, Selection(results).best).opening()
+            opening = ControlsSection(results, controls, selection.best).opening()
             print("\nControls:", *opening, *not_run(controls), sep="\n  ")
     for record in results.final_models():
         print(

@@ -81,6 +81,7 @@ class Plan:
     methods: dict[str, Method]
     weight_files: dict[tuple[str, str], Path]
     origin: tuple[Any, ReadOptions] | None = None  # the path and the options with which the trials were read
+    study_file: str = ""  # TOML that repeats the study
 
 
 def make_plan(study: Study, trials: Trials) -> Plan:

@@ -2,9 +2,12 @@
 
 import dataclasses
 import tomllib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import tomli_w
 
 from mijax.errors import InputError, unknown
 from mijax.models.backbones.catalogue import IMAGENET, RANDOM
@@ -13,6 +16,7 @@ from mijax.settings.study import Study
 from mijax.text import read_text
 
 FORMAT = 1
+PATH_KEYS = ("data", "weights", *PATH_OPTIONS)
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 _STUDY_KEYS, _READ_KEYS = ([entry.name for entry in dataclasses.fields(kind)] for kind in (Study, ReadOptions))
 
@@ -23,6 +27,22 @@ class StudyFile:
     reading: ReadOptions = field(default_factory=ReadOptions)
     data: str | None = None
     out: str | None = None
+
+    def text(self) -> str:
+        """As TOML that stands alone wherever it is put: without a preset, and with absolute paths."""
+        values = {"format": FORMAT, "data": self.data, **self.reading.stated(), **self.study.stated()}
+        steps = {"steps": list(map(_portable, self.study.steps))} if self.study.steps else {}
+        return tomli_w.dumps(_portable(values) | steps)
+
+
+def _portable(values: Mapping[str, Any]) -> dict[str, Any]:
+    def portable(key: str, value: Any) -> Any:
+        named = key == "weights" and value.lower() in (IMAGENET, RANDOM)
+        if key in PATH_KEYS and not named and (path := Path(value).expanduser()).exists():
+            return str(path.absolute())
+        return value
+
+    return {key: portable(key, value) for key, value in values.items() if value is not None}
 
 
 def open_study(name: str | Path) -> StudyFile:
@@ -57,7 +77,7 @@ def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
     valid = ["format", "preset", "data", "out", *_STUDY_KEYS, *_READ_KEYS]
     for key in values.keys() - valid:
         raise unknown("key", key, valid)
-    for key in values.keys() & {"preset", "data", "out", "weights", *PATH_OPTIONS}:
+    for key in values.keys() & {"preset", "out", *PATH_KEYS}:
         if not isinstance(values[key], str):
             raise InputError(f"{key} must be text in quotes.")
         beside = folder / Path(values[key]).expanduser()

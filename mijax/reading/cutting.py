@@ -16,6 +16,7 @@ from mijax.reading.events import cues
 from mijax.reading.options import ReadOptions
 from mijax.reading.recording import NO_LABEL, Event, Recording, Unusable
 from mijax.trials.names import CHANNEL_GROUPS, channel_positions, is_eog
+from mijax.trials.overlap import borne_out
 from mijax.trials.trials import Source, Trials, compact
 
 FEWER = "Choose fewer --channels or --subjects."
@@ -147,7 +148,8 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
         _warn_of_held_labels(recording, [event for event, _ in found], first + length)
         recording.assumptions.append(f"Trials are cut {format_range(span)} s after each cue (--span).")
     if epoched:
-        onsets = np.nan if recording.onsets is None else recording.onsets[numbers]
+        told = recording.onsets is not None and borne_out(recording.onsets, signals, recording.sfreq)
+        onsets = np.asarray(recording.onsets)[numbers] if told else np.nan
     else:
         onsets = np.array([found[number][0].sample for number in numbers]) / recording.sfreq
     notes = (tuple(recording.assumptions), tuple(recording.warnings))

@@ -22,7 +22,7 @@ from mijax.text import csv_text
 from mijax.trials.summary import summarize
 
 FORMAT = 1
-MANIFEST, LOCKS = "run.json", ".locks"
+MANIFEST, LOCKS, STUDY_FILE = "run.json", ".locks", "repeat.toml"
 GUARD_SECONDS = 900.0
 HARMLESS = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".gitignore", "lost+found", LOCKS}
 
@@ -34,6 +34,7 @@ def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
         "kind": "mijax run",
         "command": command,
         "study": plan.study.stated(),
+        "study_file": plan.study_file,
         "data": summarize(plan.trials) | {"digest": plan.digest},
         "versions": versions(),
         "cells": [dataclasses.asdict(cell) for cell in plan.cells],
@@ -142,6 +143,8 @@ class RunDirectory:
                 stack.enter_context(FileLock(self.path / LOCKS / own))
                 if not running:
                     write_json(self.path / MANIFEST, manifest)
+                    if manifest.get("study_file"):
+                        write_text(self.path / STUDY_FILE, manifest["study_file"])
                 self._tidy(None if not running else {job.key for job in jobs})
             yield own
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from mijax.trials.trials import Trials
+from mijax.trials.trials import Trials, centred
+
+MOST_PAIRS, FEWEST_SAMPLES = 25, 8
 
 
 def overlapping(trials: Trials, rows: np.ndarray, others: np.ndarray, seconds: float) -> np.ndarray:
@@ -17,3 +19,15 @@ def overlapping(trials: Trials, rows: np.ndarray, others: np.ndarray, seconds: f
         near = times.searchsorted(onsets + reach, "left") - times.searchsorted(onsets - reach, "right")
         found[own] = near > np.isin(rows[own], others)
     return found
+
+
+def borne_out(onsets: np.ndarray, signals: np.ndarray, sfreq: float) -> bool:
+    """Whether cut trials that would overlap by these onsets do. Epochs made from an array have made-up ones."""
+    order = np.argsort(onsets)
+    shifts = np.round(np.diff(onsets[order]) * sfreq).astype(int)
+    likeness = []
+    for pair in np.flatnonzero(shifts <= signals.shape[2] - FEWEST_SAMPLES)[:MOST_PAIRS]:
+        first = centred(signals[order[pair], :, shifts[pair] :])
+        second = centred(signals[order[pair + 1], :, : first.shape[1]])
+        likeness.append(np.linalg.norm(first - second) <= 0.7 * np.linalg.norm(first))
+    return not likeness or bool(np.mean(likeness) >= 0.5)

@@ -1,10 +1,11 @@
 """The facts about a set of trials, as plain values."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from mijax.text import natural_key, naturally_sorted
+from mijax.text import counted, natural_key, naturally_sorted
 from mijax.trials.trials import Trials
 
 
@@ -40,3 +41,20 @@ def summarize(trials: Trials) -> dict[str, Any]:
         "warnings": list(source.warnings),
         "dropped": source.dropped,
     }
+
+
+def data_line(summary: Mapping[str, Any]) -> str:
+    return (
+        f"{summary['source']}: {counted(summary['n_trials'], 'trial')} of "
+        f"{counted(len(summary['subjects']), 'subject')}; classes {', '.join(summary['classes']) or 'unknown'}; "
+        f"channels {', '.join(summary['channels'])}; {summary['sfreq']:g} Hz; "
+        f"{round(summary['tmin'], 2):g} to {round(summary['tmax'], 2):g} s after the cue"
+    )
+
+
+def data_notes(summary: Mapping[str, Any]) -> list[str]:
+    return [
+        *(f"Note: {text}" for text in summary["assumptions"]),
+        *(f"Dropped {counted(count, 'trial')}: {reason}." for reason, count in summary["dropped"].items()),
+        *(f"Warning: {text}" for text in summary["warnings"]),
+    ]

@@ -99,3 +99,27 @@ def test_what_is_not_a_readable_run(tmp_path, content, words, capsys):
     if content:
         (tmp_path / "run.json").write_text(content)
     assert command("report", tmp_path) == 2 and words in capsys.readouterr().err
+
+
+def test_scores_by_session(tmp_path):
+    """The made-up jobs get the first trials right, and the first session is the first 60."""
+    sessions = np.tile(np.where(np.arange(TRIALS) < 60, "=1", "=2"), 3)
+    make_run(tmp_path, mijax.Study(), people(3, sessions=sessions, numbers=None), lambda job: (70, 0.6))
+    assert "session =1" in report(tmp_path)
+    assert rows(tmp_path, "by-session")[0] == ["sim01", "100.0", "25.0"]
+    assert rows(tmp_path, "by-session")[-1] == ["mean ± SD", "100.0 ± 0.0", "25.0 ± 0.0"]
+
+
+@pytest.mark.parametrize(
+    ("leads", "words"),
+    [
+        ([0], "is not significantly better than the other setting."),
+        ([9], "is significantly better than the other setting."),
+        ([0, 0], "is not significantly better than either of the two other settings."),
+        ([9, 0, 9], "is significantly better than 2 of the 3 other settings."),
+    ],
+)
+def test_the_winners_lead_reads_as_a_sentence(leads, words, tmp_path):
+    study = mijax.Study(learning_rates=list(range(1, len(leads) + 2)))
+    make_run(tmp_path, study, people(), lambda job: (70 - [0, *leads][int(job.cell.learning_rate) - 1], 0.6))
+    assert f"The winner {words}" in report(tmp_path)

@@ -55,9 +55,10 @@ def test_training_trials_share_no_sample_with_test_trials_and_no_others_are_lost
         assert sorted(np.concatenate([job.fold.test for job in jobs[:5]])) == everyone.tolist()
 
 
-def test_epochs_made_from_an_array_do_not_pass_for_overlapping(trials):
+@pytest.mark.parametrize("step", [1, 100])
+def test_epochs_made_from_an_array_do_not_pass_for_overlapping(trials, step):
     info = mne.create_info(list(trials.channels), trials.sfreq, "eeg")
-    events = np.column_stack([np.arange(len(trials)), np.zeros(len(trials), int), 1 + (trials.labels == "left")])
+    events = np.column_stack([step * np.arange(len(trials)), np.zeros(len(trials), int), 1 + (trials.labels == "left")])
     epochs = mne.EpochsArray(trials.signals * 1e-6, info, events, event_id={"right": 1, "left": 2}, verbose="error")
     fold = make_plan(mijax.Study(protocol="within-kfold"), mijax.Trials.from_epochs(epochs, "01")).jobs[0].fold
     assert len(fold.pooled) + len(fold.test) == len(trials)

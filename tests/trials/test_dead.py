@@ -41,7 +41,8 @@ def test_they_are_flagged_and_noted_also_when_resampled(sfreq, damaged, tmp_path
 
 
 def test_no_method_fits_or_validates_on_them_and_all_are_tested(damaged):
-    study = mijax.Study(methods=[m.name for m in BUILT_IN], weights="random", segments=["1-3"], protocol="loso")
+    settings = {"weights": "random", "segments": ["1-3"], "protocol": "loso", "stimuli": {"left": 13}}
+    study = mijax.Study(methods=[m.name for m in BUILT_IN], **settings)
     for job in make_plan(study, damaged).jobs:
         pooled = np.concatenate(list(job.fold.pools.values()))
         assert set(range(len(damaged))) - {*pooled, *job.fold.test} == set(DEAD) - set(job.fold.test)

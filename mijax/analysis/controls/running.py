@@ -17,6 +17,7 @@ from mijax.trials.paradigms import MOTOR_IMAGERY, paradigm_of, stimulus_frequenc
 from mijax.trials.trials import Trials
 
 PERMUTATIONS = 999
+MOST_LABELS = 500_000  # that the order control handles at a time, since each brings its own history
 ORDER_SEES = (
     "No signal: a trial's place in its session, and the classes of the three trials before it. Unlike any decoder, it "
     "is told the test subject's earlier labels."
@@ -50,13 +51,17 @@ class _Test:
             labellings[1:, strata == stratum] = rng.permuted(labellings[1:, strata == stratum], axis=1)
         return labellings
 
-    def run(self, rows: np.ndarray, labellings: np.ndarray, classify: Classifier) -> tuple[list[int], float]:
-        """Each trial's predicted class, or -1, and the p of the subjects' mean balanced accuracy."""
+    def predicted(self, rows: np.ndarray, labellings: np.ndarray, classify: Classifier) -> np.ndarray:
+        """Under each labelling, each row's class by the fold that tests it, or -1."""
         predicted = np.full(labellings.shape, -1, labellings.dtype)
         for fold in self.folds:
             training, test = (np.flatnonzero(np.isin(rows, x)) for x in (fold.pooled, fold.test))
             if len(test) and len(np.unique(labellings[0, training])) > 1:
                 predicted[:, test] = classify(training, test)
+        return predicted
+
+    def judged(self, rows: np.ndarray, labellings: np.ndarray, predicted: np.ndarray) -> tuple[list[int], float]:
+        """The predictions for all trials under the true labels, and the p of the subjects' mean balanced accuracy."""
         subjects, scores = self.trials.subjects[rows], []
         for subject in np.unique(subjects[predicted[0] >= 0]):
             own = (subjects == subject) & (predicted[0] >= 0)
@@ -72,15 +77,18 @@ class _Test:
     def of_signals(self, seen: Evidence) -> tuple[str, list[int], float]:
         labellings, features = self.labellings(seen.rows), seen.features.astype(np.float32)
         classify = functools.partial(decoders.linear, features, labellings, len(self.trials.classes))
-        return seen.sees, *self.run(seen.rows, labellings, classify)
+        return seen.sees, *self.judged(seen.rows, labellings, self.predicted(seen.rows, labellings, classify))
 
     def of_order(self) -> tuple[str, list[int], float]:
         rows, classes, source = np.arange(len(self.trials)), len(self.trials.classes), self.trials.source
-        labellings = self.labellings(rows)
-        categories = decoders.circumstances(self.trials, labellings, classes)
+        labellings, predicted = self.labellings(rows), []
+        for few in np.array_split(labellings, min(-(-labellings.size // MOST_LABELS), len(labellings))):
+            classify = functools.partial(
+                decoders.by_counts, decoders.circumstances(self.trials, few, classes), few, classes
+            )
+            predicted.append(self.predicted(rows, few, classify))
         known = source.original or source.dataset == "simulated"
-        classify = functools.partial(decoders.by_counts, categories, labellings, classes)
-        return ORDER_SEES + ("" if known else UNKNOWN_ORDER), *self.run(rows, labellings, classify)
+        return ORDER_SEES + ("" if known else UNKNOWN_ORDER), *self.judged(rows, labellings, np.concatenate(predicted))
 
 
 def _folds(plan: Plan) -> dict[tuple[Range, str], list[Fold]]:

@@ -17,7 +17,7 @@ WHOM = {
 }
 
 
-def unequal_classes(results: Results, cell: Cell) -> str:
+def _unequal_classes(results: Results, cell: Cell) -> str:
     counts = np.sum(list(results.class_counts(cell).values()), 0)
     sizes = ", ".join(f"{count:,} {name}" for count, name in zip(counts, results.data["classes"], strict=True))
     where = "" if clearly_unequal(counts) else " in some subjects"
@@ -34,8 +34,8 @@ def answer(results: Results, selection: Selection) -> list[str]:
     opening = f"The best of {rivals + 1} settings{method} is {label}, with" if rivals else f"{label} reaches"
     sentences = [f"{opening} {percent(scores.mean())}% {results.measure} {WHOM[results.access(best)]}."]
     if results.unequal:
-        sentences.append(unequal_classes(results, best))
-    thresholds = results.chance_thresholds(best)
+        sentences.append(_unequal_classes(results, best))
+    thresholds = selection.chance_thresholds()
     above = sum(x >= thresholds[name] - 1e-12 for name, x in zip(results.compared_subjects, scores, strict=True))
     low, high = bootstrap_interval(scores)
     sentences.append(
@@ -67,7 +67,7 @@ def answer(results: Results, selection: Selection) -> list[str]:
 def _lead(beaten: int, rivals: int) -> str:
     if rivals == 1:
         return f"The winner is {'' if beaten else 'not '}significantly better than the other setting."
-    others = f"the {rivals:,} other settings"
+    others = f"the {'two' if rivals == 2 else f'{rivals:,}'} other settings"
     if not beaten:
         return f"The winner is not significantly better than {'either' if rivals == 2 else 'any'} of {others}."
     return f"The winner is significantly better than {'each' if beaten == rivals else beaten} of {others}."

@@ -58,7 +58,7 @@ def subject_by_segment(results: Results, selection: Selection) -> Table:
     """The paper's table, at the other settings of the best cell."""
     cells = results.along("segment", selection.best)
     columns = [results.by_subject(cell) for cell in cells]
-    trials, thresholds = results.test_trials(selection.best), results.chance_thresholds(selection.best)
+    trials, thresholds = results.test_trials(selection.best), selection.chance_thresholds()
     rows: list[list] = []
     for index, subject in enumerate(results.subjects):
         if subject in trials:

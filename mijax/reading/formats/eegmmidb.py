@@ -8,6 +8,7 @@ from mijax.reading.recording import Recording
 
 IMAGINED_FISTS, IMAGINED_FISTS_OR_FEET = (4, 8, 12), (6, 10, 14)
 EXECUTED_FISTS, EXECUTED_FISTS_OR_FEET = (3, 7, 11), (5, 9, 13)
+KINDS = (IMAGINED_FISTS, IMAGINED_FISTS_OR_FEET, EXECUTED_FISTS, EXECUTED_FISTS_OR_FEET)
 
 
 def wanted_runs(options: ReadOptions, present: Collection[int] = IMAGINED_FISTS) -> set[int]:
@@ -16,8 +17,7 @@ def wanted_runs(options: ReadOptions, present: Collection[int] = IMAGINED_FISTS)
         if not all(run.isdecimal() and 1 <= int(run) <= 14 for run in options.runs):
             raise InputError(f"--runs {' '.join(options.runs)}: PhysioNet's runs are numbered 1 to 14.")
         return set(map(int, options.runs))
-    kinds = (IMAGINED_FISTS, IMAGINED_FISTS_OR_FEET, EXECUTED_FISTS, EXECUTED_FISTS_OR_FEET)
-    return next((set(kind) for kind in kinds if set(kind) & set(present)), set(present))
+    return next((set(kind) for kind in KINDS if set(kind) & set(present)), set(present))
 
 
 def interpret_events(recording: Recording, run: int) -> None:
@@ -26,4 +26,5 @@ def interpret_events(recording: Recording, run: int) -> None:
     first, second = ("left", "right") if run in IMAGINED_FISTS + EXECUTED_FISTS else ("fists", "feet")
     recording.classes = {"T1": first, "T2": second}
     kind = "imagined" if run % 2 == 0 else "executed, not imagined"
-    recording.assumptions.append(f"In run {run}, T1 is {first} and T2 is {second} ({kind}).")
+    alike = next((", ".join(map(str, runs)) for runs in KINDS if run in runs), run)
+    recording.assumptions.append(f"In runs {alike}, T1 is {first} and T2 is {second} ({kind}).")

@@ -25,7 +25,6 @@ from mijax.reading.formats.via_mne.edf import Annotation, discontinuous_annotati
 from mijax.reading.options import MICROVOLTS, ReadOptions
 from mijax.reading.recording import Event, Recording, Unusable, code_text, stated_unit
 
-SHORTEST_STEP_SECONDS = 0.04  # from cue to cue; no paradigm flashes faster
 SIGNAL_TYPES = ("eeg", "eog", "csd", "ecog", "seeg")
 LARGEST_DEVIATION_IN_VOLTS = 0.5
 BOUNDARY = re.compile(r"(?i)(bad |edge )?boundary|bad_acq_skip|new segment/.*")
@@ -118,12 +117,6 @@ def read(request: Request) -> list[Recording]:
     return [recording]
 
 
-def _epoch_onsets(epochs: Any) -> np.ndarray | None:
-    """None where the events' samples only count the epochs, as for those made from an array."""
-    onsets = epochs.events[:, 0] / float(np.ravel(getattr(epochs, "_raw_sfreq", epochs.info["sfreq"]))[0])
-    return onsets if len(onsets) > 1 and np.median(np.diff(np.sort(onsets))) > SHORTEST_STEP_SECONDS else None
-
-
 def from_mne(instance: Any, path: Path, options: ReadOptions, kind: str = "fif") -> Recording:
     """From `mne.io.Raw` or `mne.Epochs`, which came from this `kind` of file."""
     types = instance.get_channel_types()
@@ -140,7 +133,8 @@ def from_mne(instance: Any, path: Path, options: ReadOptions, kind: str = "fif")
         names = {number: code_text(name) for name, number in instance.event_id.items()}
         recording.events = [Event(trial, names[number]) for trial, number in enumerate(instance.events[:, 2])]
         recording.tmin, recording.original = instance.tmin if options.tmin is None else options.tmin, False
-        recording.onsets = _epoch_onsets(instance)
+        # Events keep the recording's rate when epochs are resampled, and MNE has no public name for it.
+        recording.onsets = instance.events[:, 0] / np.ravel(getattr(instance, "_raw_sfreq", recording.sfreq))[0]
         if options.tmin is None:
             recording.assumptions.append("The epochs' time 0 is taken to be the cue (--tmin).")
         return recording
