@@ -29,7 +29,7 @@ Command = (
     | Annotated[MethodsCommand, tyro.conf.subcommand("methods")]
     | Annotated[BenchCommand, tyro.conf.subcommand("bench")]
 )
-DESCRIPTION = "Motor-imagery EEG studies in JAX. Try: mijax study demo"
+DESCRIPTION = "EEG decoding studies in JAX: motor imagery, SSVEP and P300. Try: mijax study demo"
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
 

@@ -115,6 +115,7 @@ def test_xdf_streams_are_chosen_and_never_guessed(tmp_path):
 def test_a_spellers_targets(tmp_path):
     layouts.write_bci2000(tmp_path / "a.dat", S, targets=[2])
     assert_whole(mijax.load(tmp_path, events={"left": "nontarget", "right": "target"}))
+    assert mijax.load(tmp_path, paradigm="p300").classes == ("nontarget", "target")
 
 
 def test_the_withheld_labels_of_iva(tmp_path):

@@ -11,6 +11,7 @@ from mijax.methods import METHODS
 from mijax.planning.folds import DEFAULT_FOLDS, HOLDOUT_SHARE, VALIDATION_SHARE
 from mijax.settings.cell import Cell
 from mijax.text import counted
+from mijax.trials.paradigms import MOTOR_IMAGERY, paradigm_of
 
 
 def _listed(values: Iterable[Any], last: str = "or") -> str:
@@ -109,8 +110,10 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
     descriptions = results.manifest.get("descriptions") or dict.fromkeys(
         METHODS[cell.method].describe(cell, data["sfreq"]) for cell in cells if cell.method in METHODS
     )
+    paradigm = paradigm_of(data.get("paradigm"), data["classes"])
+    kind = "" if paradigm is None else f"{paradigm.title if paradigm != MOTOR_IMAGERY else paradigm.name} "
     sentences = [
-        f"We analysed {data['n_trials']:,} {'simulated ' if data['simulated'] else ''}trials "
+        f"We analysed {data['n_trials']:,} {'simulated ' if data['simulated'] else ''}{kind}trials "
         f"({_listed(data['classes'], 'and')}) of {counted(len(data['subjects']), 'subject')}, on "
         f"{_listed(data['channels'], 'and')} at {data['sfreq']:g} Hz, in segments of {_values(cells, 'segment')} s "
         "after the cue.",
