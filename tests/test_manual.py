@@ -9,7 +9,7 @@ import pytest
 from studies import command, spawn, table
 
 import mijax
-from mijax.planning.plan import make_plan
+from mijax.api.studies import plan_study
 from mijax.planning.study_file import open_study
 
 ROOT = Path(__file__).parents[1]
@@ -71,5 +71,6 @@ def test_every_link_leads_somewhere():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("runs/reference/*.toml")), ids=lambda path: path.stem)
-def test_a_reference_study_can_be_planned_and_has_its_table(path, trials):
-    assert make_plan(open_study(path).study, trials).jobs and path.with_suffix(".csv").is_file()
+def test_a_reference_study_can_be_planned_and_has_its_table(path):
+    file = open_study(path)
+    assert plan_study(file.study, None, file.reading).jobs and path.with_suffix(".csv").is_file()

@@ -34,14 +34,9 @@ def balanced_chance_threshold(counts: np.ndarray) -> float:
     return float(rare[0] / (steps * len(sizes))) if len(rare) else math.inf
 
 
-def resampled_subjects(count: int) -> np.ndarray:
-    """(resample, subject): who is drawn in each."""
-    return np.random.default_rng(0).integers(0, count, (RESAMPLES, count))
-
-
 def bootstrap_interval(scores: np.ndarray) -> tuple[float, float]:
     """The 95% percentile interval of the mean, resampling subjects."""
-    means = scores[resampled_subjects(len(scores))].mean(1)
+    means = scores[np.random.default_rng(0).integers(0, len(scores), (RESAMPLES, len(scores)))].mean(1)
     low, high = np.quantile(means, [ALPHA / 2, 1 - ALPHA / 2])
     return float(low), float(high)
 

@@ -87,7 +87,8 @@ def test_they_are_added_to_a_finished_run_and_read_the_channels_that_it_leaves_o
     stored = read_controls(out, RunDirectory(out).manifest())
     decoder = table(out).query("segment == '0-2'")
     wrong = decoder[np.not_equal(stored.outcomes[0].predicted, stored.labels)]
-    expected = (wrong.label == wrong.predicted).groupby(wrong.label).mean().mean()
+    wrong = wrong[wrong.groupby("subject").label.transform("nunique") == 2]
+    expected = (wrong.label == wrong.predicted).groupby([wrong.subject, wrong.label]).mean().mean()
     shown = table(out / "tables", "controls").set_index("control").loc["eyes"]
     assert (shown["trials wrong"], shown["decoder on those"]) == (len(wrong), round(100 * expected, 1))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mijax.analysis.controls.stored import Controls, Outcome
 from mijax.analysis.results import Results
-from mijax.analysis.statistics import ALPHA, holm, resampled_subjects
+from mijax.analysis.statistics import ALPHA, bootstrap_interval, holm
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 from mijax.storage.predictions import read_predictions
@@ -16,11 +16,11 @@ from mijax.text import spreadsheet_text
 
 @dataclass(frozen=True)
 class Remainder:
-    """The decoder's balanced accuracy on the trials that a control gets wrong, pooled over subjects."""
+    """The decoder's balanced accuracy on the trials that a control gets wrong, in subjects where those span classes."""
 
     trials: int
     score: float
-    interval: tuple[float, float]  # resampling subjects
+    interval: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Finding:
     outcome: Outcome
     scores: np.ndarray  # each subject's balanced accuracy
     corrected_p: float
-    remainder: Remainder | None  # unless the control is wrong in fewer than two classes
+    remainder: Remainder | None
 
     @property
     def above_chance(self) -> bool:
@@ -63,17 +63,12 @@ def _hits(results: Results, controls: Controls, cell: Cell) -> np.ndarray:
 
 
 def _remainder(controls: Controls, outcome: Outcome, hits: np.ndarray) -> Remainder | None:
-    labels, predicted = np.array(controls.labels), np.array(outcome.predicted)
-    wrong = (predicted >= 0) & (predicted != labels) & ~np.isnan(hits)
-    if len(np.unique(labels[wrong])) < 2:
-        return None
-    subjects = np.unique(np.array(controls.subjects)[wrong], return_inverse=True)[1]
-    sums = np.zeros((subjects.max() + 1, len(controls.classes), 2))
-    np.add.at(sums, (subjects, labels[wrong]), np.stack([hits[wrong], np.ones(wrong.sum())], 1))
-
-    def pooled(own: np.ndarray) -> np.ndarray:
-        right, count = np.moveaxis(own.sum(-3), -1, 0)
-        return np.nanmean(right / np.where(count, count, np.nan), -1)
-
-    low, high = np.quantile(pooled(sums[resampled_subjects(len(sums))]), [ALPHA / 2, 1 - ALPHA / 2])
-    return Remainder(int(wrong.sum()), float(pooled(sums)), (float(low), float(high)))
+    """Balanced within each subject, or a leaning to one class that decoder and control share would pass for copying."""
+    subjects, labels, predicted = map(np.array, (controls.subjects, controls.labels, outcome.predicted))
+    wrong, trials, scores = (predicted >= 0) & (predicted != labels) & ~np.isnan(hits), 0, []
+    for subject in np.unique(subjects[wrong]):
+        own = wrong & (subjects == subject)
+        if len(codes := np.unique(labels[own])) > 1:
+            trials += int(own.sum())
+            scores.append(np.mean([hits[own & (labels == code)].mean() for code in codes]))
+    return Remainder(trials, float(np.mean(scores)), bootstrap_interval(np.array(scores))) if scores else None

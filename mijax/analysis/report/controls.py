@@ -102,7 +102,8 @@ class ControlsSection:
         rows = [[f"decoder ({self.cell.method})", *_summary(self._decoder), *[""] * 5], *map(row, self.findings)]
         caption = (
             f"Balanced accuracy in % on {format_range(self.cell.segment)} s. p: one-sided, from {PERMUTATIONS} "
-            "permutations of the labels within sessions, with every fold fitted anew."
+            "permutations of the labels within sessions, with every fold fitted anew. The last three columns leave out "
+            "any subject for whom the control is wrong in one class only."
         )
         return Table("controls", captioned(self.results, caption), [*header, "its 95% interval"], rows)
 
