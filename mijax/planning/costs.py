@@ -10,6 +10,7 @@ from mijax.methods.recipe import Size
 
 STEP_SECONDS = 0.001
 MULTIPLICATION_SECONDS = 6.5e-11  # per multiplication of a direct forward pass; covers the backward pass and validation
+FROZEN_MULTIPLICATION_SECONDS = 3.7e-11  # a backbone's forward pass alone
 STOCK_CONV_FACTOR = 2.0  # without Winograd's savings
 NATIVE_FACTOR = 0.3
 PARAMETER_SECONDS = 4e-9

@@ -57,16 +57,23 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)
     width = compute.lane_width or (1 if hardware.kind == "cores" else LANE_WIDTHS[-1])
     tasks = [
-        _task(share, min(hardware.workers, len(share)) if array else worker_count(share, hardware), width, conv)
+        _task(plan, share, min(hardware.workers, len(share)) if array else worker_count(share, hardware), width, conv)
         for share in divide(jobs, min(array.tasks, len(jobs)) if array else 1)
     ]
     return Forecast(hardware, len(jobs), shapes, tasks, max(job.worker_bytes for job in jobs), conv if wanted else None)
 
 
-def _task(jobs: Sequence[Job], workers: int, width: int, conv: str | None) -> TaskForecast:
+def _task(plan: Plan, jobs: Sequence[Job], workers: int, width: int, conv: str | None) -> TaskForecast:
     shapes, units = units_of(jobs), [unit for share in among_workers(jobs, workers) for unit in units_of(share)]
     compiling = sum(costs.compile_seconds(unit[0].blueprint, conv) for unit in shapes)
     training = sum(job.steps * costs.step_seconds(job.blueprint, job.size, conv) + costs.JOB_SECONDS for job in jobs)
-    seconds = round(costs.START_SECONDS + (training + compiling) / workers, 1)
+    seconds = round(costs.START_SECONDS + (training + compiling + _frozen_seconds(plan, jobs)) / workers, 1)
     lanes = sum(lane_slots(len(unit), width) for unit in units)
     return TaskForecast(len(jobs), len(shapes), lanes, len(units), workers, seconds)
+
+
+def _frozen_seconds(plan: Plan, jobs: Sequence[Job]) -> float:
+    """Every trial passes through a frozen backbone once, however many jobs share its outputs."""
+    backbones = {job.features: plan.methods[job.cell.method].backbone for job in jobs if job.cell.freeze}
+    multiplications = sum(backbone.multiplications for backbone in backbones.values() if backbone)
+    return multiplications * len(plan.trials) * costs.FROZEN_MULTIPLICATION_SECONDS

@@ -9,6 +9,8 @@ from studies import LDA, command
 import mijax
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
+from mijax.running.forecast import forecast
+from mijax.settings.compute import Compute
 
 
 def keys(study, trials):
@@ -81,6 +83,15 @@ def test_a_dry_run_writes_nothing(tmp_path, capsys):
     out, err = capsys.readouterr()
     assert all(text in out for text in ("72 jobs", "4 compiled shapes", "3 × 23 × 9", "Memory", "Estimated time"))
     assert "Simulated" in err and not list(tmp_path.iterdir())
+
+
+def test_the_estimate_counts_a_frozen_backbone_once_for_each_segment(trials, tmp_path):
+    def seconds(**grid):
+        study = mijax.Study(methods=["stft-resnet18"], freeze=True, weights="random", protocol="loso", **grid)
+        return forecast(make_plan(study, trials), tmp_path, Compute(devices=1)).tasks[0].seconds
+
+    one_pass = seconds(segments=["0-3", "1-4"]) - seconds(seeds=[0, 1])
+    assert 0.03 < one_pass / len(trials) < 0.15  # ResNet-18 takes a core about 0.07 s a trial
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
