@@ -5,6 +5,7 @@ from typing import Any
 
 import mne
 import numpy as np
+from matplotlib.patheffects import withStroke
 
 MONTAGE = next(name for name in ("colin27_1005", "standard_1005") if name in mne.channels.get_builtin_montages())
 FEWEST_CHANNELS = 3
@@ -40,4 +41,5 @@ def draw_scalp(axes: Any, values: Mapping[str, float]) -> Any:
     )
     for text in axes.texts:
         text.set_fontsize(6 if len(values) > 24 else 8)
+        text.set_path_effects([withStroke(linewidth=1.5, foreground="white")])  # legible on the darkest spot
     return image
