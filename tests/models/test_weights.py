@@ -17,6 +17,7 @@ from sklearn.linear_model import LogisticRegression
 from studies import command, table, train
 
 import mijax
+from mijax.analysis.report.tables import with_random_weights
 from mijax.engine.network import Network
 from mijax.methods import METHODS
 from mijax.models.backbones.catalogue import RESNET18, SQUEEZENET, XCEPTION
@@ -214,3 +215,12 @@ def test_a_frozen_resnets_head_is_a_logistic_regression_unless_told_how_to_train
     np.testing.assert_allclose(table(tmp_path).p_left, expected[:, 0], atol=1e-3)
     checkpoint = mijax.load_checkpoint(tmp_path / job.checkpoint)
     np.testing.assert_allclose(checkpoint.predict(trials.select(["sim01"])), expected, atol=2e-3)
+
+
+def test_a_report_tells_which_settings_had_random_weights():
+    study = mijax.Study(methods=["stft-resnet18", "bandpower-lda"], weights="random", freeze=True, protocol="loso")
+    random, lda = make_plan(study, mijax.simulate(2, 1, 16)).cells
+    pretrained = dataclasses.replace(random, weights="imagenet")
+    assert with_random_weights([pretrained, lda]) == ""
+    assert with_random_weights([random, lda]) == "stft-resnet18"
+    assert with_random_weights([random, pretrained]) == "some settings of stft-resnet18"

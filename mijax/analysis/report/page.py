@@ -21,7 +21,6 @@ from mijax.analysis.selection import Selection
 from mijax.analysis.voting import vote
 from mijax.drawing import rendered, styled
 from mijax.files import atomic_open, write_text
-from mijax.models.backbones.catalogue import RANDOM
 from mijax.storage.directory import RunDirectory
 from mijax.text import counted
 from mijax.trials.balance import clearly_unequal
@@ -86,7 +85,7 @@ def _cautions(results: Results) -> list[str]:
     terms = {(cell.protocol, cell.align) for cell in results.comparable}
     apart = sum((cell.protocol, cell.align) not in terms for cell in unranked)
     left_out = len(unranked) - apart
-    untrained = ", ".join(dict.fromkeys(cell.method for cell in results.cells if cell.weights == RANDOM))
+    untrained = tables.with_random_weights(results.cells)
     rejected = any(results.test_trials(cell, "n_rejected").total() for cell in results.scored if cell.reject)
     counts = np.array([list(session["trials"].values()) for session in results.data["counts"]]).sum(0)
     unweighted = clearly_unequal(counts) and any("weighted" not in record for record in results.records)

@@ -1,7 +1,7 @@
 """The report's tables."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,14 @@ PROTOCOLS = {
 def captioned(results: Results, text: str) -> str:
     simulated = " Simulated data." if results.data["simulated"] else ""
     shuffled = " Shuffled labels." if results.manifest["study"].get("shuffle_labels") else ""
-    untrained = " No pretrained weights." if any(cell.weights == RANDOM for cell in results.cells) else ""
+    untrained = f" No pretrained weights in {where}." if (where := with_random_weights(results.cells)) else ""
     return f"{text}{simulated}{shuffled}{untrained}"
+
+
+def with_random_weights(cells: Sequence[Cell]) -> str:
+    pretrained = {cell.method for cell in cells if cell.weights != RANDOM}
+    methods = dict.fromkeys(cell.method for cell in cells if cell.weights == RANDOM)
+    return ", ".join(f"some settings of {name}" if name in pretrained else name for name in methods)
 
 
 def _terms(results: Results, cells: list[Cell]) -> str:
