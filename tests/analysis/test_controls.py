@@ -86,11 +86,13 @@ def test_they_are_added_to_a_finished_run_and_read_the_channels_that_it_leaves_o
 
     stored = read_controls(out, RunDirectory(out).manifest())
     decoder = table(out).query("segment == '0-2'")
-    wrong = decoder[np.not_equal(stored.outcomes[0].predicted, stored.labels)]
+    (visual,) = (outcome for outcome in stored.outcomes if (outcome.control, outcome.segment) == ("visual", "0-2"))
+    wrong = decoder[np.not_equal(visual.predicted, stored.labels)]
     wrong = wrong[wrong.groupby("subject").label.transform("nunique") == 2]
     expected = (wrong.label == wrong.predicted).groupby([wrong.subject, wrong.label]).mean().mean()
-    shown = table(out / "tables", "controls").set_index("control").loc["eyes"]
-    assert (shown["trials wrong"], shown["decoder on those"]) == (len(wrong), round(100 * expected, 1))
+    shown = table(out / "tables", "controls").set_index("control")[["trials wrong", "decoder on those"]]
+    assert list(shown.loc["visual"]) == [len(wrong), round(100 * expected, 1)]
+    assert shown.loc["eyes"].isna().all()  # wrong too rarely to judge the decoder by
 
     assert command(*flags[:-1]) == 0  # another study: the controls were not run on its jobs
     assert not (out / "controls.csv").exists() and "<h2>Controls" not in (out / "report.html").read_text()

@@ -183,10 +183,10 @@ def steps():
 
     def train(conv, features):
         lanes[conv].set_features(0, features)
-        lanes[conv].write({0: lanes[conv].fresh_state(0, np.arange(8), np.ones(2, np.uint32))})
+        lanes[conv].write(0, lanes[conv].fresh_state(0, np.arange(8), np.ones(2, np.uint32)))
         work = lanes[conv].blank_work()
         work["rows"].flat, work["labels"].flat, work["count"][:], work["rate"][:] = range(16), [0, 1], 2, 1e-4
-        return lanes[conv].train(work)[0], lanes[conv].read([0])[0]
+        return lanes[conv].train(work)[0], lanes[conv].read(0)
 
     return train
 

@@ -108,7 +108,8 @@ def test_a_dry_run_names_the_lowering_and_its_time(trials, tmp_path, monkeypatch
     plan = make_plan(Study(), trials)
     native, winograd = (forecast(plan, tmp_path, Compute(conv=conv)) for conv in (None, "winograd"))
     monkeypatch.setenv("CXX", "no-such++")
-    assert (native.conv, winograd.conv) == ("native", "winograd") and 2 * native.seconds < winograd.seconds
+    assert (native.conv, winograd.conv) == ("native", "winograd")
+    assert 2 * native.tasks[0].seconds < winograd.tasks[0].seconds
     assert forecast(plan, tmp_path, Compute()) == winograd
 
 

@@ -30,11 +30,12 @@ from mijax.storage.directory import RunDirectory, make_manifest
 from mijax.storage.snapshot import snapshot_step
 
 LDA_FLAGS = ["--methods", "bandpower-lda", "--segments", "0-2"]
-# The command, with workers that save after every round instead of every 20 s.
+# The command, which saves its jobs and notes their progress after every round instead of every few seconds.
 EAGER = """
-import signal, mijax.running.pool, mijax.cli.main
+import signal, mijax.running.pool, mijax.running.runner, mijax.cli.main
 signal.signal(signal.SIGINT, signal.default_int_handler)  # tests in a background job inherit an ignored Ctrl-C
 mijax.running.pool.TARGET = "test_resuming_worker:work"
+mijax.running.runner.NOTE_SECONDS = 0
 mijax.cli.main.main()
 """
 EAGER_WORKER = """
