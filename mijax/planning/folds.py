@@ -45,9 +45,8 @@ class Fold:
         return any(subject in self.pools for subject in self.subjects)
 
 
-def _training_size(labels: np.ndarray) -> int:
-    counts = np.unique(labels, return_counts=True)[1].tolist()
-    return sum(count - validation_count(count, VALIDATION_SHARE) for count in counts)
+def _training_size(codes: np.ndarray) -> int:
+    return sum(count - validation_count(count, VALIDATION_SHARE) for count in np.bincount(codes).tolist() if count)
 
 
 def _by_class(trials: Trials, subject: str, rows: np.ndarray, in_time: bool) -> list[np.ndarray]:
@@ -101,7 +100,8 @@ def _within_subjects(trials: Trials, pools: Rows, tested: Rows, folds: int | Non
             )
 
 
-def _fold(trials: Trials, split: Split, kept: np.ndarray, dead: np.ndarray) -> Fold:
+def _fold(codes: np.ndarray, split: Split, kept: np.ndarray, dead: np.ndarray) -> Fold:
+    """`codes` numbers each trial's class."""
     name, pools, tested = split
     fitted, pooled = kept.copy(), np.concatenate([np.zeros(0, int), *pools.values()])
     if dead.any():  # judged within the pools, so that the test trials have no say
@@ -110,10 +110,10 @@ def _fold(trials: Trials, split: Split, kept: np.ndarray, dead: np.ndarray) -> F
     remedy = "Add subjects or trials" + ("." if kept.all() else ", or raise --reject.")
     for subject in (subject for subject, rows in tested.items() if not kept[rows].any()):
         raise InputError(f"--reject leaves {subject} no test trial in the fold {name}. Raise it.")
-    counts = np.unique(trials.labels[pooled[fitted[pooled]]], return_counts=True)[1]
+    counts = np.unique(codes[pooled[fitted[pooled]]], return_counts=True)[1]
     if len(counts) < 2:
         raise InputError(f"Without {name}, the training trials hold fewer than two classes. {remedy}")
-    sizes = [_training_size(trials.labels[rows]) for rows in pools.values()]
+    sizes = [_training_size(codes[rows]) for rows in pools.values()]
     if sum(sizes) == sum(map(len, pools.values())):
         raise InputError(f"Without {name}, no trial is left for validation: a class needs two or more. {remedy}")
     test = np.concatenate([np.zeros(0, int), *(rows[kept[rows]] for rows in tested.values())])
@@ -143,4 +143,5 @@ def make_folds(
         splits = list(_across_subjects(trials, pools, tested, count))
     if study.final_model:
         splits.append((FINAL, pools, {}))
-    return [_fold(trials, split, kept, dead) for split in splits]
+    codes = np.unique(trials.labels, return_inverse=True)[1]
+    return [_fold(codes, split, kept, dead) for split in splits]

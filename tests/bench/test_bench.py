@@ -5,8 +5,12 @@ import shlex
 
 from studies import command
 
+import mijax
+from mijax.bench import suite
 
-def test_bench_reports_every_figure(tmp_path, capsys):
+
+def test_bench_reports_every_figure(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(suite, "simulate", lambda **sizes: mijax.simulate(**sizes | {"trials": 20}))
     flags = shlex.split(
         "--devices 1 --lane-widths 1 --precisions f32 --convs native --segments 0-0.1 --seconds 0.3 --json"
     )
