@@ -12,6 +12,7 @@ STEP_SECONDS = 0.001
 MULTIPLICATION_SECONDS = 6.5e-11  # per multiplication of a direct forward pass; covers the backward pass and validation
 FROZEN_MULTIPLICATION_SECONDS = 3.7e-11  # a backbone's forward pass alone
 STOCK_CONV_FACTOR = 2.0  # without Winograd's savings
+FINE_TUNING_FACTOR = 6.0  # as measured for SqueezeNet and ResNet-18
 NATIVE_FACTOR = 0.3
 PARAMETER_SECONDS = 4e-9
 JOB_SECONDS = 0.3
@@ -25,9 +26,14 @@ def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
     return conv == "native" and blueprint.native_ops and blueprint.precision != "bf16"
 
 
+def _factor(blueprint: Blueprint, conv: str | None) -> float:
+    if blueprint.render:  # only the ImageNet networks' inputs are made per batch
+        return FINE_TUNING_FACTOR
+    return NATIVE_FACTOR if runs_natively(blueprint, conv) else STOCK_CONV_FACTOR if blueprint.stock_convs else 1
+
+
 def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") -> float:
-    factor = NATIVE_FACTOR if runs_natively(blueprint, conv) else STOCK_CONV_FACTOR if blueprint.stock_convs else 1
-    arithmetic = size.multiplications * blueprint.batch * MULTIPLICATION_SECONDS * factor
+    arithmetic = size.multiplications * blueprint.batch * MULTIPLICATION_SECONDS * _factor(blueprint, conv)
     return STEP_SECONDS + arithmetic + size.parameters * PARAMETER_SECONDS
 
 

@@ -94,6 +94,12 @@ def test_the_estimate_counts_a_frozen_backbone_once_for_each_segment(trials, tmp
     assert 0.03 < one_pass / len(trials) < 0.15  # ResNet-18 takes a core about 0.07 s a trial
 
 
+@pytest.mark.parametrize(("method", "measured"), [("stockwell-squeezenet", 0.13), ("stockwell-resnet18", 0.7)])
+def test_the_estimate_of_fine_tuning_is_near_the_measured_seconds_a_trial(method, measured, trials):
+    job = make_plan(mijax.Study(methods=[method], weights="random"), trials).jobs[0]
+    assert job.step_cost / job.blueprint.batch == pytest.approx(measured, rel=0.3)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_study_file_as_people_save_it(tmp_path, trials_file, encoding, capsys):
     lines = [
