@@ -30,21 +30,23 @@ def test_its_run_is_reported_and_reused_whole(stored):
     assert command("report", stored / "run") == command("inspect", stored / "run") == 0
     file = open_study(stored / "study.toml")
     train(file.study, mijax.load(file.data), stored / "run", watch=seen.append)
-    assert seen[-1].reused == seen[-1].jobs == 2
+    assert seen[-1].reused == seen[-1].jobs == len(before)
     assert table(stored / "run", "results")[list(before)].equals(before)
 
 
 @pytest.mark.parametrize("sample", sorted((Path(__file__).parent / "unfinished").iterdir()), ids=lambda path: path.name)
 def test_a_run_that_it_left_unfinished_goes_on_to_the_same_end(sample, tmp_path):
-    """One job has a snapshot, and the other has yet to start. The CSV file is how that release would end."""
+    """Half of the jobs have a snapshot, and the others have yet to start. The CSV file is how that release ended."""
     folder, seen = shutil.copytree(sample, tmp_path / "sample"), []
-    (path,) = (folder / "run" / "unfinished").iterdir()
-    step, (progress, state) = snapshot_step(path), read_snapshot(path)
-    progress.history[0]["loss"] = 123.0  # shows that the job did not start over
-    write_snapshot(path, step, progress, state)
+    paths = list((folder / "run" / "unfinished").iterdir())
+    for path in paths:
+        step, (progress, state) = snapshot_step(path), read_snapshot(path)
+        progress.history[0]["loss"] = 123.0  # This shows that the job did not start over.
+        write_snapshot(path, step, progress, state)
     file = open_study(folder / "study.toml")
     train(file.study, mijax.load(file.data), folder / "run", watch=seen.append, devices=1)
-    assert (seen[-1].reused, seen[-1].finished) == (0, 2) and 123 in set(table(folder / "run", "curves").loss)
+    assert (seen[-1].reused, seen[-1].finished) == (0, 2 * len(paths))
+    assert (table(folder / "run", "curves").loss == 123).sum() == len(paths)
     np.testing.assert_allclose(table(folder / "run").p_left, table(folder, "unbroken-predictions").p_left, atol=1e-3)
 
 
