@@ -7,9 +7,9 @@ import numpy as np
 from mijax.engine.blueprint import Blueprint
 from mijax.planning.plan import Job
 
-Unit = list[Job]  # of one shape, for one worker
-SLACKS = (0.02, 0.05, 0.1, 0.15)  # by how much a share may miss the mean, so that no shape need be cut
-PROGRAMS_PER_SHAPE = 2
+Unit = list[Job]  # Jobs of one shape, which one worker takes together.
+# A share may miss the mean cost by this fraction if that saves cutting a shape, which two workers would then compile.
+TASK_SLACK, WORKER_SLACK = 0.02, 0.1
 COMBINATIONS_TRIED = 32
 
 
@@ -31,21 +31,19 @@ def lane_slots(jobs: int, limit: int) -> int:
     return even_width(jobs, limit) * -(-jobs // limit)
 
 
-def divide(jobs: Sequence[Job], parts: int, slacks: Sequence[float] = SLACKS) -> list[list[Job]]:
+def divide(jobs: Sequence[Job], parts: int, slack: float = TASK_SLACK) -> list[list[Job]]:
     """Shares of about equal cost, each in the order of its units. One is empty only if the jobs run out.
 
     It depends on nothing but its arguments, so processes that never meet agree on it.
     """
-    shapes, busy = units_of(jobs), min(parts, len(jobs))
-    divisions = [_shares(shapes, busy, slack) for slack in slacks]
-    thrifty = (shares for shares in divisions if sum(map(len, shares)) <= PROGRAMS_PER_SHAPE * len(shapes))
-    shares = [[job for unit in share for job in unit] for share in next(thrifty, divisions[0])]
+    busy = min(parts, len(jobs))
+    shares = [[job for unit in share for job in unit] for share in _shares(units_of(jobs), busy, slack)]
     return shares + [[] for _ in range(parts - busy)]
 
 
 def among_workers(jobs: Sequence[Job], workers: int) -> list[list[Job]]:
     """A host's workers take over each other's jobs, so their shares need not be as even."""
-    return divide(jobs, workers, SLACKS[-2:])
+    return divide(jobs, workers, WORKER_SLACK)
 
 
 def _shares(shapes: list[Unit], parts: int, slack: float) -> list[list[Unit]]:
