@@ -9,8 +9,8 @@ from mijax.version import __version__
 if TYPE_CHECKING:
     from mijax.api.studies import run
     from mijax.api.trials import Trials, load, simulate
-    from mijax.decoding.decoder import Checkpoint, load_checkpoint
-    from mijax.methods.custom import register_model
+    from mijax.decoding.checkpoint import Checkpoint, load_checkpoint
+    from mijax.methods.registered import register_model
     from mijax.settings.study import Study
 
 __all__ = [
@@ -29,12 +29,12 @@ __all__ = [
 
 # Imported on first use, so that `mijax --help` does not wait for NumPy, SciPy and JAX.
 _HOMES = {
-    "Checkpoint": "decoding.decoder",
+    "Checkpoint": "decoding.checkpoint",
     "Study": "settings.study",
     "Trials": "api.trials",
     "load": "api.trials",
-    "load_checkpoint": "decoding.decoder",
-    "register_model": "methods.custom",
+    "load_checkpoint": "decoding.checkpoint",
+    "register_model": "methods.registered",
     "run": "api.studies",
     "simulate": "api.trials",
 }

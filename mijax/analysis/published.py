@@ -1,6 +1,7 @@
 """The mean accuracies that the TFOC-Net paper reports (Habashi et al., arXiv:2507.02510)."""
 
 from mijax.analysis.results import Results
+from mijax.methods.networks.tfoc import TFOC
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
@@ -27,8 +28,10 @@ def differences(results: Results, cells: list[Cell]) -> list[str]:
     """Why this study's figures are not comparable with the paper's."""
     data, study = results.data, results.manifest["study"]
     dataset, tested = data["dataset"], study.get("test_sessions") or data["sessions"]
-    papers = (128 if data["sfreq"] == 100 else 256, 0.5, (8.0, 30.0), "rmsprop", "balanced", 200)
-    settings = {(c.window, c.overlap, c.band, c.optimizer, c.batching, c.epochs) for c in cells}
+    papers = (128 if data["sfreq"] == 100 else 256, 0.5, (8.0, 30.0), "rmsprop", "balanced", 200, 0.0, "constant")
+    settings = {
+        (c.window, c.overlap, c.band, c.optimizer, c.batching, c.epochs, c.weight_decay, c.schedule) for c in cells
+    }
     checks = {
         "the data is a processed copy, not the original files": not data["original"],
         "the subjects differ": len(results.compared_subjects) != SUBJECT_COUNTS[dataset],
@@ -37,6 +40,7 @@ def differences(results: Results, cells: list[Cell]) -> list[str]:
         "the paper appears to score sessions 4 and 5 without flagged trials": dataset == "bciiv2b"
         and (sorted(tested) != ["4", "5"] or data["flagged"] > 0),
         "the window, overlap, band or training settings differ": settings != {papers},
+        "the network's options differ": any(map(TFOC.model.changed_options, cells)),
         "the protocol or the preparation of trials differs": any(
             cell.stated().keys() & {"protocol", "mirror", "align", "eog", "reject"} for cell in cells
         ),

@@ -1,4 +1,4 @@
-"""A run directory's scores. The subject is the unit: seeds and folds are averaged first."""
+"""A run directory's scores. Each subject counts once: seeds and folds are averaged first."""
 
 import dataclasses
 from collections import Counter
@@ -8,24 +8,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mijax.settings.cell import Cell
+from mijax.metrics import accuracy, balanced_accuracy
+from mijax.settings.cell import OPTION_PREFIX, Cell
 from mijax.storage import records
 from mijax.storage.directory import RunDirectory
 from mijax.storage.records import Record
-from mijax.storage.scores import accuracy, balanced_accuracy
 from mijax.text import naturally_sorted
 from mijax.trials.balance import clearly_unequal
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_UNITS = {"segment": "{} s", "band": "{} Hz", "method": "{}", "batching": "{} batches", "protocol": "{}"}
+_WORDINGS = {"segment": "{} s", "band": "{} Hz", "method": "{}", "batching": "{} batches", "protocol": "{}"}
 ALWAYS_NAMED = ("method", "segment", "protocol", "align")  # also where they differ only between methods
-Unit = tuple[str, str]  # a subject and one of the folds that test it
+SubjectFold = tuple[str, str]  # A subject, and one of the folds that test it.
 
 
 def _differing(cells: list[Cell]) -> set[str]:
-    return {f.name for f in dataclasses.fields(Cell) if len({getattr(cell, f.name) for cell in cells} - {None}) > 1}
+    values = {item for cell in cells for item in cell.columns().items() if item[1] is not None}
+    return {name for name, count in Counter(name for name, _ in values).items() if count > 1}
 
 
 def confusion(jobs: Sequence[Record]) -> np.ndarray:
@@ -33,17 +34,19 @@ def confusion(jobs: Sequence[Record]) -> np.ndarray:
 
 
 class Results:
-    """Attributes:
-    scored: Cells with at least one test score, in the study's order.
-    comparable: Those with the folds and the access of the most complete cell. Only they are ranked and tested.
-    unequal: Whether the classes clearly differ in size, for any subject or in any training.
-    measure: What all scores are, in words: "accuracy" or, with unequal classes, "balanced accuracy".
+    """The finished jobs of a run, by cell and subject.
+
+    Attributes:
+        scored: The cells with at least one test score, in the study's order.
+        comparable: Those with the folds and the access of the most complete cell. Only they are ranked and tested.
+        unequal: Whether the classes clearly differ in size, for any subject or in any training.
+        measure: What all scores are, in words: "accuracy" or, with unequal classes, "balanced accuracy".
     """
 
     def __init__(self, directory: RunDirectory) -> None:
         self.directory, self.manifest = directory, directory.manifest()
         self.data: dict[str, Any] = self.manifest["data"]
-        self.cells = [Cell.from_json(cell) for cell in self.manifest["cells"]]
+        self.cells = [Cell.from_json(cell, directory.path) for cell in self.manifest["cells"]]
         self.records = directory.finished(self.manifest)
         self.failed = [record for record in self.records if record["state"] == "failed"]
         self.missing = len(self.manifest["jobs"]) - len(self.records)
@@ -58,7 +61,7 @@ class Results:
         weighted = any(record.get("weighted") for record in self.records)
         self.unequal = weighted or any(clearly_unequal(x) for c in self.scored for x in self.class_counts(c).values())
         self.measure = "balanced accuracy" if self.unequal else "accuracy"
-        terms = {cell: (self.access(cell), self.by_unit(cell).keys()) for cell in self.scored}
+        terms = {cell: (self.access(cell), self.by_fold(cell).keys()) for cell in self.scored}
         self.comparable: list[Cell] = []
         self.compared_subjects: list[str] = []
         if self.scored:
@@ -81,24 +84,24 @@ class Results:
     def access(self, cell: Cell) -> str:
         return next(iter(self._jobs[cell].values()))[0]["access"]
 
-    def by_unit(self, cell: Cell) -> dict[Unit, list[Record]]:
+    def by_fold(self, cell: Cell) -> dict[SubjectFold, list[Record]]:
         """The jobs, one per seed, of each subject and fold."""
-        units: dict[Unit, list[Record]] = {}
+        folds: dict[SubjectFold, list[Record]] = {}
         for record in self.jobs(cell):
-            units.setdefault((record["subject"], record["fold"]), []).append(record)
-        return units
+            folds.setdefault((record["subject"], record["fold"]), []).append(record)
+        return folds
 
     def test_trials(self, cell: Cell, count: str = "n_test") -> Counter[str]:
         """Of each subject, over its folds."""
         counts: Counter[str] = Counter()
-        for (subject, _), seeds in self.by_unit(cell).items():
+        for (subject, _), seeds in self.by_fold(cell).items():
             counts[subject] += seeds[0]["scores"].get(count, 0)
         return counts
 
     def class_counts(self, cell: Cell) -> dict[str, np.ndarray]:
         """Each subject's test trials of each class, over its folds."""
         counts: dict[str, np.ndarray] = {}
-        for (subject, _), seeds in self.by_unit(cell).items():
+        for (subject, _), seeds in self.by_fold(cell).items():
             counts[subject] = counts.get(subject, 0) + confusion(seeds[:1]).sum(1)
         return counts
 
@@ -140,7 +143,8 @@ class Results:
         """The settings that tell this cell from the study's others."""
         columns = cell.columns()
         names = [n for n in columns if n in (self._named[cell.method] or ("method", "segment")) and n not in without]
-        words = [_UNITS.get(n, n.replace("_", " ") + " {}").format(columns[n]) for n in names if columns[n] is not None]
+        wordings = {n: _WORDINGS.get(n, n.removeprefix(OPTION_PREFIX).replace("_", " ") + " {}") for n in names}
+        words = [wordings[n].format(columns[n]) for n in names if columns[n] is not None]
         return ", ".join(words) or cell.method
 
     def table(self) -> "pd.DataFrame":
@@ -148,4 +152,4 @@ class Results:
         import pandas as pd
 
         rows = list(records.result_rows(record for record in self.records if record["subject"] is not None))
-        return pd.DataFrame(rows, columns=list(records.result_columns(self.manifest["study"])))
+        return pd.DataFrame(rows, columns=list(records.result_columns(self.manifest)))

@@ -56,19 +56,19 @@ class Selection:
         self.segments = self._family(self.best_per("segment"))
         self.methods = self._family(self.best_per("method"))
         self.others = self._family(cells)
-        jobs = [results.by_unit(cell) for cell in cells]
-        units = sorted(jobs[0], key=lambda unit: (natural_key(unit[0]), natural_key(unit[1])))
+        jobs = [results.by_fold(cell) for cell in cells]
+        tested = sorted(jobs[0], key=lambda fold: (natural_key(fold[0]), natural_key(fold[1])))
         loss, accuracy = (
             np.array(
-                [[sum(job["scores"][name] for job in own[unit]) / len(own[unit]) for unit in units] for own in jobs]
+                [[sum(job["scores"][name] for job in own[fold]) / len(own[fold]) for fold in tested] for own in jobs]
             )
             for name in ("val_loss", "val_accuracy")
         )
         # Fold by fold: within a subject, one fold's validation trials are another's test trials.
-        picks = dict(zip(units, np.lexsort((loss, -accuracy.round(12)), axis=0)[0], strict=True))
-        tests = {unit: confusion(jobs[index][unit]) / len(jobs[index][unit]) for unit, index in picks.items()}
-        self.chosen = {unit: (cells[index], results.score([tests[unit]])) for unit, index in picks.items()}
-        folds = ([tests[unit] for unit in units if unit[0] == subject] for subject in results.compared_subjects)
+        picks = dict(zip(tested, np.lexsort((loss, -accuracy.round(12)), axis=0)[0], strict=True))
+        tests = {fold: confusion(jobs[index][fold]) / len(jobs[index][fold]) for fold, index in picks.items()}
+        self.chosen = {fold: (cells[index], results.score([tests[fold]])) for fold, index in picks.items()}
+        folds = ([tests[fold] for fold in tested if fold[0] == subject] for subject in results.compared_subjects)
         self.chosen_scores = np.array(list(map(results.score, folds)))
         self.best_by_validation = cells[np.lexsort((loss.mean(1), -accuracy.mean(1).round(12)))[0]]
 

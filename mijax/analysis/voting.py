@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mijax.analysis.results import Results
+from mijax.metrics import cohen_kappa, confusion_of
 from mijax.settings.cell import Cell
 from mijax.storage.predictions import read_predictions
-from mijax.storage.scores import cohen_kappa, confusion_of
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,12 @@ class Vote:
 
 def vote(results: Results, cell: Cell) -> Vote | None:
     """None unless every fold has the same number of seeds, and more than one."""
-    units, classes = results.by_unit(cell), len(results.data["classes"])
-    counts = set(map(len, units.values()))
+    tested, classes = results.by_fold(cell), len(results.data["classes"])
+    counts = set(map(len, tested.values()))
     if len(counts) > 1 or counts == {1}:
         return None
     folds: dict[str, list[np.ndarray]] = {}
-    for (subject, _), seeds in units.items():
+    for (subject, _), seeds in tested.items():
         own = [read_predictions(results.path_of(record), record)[subject] for record in seeds]
         voted = np.mean([predictions.probabilities for predictions in own], 0).argmax(1)
         folds.setdefault(subject, []).append(confusion_of(own[0].labels, voted, classes))

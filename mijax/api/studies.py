@@ -12,14 +12,14 @@ from mijax.analysis.results import Results
 from mijax.api.progress import watching
 from mijax.fields import require_fields
 from mijax.files import writing_to
+from mijax.planning.grid import unread_warning
 from mijax.planning.plan import Plan, make_plan
 from mijax.planning.study_file import PRESETS, StudyFile, open_study
 from mijax.ranges import parse_range
 from mijax.reading.loading import load_trials
 from mijax.reading.options import ReadOptions
-from mijax.running.execution import execute
 from mijax.running.hardware import CUDA_REMEDY, has_plugin
-from mijax.running.pool import worker_pool
+from mijax.running.parent import execute, worker_pool
 from mijax.running.slurm.follow import follow
 from mijax.running.slurm.queue import require_no_array, require_slurm
 from mijax.running.slurm.submit import submit
@@ -38,14 +38,24 @@ PathLike = str | os.PathLike[str]
 KEPT = "# The latest study in this folder. Every run here rewrites this file, so edit a copy.\n"
 
 
-def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOptions) -> Plan:
+def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOptions, preset: Study | None = None) -> Plan:
+    """Warns of each setting that has no effect, unless it is the preset's, which may be meant for other methods."""
+    plan = _planned(study, data, reading)
+    inherited = [item for _, stage in (preset or Study()).expanded() for item in stage.stated().items()]
+    methods = list(dict.fromkeys(cell.method for cell in plan.cells))
+    for name, _ in (item for item in plan.unread.items() if item not in inherited):
+        say(f"Warning: {unread_warning(name, methods)}")
+    return plan
+
+
+def _planned(study: Study, data: Trials | PathLike | None, reading: ReadOptions) -> Plan:
     """Says what was read from files, and what was assumed of them."""
     if isinstance(data, Trials):
         source = dataclasses.replace(data.source, paradigm=reading.paradigm)
         plan = make_plan(study, dataclasses.replace(data, source=source) if reading.paradigm else data)
         kept = f"{KEPT}# Its trials came from Python: give them, or --data, again.\n{StudyFile(study, reading).text()}"
         return dataclasses.replace(plan, study_file=kept)
-    segments = (segment for _, step in study.expanded() for segment in step.segments or ())
+    segments = (segment for _, stage in study.expanded() for segment in stage.segments or ())
     options = reading.covering(parse_range(segment, "--segments") for segment in segments)
     plan = make_plan(study, load_trials(data, options, study.subjects))
     summary = summarize(plan.trials)
@@ -129,7 +139,7 @@ def run(
     if not isinstance(study, Study):
         kept = study if str(study) in PRESETS else Path(out, STUDY_FILE)
         command = f"mijax.run({str(kept)!r}, {source}, out={str(out)!r})"
-    planned = functools.partial(plan_study, file.study, file.data if data is None else data, file.reading)
+    planned = functools.partial(plan_study, file.study, file.data if data is None else data, file.reading, file.preset)
     with watching() as watch:
         reported = carry_out(planned, Path(out), Compute(**compute), watch, command)
     if reported:

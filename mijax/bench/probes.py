@@ -9,14 +9,15 @@ import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import Any, assert_never
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from mijax.decoding.decoder import load_checkpoint
+from mijax.bench import requests
+from mijax.decoding.checkpoint import load_checkpoint
 from mijax.engine.autotune import out_of_memory, warmed_up
 from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally
@@ -25,7 +26,7 @@ from mijax.engine.network import Network
 from mijax.ops.tuning import Tuning
 from mijax.planning.plan import Plan
 from mijax.running.cell_inputs import feature_extractor, feature_table
-from mijax.running.worker import device_model, make_task
+from mijax.running.worker import device_model, make_lane_job
 from mijax.storage.checkpoint import write_checkpoint
 from mijax.storage.records import make_record
 
@@ -87,9 +88,6 @@ class Probe:
             1 if sys.platform == "darwin" else 1024
         )
 
-    def device_model(self) -> str:
-        return device_model()
-
     def matmul_peak(self, tuning: Tuning) -> float:
         """FLOP/s of one device on a large matrix product."""
         size = 1024 if jax.default_backend() == "cpu" else 8192
@@ -105,7 +103,7 @@ class Probe:
 
         trials, cell = plan.trials, plan.cells[0]
         segments = trials.cut(cell.segment)
-        extract = feature_extractor(plan.methods[cell.method], cell, trials.sfreq, len(trials.channels))
+        extract = feature_extractor(plan.methods[cell], cell, plan.problem)
         sections = signal.butter(6, cell.band, "bandpass", fs=trials.sfreq, output="sos")
         calls = {
             "mijax": lambda: extract(segments),
@@ -117,10 +115,18 @@ class Probe:
         """Milliseconds from one trial's raw samples to probabilities, through a stored and reloaded checkpoint."""
 
         job, signals = plan.jobs[0], plan.trials.signals
-        task, blueprint = make_task(plan, job, np.unique(plan.trials.labels, return_inverse=True)[1]), job.blueprint
-        weights = jax.device_get(jax.jit(Network(blueprint.build, blueprint.shape, blueprint.classes).init)(task.key))
-        scaling = {"shift": np.zeros(blueprint.shape, np.float32), "scale": np.ones(blueprint.shape, np.float32)}
-        record = make_record(plan, job, task, None) | {"state": "done"}  # untrained weights take just as long
+        lane_job, blueprint = (
+            make_lane_job(plan, job, np.unique(plan.trials.labels, return_inverse=True)[1]),
+            job.blueprint,
+        )
+        weights = jax.device_get(
+            jax.jit(Network(blueprint.architecture.build, blueprint.table.shape, blueprint.classes).init)(lane_job.key)
+        )
+        scaling = {
+            "shift": np.zeros(blueprint.table.shape, np.float32),
+            "scale": np.ones(blueprint.table.shape, np.float32),
+        }
+        record = make_record(plan, job, lane_job, None) | {"state": "done"}  # untrained weights take just as long
         with tempfile.TemporaryDirectory() as folder:
             write_checkpoint(Path(folder, "job"), record, {"weights": weights, "scaling": scaling}, "")
             checkpoint = load_checkpoint(Path(folder, "job"))
@@ -131,10 +137,27 @@ class Probe:
             times.append(1000 * (time.perf_counter() - started))
         return {"median_ms": float(np.median(times[20:])), "p99_ms": float(np.quantile(times[20:], 0.99))}
 
+    def answer(self, request: requests.Request) -> object:
+        match request:
+            case requests.Prepare(plan, layout):
+                return self.prepare(plan, layout)
+            case requests.Train(seconds):
+                return self.train(seconds)
+            case requests.PeakBytes():
+                return self.peak_bytes()
+            case requests.DeviceModel():
+                return device_model()
+            case requests.MatmulPeak(tuning):
+                return self.matmul_peak(tuning)
+            case requests.FeatureSpeed(plan):
+                return self.features(plan)
+            case requests.Latency(plan):
+                return self.latency(plan)
+            case _:
+                assert_never(request)
 
-def answer(link: Connection) -> None:
-    """Calls the probe's methods as the parent asks."""
+
+def main(link: Connection) -> None:
     probe = Probe()
     while True:
-        name, *arguments = link.recv()
-        link.send(getattr(probe, name)(*arguments))
+        link.send(probe.answer(link.recv()))

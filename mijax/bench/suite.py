@@ -10,15 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mijax.bench import requests
 from mijax.engine.blueprint import Layout
 from mijax.machine import cpu_fact
 from mijax.ops.tuning import PRECISIONS, Tuning
 from mijax.planning.plan import Plan, make_plan
-from mijax.running.execution import execute
 from mijax.running.hardware import Hardware, environments
 from mijax.running.hosts import Share
-from mijax.running.pool import worker_pool
-from mijax.running.processes import Worker, started
+from mijax.running.messages import Answer, Asks
+from mijax.running.parent import execute, worker_pool
+from mijax.running.processes import Child, started
 from mijax.running.status import Status
 from mijax.settings.compute import Compute
 from mijax.settings.study import Study
@@ -27,7 +28,7 @@ from mijax.trials.simulator import simulate
 from mijax.trials.trials import Trials
 
 ROUNDS = 3
-PROBES = "mijax.bench.probes:answer"
+PROBES = "mijax.bench.probes"
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def default_choices(hardware: Hardware, conv: str | None) -> dict[str, Sequence[
     }
 
 
-def _ask(workers: Sequence[Worker], *request: Any) -> list[Any]:
+def _ask(workers: Sequence[Child], request: Asks[Answer]) -> list[Answer]:
     """All work on it at once."""
     for worker in workers:
         worker.send(request)
@@ -81,9 +82,9 @@ def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Call
     tell("Features and prediction")
     plan = make_plan(Study(), trials)
     with started(PROBES, environments(Hardware(hardware.kind, 1))) as workers:
-        (features,), (model,) = _ask(workers, "features", plan), _ask(workers, "device_model")
+        (features,), (model,) = _ask(workers, requests.FeatureSpeed(plan)), _ask(workers, requests.DeviceModel())
     with started(PROBES, [{}]) as workers:  # as in a user's own process
-        (latency,) = _ask(workers, "latency", plan)
+        (latency,) = _ask(workers, requests.Latency(plan))
     return {
         "hardware": {"kind": hardware.kind, "devices": hardware.devices, "model": model, "cpu": cpu_fact("model name")},
         "versions": versions(),
@@ -119,16 +120,16 @@ def _study(trials: Trials, case: Case, hardware: Hardware, trials_to_train: floa
 def _train(plan: Plan, case: Case, hardware: Hardware, seconds: float) -> dict[str, Any]:
     blueprint = plan.jobs[0].blueprint
     layout = Layout(case.devices // hardware.workers, case.lane_width, case.conv, scanned=hardware.kind != "cores")
-    channels, rows, frames = blueprint.shape
+    channels, rows, frames = blueprint.table.shape
     shape = {"input": [rows, channels * frames], "batch": blueprint.batch}
     with started(PROBES, environments(hardware)) as workers:
-        prepared = _ask(workers, "prepare", plan, layout)
-        if None in prepared:
+        prepared = [facts for facts in _ask(workers, requests.Prepare(plan, layout)) if facts]
+        if len(prepared) < len(workers):
             return shape | {"trials_per_second": None}
-        _ask(workers, "train", seconds / ROUNDS)  # the first steps leave few zeros to skip
-        speeds = [sum(_ask(workers, "train", seconds / ROUNDS)) for _ in range(ROUNDS)]
-        memory = max(_ask(workers, "peak_bytes"))
-        peak = sum(_ask(workers, "matmul_peak", Tuning(case.conv, case.precision))) * layout.devices
+        _ask(workers, requests.Train(seconds / ROUNDS))  # the first steps leave few zeros to skip
+        speeds = [sum(_ask(workers, requests.Train(seconds / ROUNDS))) for _ in range(ROUNDS)]
+        memory = max(_ask(workers, requests.PeakBytes()))
+        peak = sum(_ask(workers, requests.MatmulPeak(Tuning(case.conv, case.precision)))) * layout.devices
     speed = statistics.median(speeds)
     return shape | {
         "trials_per_second": speed,

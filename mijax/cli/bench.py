@@ -9,8 +9,7 @@ from mijax.cli.output import print_json, print_table
 from mijax.errors import InputError
 from mijax.fields import at_least, checked, number, one_of, setting
 from mijax.ops.tuning import LOWERINGS, PRECISIONS
-from mijax.running.hardware import find_hardware, hardware_warnings
-from mijax.running.lowering import settle_conv
+from mijax.running.hardware import find_hardware, hardware_warnings, settle_conv
 from mijax.settings.study import Study
 from mijax.text import say
 

@@ -54,12 +54,13 @@ class InspectCommand:
             (print_json if self.json else _print_checkpoint)(self._facts(self._inspection(self.path)))
 
     def _inspection(self, path: Path) -> "Inspection":
-        from mijax.decoding.decoder import load_checkpoint
+        from mijax.decoding.checkpoint import checkpoint_folder
         from mijax.decoding.inspection import Inspection
         from mijax.decoding.prediction import trials_for
+        from mijax.storage.checkpoint import read_record
 
-        checkpoint = load_checkpoint(path)
-        return Inspection(checkpoint, trials_for(checkpoint, self.data, self.reading) if self.data else None)
+        folder = checkpoint_folder(path)
+        return Inspection(folder, trials_for(read_record(folder), self.data, self.reading) if self.data else None)
 
     def _facts(self, inspection: "Inspection") -> Facts:
         facts = inspection.facts()
@@ -68,7 +69,7 @@ class InspectCommand:
         from mijax import drawing
         from mijax.decoding.saliency_figure import draw_saliency
 
-        out = self.out or Path(f"saliency-{inspection.checkpoint.path.absolute().name}.png")
+        out = self.out or Path(f"saliency-{inspection.path.absolute().name}.png")
         drawing.require_image_name(out, "--out")
         saliency = inspection.saliency()
         simulated = "simulated " if inspection.trials.source.dataset == "simulated" else ""

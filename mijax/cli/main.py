@@ -1,15 +1,18 @@
 """The `mijax` command."""
 
+import functools
+import operator
 import os
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import tyro
 
 from mijax.cli.bench import BenchCommand
 from mijax.cli.data import DataCommand
+from mijax.cli.help import command_help
 from mijax.cli.inspect import InspectCommand
 from mijax.cli.methods import MethodsCommand
 from mijax.cli.predict import PredictCommand
@@ -19,16 +22,16 @@ from mijax.cli.study import StudyCommand
 from mijax.errors import InputError, RunError
 from mijax.version import __version__
 
-Command = (
-    Annotated[StudyCommand, tyro.conf.subcommand("study")]
-    | Annotated[StatusCommand, tyro.conf.subcommand("status")]
-    | Annotated[DataCommand, tyro.conf.subcommand("data")]
-    | Annotated[ReportCommand, tyro.conf.subcommand("report")]
-    | Annotated[InspectCommand, tyro.conf.subcommand("inspect")]
-    | Annotated[PredictCommand, tyro.conf.subcommand("predict")]
-    | Annotated[MethodsCommand, tyro.conf.subcommand("methods")]
-    | Annotated[BenchCommand, tyro.conf.subcommand("bench")]
-)
+COMMANDS: dict[str, Any] = {
+    "study": StudyCommand,
+    "status": StatusCommand,
+    "data": DataCommand,
+    "report": ReportCommand,
+    "inspect": InspectCommand,
+    "predict": PredictCommand,
+    "methods": MethodsCommand,
+    "bench": BenchCommand,
+}
 DESCRIPTION = "EEG decoding studies in JAX: motor imagery, SSVEP and P300. Try: mijax study demo"
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
@@ -38,10 +41,16 @@ def run_command(arguments: Sequence[str]) -> int:
     if list(arguments) == ["--version"]:
         print(f"mijax {__version__}")
         return 0
+    if arguments and arguments[0] in COMMANDS and {"-h", "--help"} & set(arguments):
+        print(command_help(arguments[0], COMMANDS[arguments[0]]))
+        return 0
     config = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)
     resume = " Finished work is kept: the same command goes on from here." if "study" in arguments[:1] else ""
     try:
-        parsed = tyro.cli(Command, args=arguments or ["--help"], prog="mijax", description=DESCRIPTION, config=config)  # type: ignore[call-overload]
+        named = (Annotated[kind, tyro.conf.subcommand(name)] for name, kind in COMMANDS.items())
+        words = _with_one_model_flag(arguments) or ["--help"]
+        choice: Any = functools.reduce(operator.or_, named)
+        parsed = tyro.cli(choice, args=words, prog="mijax", description=DESCRIPTION, config=config)
         parsed.run(arguments)
     except InputError as error:
         return _fail(f"error: {error}", EXIT_BAD_INPUT)
@@ -50,6 +59,20 @@ def run_command(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt:
         return _fail(f"interrupted.{resume}", EXIT_INTERRUPTED)
     return 0
+
+
+def _with_one_model_flag(arguments: Sequence[str]) -> list[str]:
+    """People repeat --model for each option, and the parser would keep only the last."""
+    others: list[str] = []
+    options, within = [], False
+    for word in arguments:
+        flag, _, value = word.partition("=")
+        within = flag == "--model" or (within and not word.startswith("-"))
+        if not within:
+            others.append(word)
+        elif word != "--model":
+            options.append(value if flag == "--model" else word)
+    return [*others, "--model", *options] if options else list(arguments)
 
 
 def _fail(message: str, code: int) -> int:

@@ -32,7 +32,8 @@ class PredictCommand:
 
     def run(self, arguments: Sequence[str]) -> None:
         from mijax.decoding import prediction
-        from mijax.decoding.decoder import load_checkpoint
+        from mijax.decoding.checkpoint import load_checkpoint
+        from mijax.storage.checkpoint import read_record
         from mijax.trials.summary import data_line, data_notes, summarize
 
         with writing_to(self.out):
@@ -50,7 +51,7 @@ class PredictCommand:
         if self.sliding:
             rows, notes = prediction.sliding_rows(checkpoint, self.path, self.reading, self.subjects, self.step)
         else:
-            trials = prediction.trials_for(checkpoint, self.path, self.reading, self.subjects)
+            trials = prediction.trials_for(read_record(checkpoint.path), self.path, self.reading, self.subjects)
             rows, summary = prediction.trial_rows(checkpoint, trials), summarize(trials)
             notes = [data_line(summary), *data_notes(summary)]
             if trials.sfreq != checkpoint.sfreq:

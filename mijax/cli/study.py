@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import tyro
 
@@ -27,6 +27,15 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class StudyCommand:
     """Train every fold of a grid and write tables and a report. Run it again to resume or to widen the grid."""
+
+    EXAMPLES: ClassVar = (
+        "mijax study demo",
+        "mijax study --data recordings/ --methods tfoc eegnet --segments 0-4 1-3 --model dropout=0.2,0.5",
+    )
+    COMMON: ClassVar = (
+        *("preset", "data", "out", "methods", "segments", "windows", "overlaps", "model", "seeds", "epochs"),
+        *("channels", "events", "dry_run"),
+    )
 
     preset: tyro.conf.Positional[str | None] = None
     """demo, time-segments, full-grid, ablation, compare, ssvep, p300, or a TOML file. Flags override it."""
@@ -76,7 +85,8 @@ class StudyCommand:
         from mijax.api.studies import plan_study
 
         reading = dataclasses.replace(file.reading, **self.reading.stated())
-        return plan_study(file.study.overridden_by(self.study), file.data if self.data is None else self.data, reading)
+        data = file.data if self.data is None else self.data
+        return plan_study(file.study.overridden_by(self.study), data, reading, file.preset)
 
     def _with_kept_file(self, arguments: Sequence[str], kept: Path) -> list[str]:
         """A study file may be edited or gone by the time that the command is repeated."""

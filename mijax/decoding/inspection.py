@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mijax.decoding.decoder import Checkpoint
+from mijax.decoding.checkpoint import batch_for, read_fitted, require_done, segments_for
 from mijax.engine.extraction import in_chunks
+from mijax.methods.fitted import Fitted
 from mijax.methods.recipe import Axes
-from mijax.storage.checkpoint import folder_bytes
+from mijax.storage.checkpoint import folder_bytes, read_record
 from mijax.text import natural_key
 from mijax.trials.trials import Trials
 
@@ -20,11 +22,19 @@ MOST_BATCHES = 16
 
 @dataclass(frozen=True)
 class Saliency:
+    """How much each feature speaks for the true class.
+
+    Attributes:
+        values: An array over the `axes`.
+        class_means: Each class's mean of the unscaled features.
+        held_out: Whether the trials are those of the checkpoint's test subject.
+    """
+
     axes: Axes
-    values: np.ndarray  # over the axes
-    class_means: dict[str, np.ndarray]  # of the unscaled features
+    values: np.ndarray
+    class_means: dict[str, np.ndarray]
     trials: int
-    held_out: bool  # whether the trials are those of the checkpoint's test subject
+    held_out: bool
 
     def peak(self) -> dict[str, Any]:
         where = np.unravel_index(self.values.argmax(), self.values.shape)
@@ -54,45 +64,45 @@ def _finite(value: Any) -> float | None:
 class Inspection:
     """With trials, it looks at those of the checkpoint's test subject if there are any, else at all."""
 
-    def __init__(self, checkpoint: Checkpoint, trials: Trials | None = None) -> None:
-        self.checkpoint, self.record, self.weights = checkpoint, checkpoint._record, checkpoint._arrays["weights"]
-        self.axes = checkpoint._method.axes(checkpoint._cell, checkpoint.sfreq, checkpoint.channels)
+    def __init__(self, path: Path, trials: Trials | None = None) -> None:
+        self.path, self.record = path, read_record(path)
+        self.fitted = fitted = read_fitted(path, self.record)
+        self.weights, self.axes, self.batch = fitted.weights, fitted.axes, batch_for(fitted)
         self.trials = self.features = None
-        self.batch = checkpoint._batch
         if trials is None:
             shape, rng = (2 * self.batch, *map(len, self.axes.values())), np.random.default_rng(0)
-            self.inputs = (rng.random if checkpoint._method.render else rng.standard_normal)(shape, np.float32)
+            self.inputs = (rng.random if fitted.reads_images else rng.standard_normal)(shape, np.float32)
             return
         own = np.isin(trials.subjects, list(self.record["split"]["test"]))
         self.held_out = bool(own.any()) and self.record["access"] != "labelled"
         rows = np.flatnonzero(own) if own.any() else np.arange(len(trials))
         chosen = np.random.default_rng(0).permutation(len(rows))[: MOST_BATCHES * self.batch]
         # Prepared before the choice, since alignment reads whole sessions.
-        self.segments = checkpoint._prepared(trials.take(rows))[chosen]
+        self.segments = segments_for(fitted, trials.take(rows))[chosen]
         self.trials = trials.take(rows[chosen])
-        self.features = in_chunks(jax.jit(checkpoint._features), self.segments, self.batch)
-        self.inputs = np.asarray(checkpoint._scaled(self.features))
+        self.features = in_chunks(jax.jit(fitted.features), self.segments, self.batch)
+        self.inputs = np.asarray(fitted.scaled(self.features))
 
     def facts(self) -> dict[str, Any]:
         record, layers = self.record, self._layers()
         stored = ("format", "state", "seed", "fold", "subject", "access", "data", "split", "best_epoch", "scores")
         return {
-            "path": str(self.checkpoint.path),
+            "path": str(self.path),
             **{name: record[name] for name in stored},
-            "settings": {name: x for name, x in self.checkpoint._cell.columns().items() if x is not None},
+            "settings": {name: x for name, x in self.fitted.cell.columns().items() if x is not None},
             "features": {name: len(axis) for name, axis in self.axes.items()},
             "layers": layers,
             "parameters": sum(layer["parameters"] for layer in layers),
             "non_finite": sum(layer["non_finite"] for layer in layers),
             "dead_units_probed_with": "noise" if self.trials is None else "data",
             "history": record["history"],
-            "bytes": folder_bytes(self.checkpoint.path),
+            "bytes": folder_bytes(self.path),
             "versions": record["versions"],
         }
 
     def _layers(self) -> list[dict[str, Any]]:
         """A layer's norm is the largest along its kernel's first axis, which is what MaxNorm bounds."""
-        network, dead, layers = self.checkpoint._network, self._dead_units(), []
+        network, dead, layers = self.fitted.network, self._dead_units(), []
         trainable = set(network.trainable)
         for name in sorted({name.rpartition("/")[0] for name in self.weights}, key=natural_key):
             own = {path: x for path, x in self.weights.items() if path.rpartition("/")[0] == name}
@@ -113,15 +123,12 @@ class Inspection:
     def _dead_units(self) -> dict[str, int]:
         """ReLU units that no input makes positive."""
 
-        @jax.jit
-        def peaks(weights: Any, x: jax.Array) -> dict[str, jax.Array]:
-            model = self.checkpoint._network.model(weights)
-            model.peaks = {}
-            model(x)
-            return model.peaks
+        def peaks_of(fitted: Fitted, x: jax.Array) -> dict[str, jax.Array]:
+            return {name: y.reshape(-1, y.shape[-1]).max(0) for name, y in fitted.activations(x).items()}
 
+        peaks = self.fitted.compiled(peaks_of)
         batches = np.resize(self.inputs, (-(-len(self.inputs) // self.batch), self.batch, *self.inputs.shape[1:]))
-        found = [peaks(self.weights, batch) for batch in batches]
+        found = list(map(peaks, batches))
         return {name: int((np.max([part[name] for part in found], 0) <= 0).sum()) for name in found[0]}
 
     def saliency(self) -> Saliency:
@@ -130,18 +137,18 @@ class Inspection:
         What the model reacts to but does not tell the classes apart cancels. Unlabelled trials count as predicted.
         """
         assert self.trials is not None and self.features is not None
-        classes, network = self.checkpoint.classes, self.checkpoint._network
-        predicted = np.array(classes)[self.checkpoint._probabilities(self.segments).argmax(1)]
+        require_done(self.path, self.record)
+        classes, predict = self.fitted.classes, self.fitted.compiled(Fitted.probabilities)
+        predicted = np.array(classes)[in_chunks(predict, self.segments, self.batch).argmax(1)]
         labels = np.where(np.isin(self.trials.labels, classes), self.trials.labels, predicted)
         leads = (labels[:, None] == np.array(classes)) - 1 / len(classes)
 
-        @jax.jit
-        def jacobian(weights: Any, x: jax.Array) -> jax.Array:
-            logits, pull_back = jax.vjp(network.model(weights), x)
+        def jacobian(fitted: Fitted, x: jax.Array) -> jax.Array:
+            logits, pull_back = jax.vjp(fitted.logits, x)
             return jnp.stack([pull_back(jnp.broadcast_to(row, logits.shape))[0] for row in jnp.eye(len(classes))], 1)
 
         gradients = np.einsum(
-            "tc...,tc->t...", in_chunks(lambda x: jacobian(self.weights, x), self.inputs, self.batch), leads
+            "tc...,tc->t...", in_chunks(self.fitted.compiled(jacobian), self.inputs, self.batch), leads
         )
         values = (gradients * (self.inputs - self.inputs.mean(0))).mean(0)
         axes, features = dict(self.axes), self.features
@@ -149,7 +156,7 @@ class Inspection:
             values, features = values.sum(-1), np.linalg.norm(features, axis=-1)
         elif axes.pop("other channel", None) is not None:  # of covariances
             values, features = values.sum(-1), np.diagonal(features, axis1=1, axis2=2)
-        elif "frequency" not in axes and not self.checkpoint._method.solve:  # rhythms, whose mean cancels
+        elif "frequency" not in axes and not self.fitted.method.model.solve:  # rhythms, whose mean cancels
             features = np.abs(features)
         means = {name: features[labels == name].mean(0) for name in classes if name in labels}
         return Saliency(axes, values, means, len(labels), self.held_out)
@@ -162,7 +169,7 @@ def comparison(first: Inspection, second: Inspection) -> dict[str, Any]:
         record = side.record
         facts = {name: record[name] for name in ("seed", "subject", "state", "best_epoch")} | record["data"]
         scores = {name: value for name, value in record["scores"].items() if name != "confusion"}
-        sides.append(side.checkpoint._cell.columns() | facts | scores)
+        sides.append(side.fitted.cell.columns() | facts | scores)
     names = sides[0] | sides[1]
     layers = []
     for name in sorted(first.weights.keys() & second.weights.keys(), key=natural_key):

@@ -3,18 +3,20 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from mijax.decoding.decoder import Checkpoint
+from mijax.decoding.checkpoint import Checkpoint
 from mijax.errors import InputError
 from mijax.machine import require_memory
+from mijax.metrics import accuracy, balanced_accuracy, confusion_of
 from mijax.reading.channels.units import read_microvolts
 from mijax.reading.cutting import FEWER, choose_channels
 from mijax.reading.loading import load_trials, locate
 from mijax.reading.options import NeededChannels, ReadOptions
 from mijax.reading.reader import Reader, blaming
-from mijax.storage.scores import accuracy, balanced_accuracy, confusion_of
+from mijax.storage.checkpoint import read_record
 from mijax.text import counted
 from mijax.trials.balance import clearly_unequal
 from mijax.trials.trials import Trials
@@ -22,18 +24,20 @@ from mijax.trials.trials import Trials
 COLUMNS = ("subject", "session", "trial", "label", "predicted")
 
 
-def _options_for(checkpoint: Checkpoint, options: ReadOptions) -> ReadOptions:
-    options = dataclasses.replace(options, paradigm=options.paradigm or checkpoint._record["data"].get("paradigm"))
-    stated = options.covering([checkpoint.segment]).stated()
-    if checkpoint.classes != ("left", "right"):
+def _options_for(record: dict[str, Any], options: ReadOptions) -> ReadOptions:
+    """How to read new files for the checkpoint that has this record."""
+    data = record["data"]
+    options = dataclasses.replace(options, paradigm=options.paradigm or data.get("paradigm"))
+    stated = options.covering([tuple(record["cell"]["segment"])]).stated()
+    if data["classes"] != ["left", "right"]:
         stated.setdefault("classes", "all")
-    return NeededChannels(**stated, needed=checkpoint.channels)
+    return NeededChannels(**stated, needed=tuple(data["channels"]))
 
 
 def trials_for(
-    checkpoint: Checkpoint, path: str, options: ReadOptions, subjects: Sequence[str] | None = None
+    record: dict[str, Any], path: str, options: ReadOptions, subjects: Sequence[str] | None = None
 ) -> Trials:
-    trials = load_trials(path, _options_for(checkpoint, options), subjects, need_labels=False)
+    trials = load_trials(path, _options_for(record, options), subjects, need_labels=False)
     return trials.select(subjects)
 
 
@@ -71,7 +75,7 @@ def sliding_rows(
     checkpoint: Checkpoint, path: str, options: ReadOptions, subjects: Sequence[str] | None, step: float
 ) -> tuple[list[list], list[str]]:
     """A row per window, without a prediction where the window spans a gap, and what was assumed."""
-    options = _options_for(checkpoint, options)
+    options = _options_for(read_record(checkpoint.path), options)
     reader = Reader(locate(path, options, subjects), options, subjects, need_labels=False)
     rows, notes, seconds = [], [], checkpoint.segment[1] - checkpoint.segment[0]
     for recording in reader:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mijax import cache
-from mijax.engine.blueprint import FROZEN, LANE_WIDTHS, Blueprint, Layout
+from mijax.engine.blueprint import LANE_WIDTHS, Blueprint, Kernels, Layout
 from mijax.engine.cache_keys import cache_path
 from mijax.engine.lanes import Lanes
 from mijax.files import write_json
@@ -33,11 +33,11 @@ def warmed_up(lanes: Lanes, examples: tuple[np.ndarray, np.ndarray] | None = Non
     """
     blueprint, rng = lanes.blueprint, np.random.default_rng(0)
     features, labels = examples or (
-        rng.standard_normal((blueprint.trials, *blueprint.shape), np.float32),
-        rng.integers(0, blueprint.classes, blueprint.trials),
+        rng.standard_normal((blueprint.table.rows, *blueprint.table.shape), np.float32),
+        rng.integers(0, blueprint.classes, blueprint.table.rows),
     )
     lanes.set_features(0, features)
-    lanes.write(0, lanes.fresh_state(0, np.arange(blueprint.trials), np.ones(2, np.uint32)))
+    lanes.write(0, lanes.fresh_state(0, np.arange(blueprint.table.rows), np.ones(2, np.uint32)))
     work = lanes.blank_work()
     work["rate"][:], work["count"][:] = 1e-3, 1
     lanes.train(work)
@@ -46,7 +46,7 @@ def warmed_up(lanes: Lanes, examples: tuple[np.ndarray, np.ndarray] | None = Non
     def measure(seconds: float) -> float:
         started, steps, count = time.perf_counter(), 0, least
         while not steps or time.perf_counter() - started < seconds:
-            work["rows"][:] = rng.integers(0, blueprint.trials, work["rows"].shape)
+            work["rows"][:] = rng.integers(0, blueprint.table.rows, work["rows"].shape)
             work["labels"][:] = labels[work["rows"]]
             work["count"][:], work["first_step"][:] = count, steps
             lanes.train(work)
@@ -59,7 +59,7 @@ def warmed_up(lanes: Lanes, examples: tuple[np.ndarray, np.ndarray] | None = Non
 
 def trials_per_second(blueprint: Blueprint, layout: Layout) -> float:
     """0 if it does not fit in memory."""
-    brief = dataclasses.replace(blueprint, steps=min(blueprint.steps, MEASURED_STEPS))
+    brief = dataclasses.replace(blueprint, epoch_steps=min(blueprint.epoch_steps, MEASURED_STEPS))
     try:
         return warmed_up(Lanes(brief, layout))(0.3)
     except Exception as error:
@@ -81,10 +81,11 @@ class Tuner:
     def layout(self, blueprint: Blueprint, most_lanes: int) -> Layout:
         """`most_lanes` is the most that any shape of the method could fill."""
         widths = [self._width] if self._width else sorted({min(width, most_lanes) for width in LANE_WIDTHS})
-        convs = [self._conv] if self._conv else ["lax"] if blueprint.stock_convs else list(PORTABLE_LOWERINGS)
-        if blueprint.solve is not None or len(widths) == len(convs) == 1:
+        stock = blueprint.architecture.kernels is Kernels.STOCK_CONVOLUTIONS
+        convs = [self._conv] if self._conv else ["lax"] if stock else list(PORTABLE_LOWERINGS)
+        if blueprint.architecture.solve is not None or len(widths) == len(convs) == 1:
             return Layout(1, self._width or 1, convs[0], scanned=True)
-        method = (blueprint.name, blueprint.variant == FROZEN, blueprint.precision)
+        method = (blueprint.architecture.name, blueprint.learning.precision)
         name = f"layout {method} {widths} {convs} {jax.local_devices()[0].device_kind}"
         if name not in self._found:
             self._found[name] = _remembered(name, lambda: _measured(blueprint, widths, convs))

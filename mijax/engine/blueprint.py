@@ -1,57 +1,125 @@
-"""The static side of training: what decides a compiled program. Whatever is not here may differ between lanes."""
+"""The static side of training: all that decides a compiled program. Whatever is not here may differ between lanes."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-LANE_WIDTHS = (1, 4, 16, 64)  # that an accelerator tries
-FROZEN = "frozen"  # the variant that trains only a backbone's head
+LANE_WIDTHS = (1, 4, 16, 64)  # An accelerator tries these numbers of lanes.
+
+
+class Kernels(enum.Enum):
+    """What a model's heavy operations are, which decides how the engine runs it on a CPU."""
+
+    PLAIN = enum.auto()
+    """Matrix products and the like, which need no special care."""
+    NATIVE = enum.auto()
+    """Some operations have a version in C++, which must be built first."""
+    STOCK_CONVOLUTIONS = enum.auto()
+    """It may call `lax.conv`, which is ten times slower inside a loop, so it takes one step per call."""
 
 
 @dataclass(frozen=True)
-class Blueprint:
-    """Jobs with equal blueprints share their compiled programs."""
+class Architecture:
+    """A model with all its options settled.
 
-    name: str  # with `variant`, identifies `build`, `solve` and `render`
-    build: Callable[..., Any] = field(compare=False, repr=False)  # (shape, classes, rngs) → nnx.Module
-    shape: tuple[int, ...]  # of one row of the table of features
-    classes: int
-    trials: int  # rows in one cell's features
-    batch: int
-    steps: int  # the most in one call
+    Attributes:
+        name: Architectures of one name differ only in size, so an accelerator is tuned once for them all.
+        build: Takes the shape of one input, the number of classes and `nnx.Rngs`, and gives an `nnx.Module`.
+        identity: Functions cannot be compared, so this text stands for them. It must differ between two
+            architectures of one name whenever their programs would.
+        solve: For a model that is fitted in closed form and takes no steps. It takes the scaled features, the labels,
+            the number of classes and each trial's weight, and gives the model's weights.
+    """
+
+    name: str
+    build: Callable[..., Any] = field(compare=False, repr=False)
+    identity: str = ""
+    kernels: Kernels = Kernels.PLAIN
+    solve: Callable[..., dict] | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A cell's features as they lie on the device, with a row for each trial and for each mirror image.
+
+    Attributes:
+        shape: The shape of one row.
+        shared_axes: Along these axes of a row, one scaling statistic serves all positions.
+        stored_order: The order in which a row's axes lie in memory. A model that would transpose every batch asks
+            for its own order here.
+        render: Images are too large to keep, so the table holds what they are made from, and this function makes
+            a batch of them. Each has the shape `rendered_shape`.
+    """
+
+    rows: int
+    shape: tuple[int, ...]
     scaling: str = "zscore"
     shared_axes: tuple[int, ...] = ()
-    optimizer: str = "rmsprop"
-    precision: str = "f32"
-    # Closed-form fit, in place of gradient steps: (scaled features, labels, classes, each trial's weight) → weights.
-    solve: Callable[..., dict] | None = field(default=None, compare=False, repr=False)
-    # For inputs too large to keep: a batch of the table's rows → the model's inputs, each of `rendered_shape`.
+    stored_order: tuple[int, ...] = ()
     render: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
     rendered_shape: tuple[int, ...] | None = None
-    stored_order: tuple[int, ...] = ()  # of a row's axes in the table, for a model that would transpose every batch
-    variant: str = ""
-    settings: str = ""  # the values of all that are declared to affect the program
-    weighted: bool = False  # every class counts alike in the loss and in validation, whatever its size
-    smoothing: float = 0.0  # of the labels
-    annealed: bool = False  # the rate rises and falls once over the whole training
-    stock_convs: bool = False  # the model may call `lax.conv`, which a CPU runs ten times slower inside a loop
-    native_ops: bool = False  # the model has operations that the native lowering takes
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        """The shape of what the model reads of one trial."""
+        return self.rendered_shape or self.shape
 
     @property
     def stored_axes(self) -> tuple[int, ...]:
-        """Transposes (row, *feature) to the order of the table."""
+        """The transposition that takes (row, *feature) to the order in memory."""
         return (0, *(axis + 1 for axis in self.stored_order or range(len(self.shape))))
 
 
 @dataclass(frozen=True)
+class Learning:
+    """How a step turns a batch into new weights. The rate and the amount of decay belong to the lane.
+
+    Attributes:
+        decays_weights: Whether the step has weight decay at all.
+        label_smoothing: The share of each label that is spread evenly over all classes.
+        weighs_classes: Whether every class counts alike in the loss and in validation, whatever its size.
+    """
+
+    optimizer: str = "rmsprop"
+    schedule: str = "constant"
+    decays_weights: bool = False
+    label_smoothing: float = 0.0
+    weighs_classes: bool = False
+    precision: str = "f32"
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """The shape of a job. Jobs with equal blueprints share their compiled programs.
+
+    `epoch_steps` is the number of steps in the longest epoch, and so the most that one call to the device takes.
+    """
+
+    architecture: Architecture
+    table: Table
+    classes: int
+    batch: int
+    epoch_steps: int
+    learning: Learning = Learning()
+
+
+@dataclass(frozen=True)
 class Layout:
-    """How a blueprint's jobs are spread over one process's devices."""
+    """How a blueprint's jobs are spread over one process's devices.
+
+    Attributes:
+        width: The number of lanes on each device.
+        conv: The lowering of convolutions.
+        cells: The number of cells whose features are on the devices at once.
+        scanned: Whether every call takes the same number of steps, so that an accelerator need not ask the host.
+    """
 
     devices: int = 1
-    width: int = 1  # lanes per device
+    width: int = 1
     conv: str = "winograd"
-    cells: int = 1  # cells whose features are on the devices at once
-    scanned: bool = False  # every call takes the same number of steps, so that an accelerator need not ask the host
+    cells: int = 1
+    scanned: bool = False
 
     @property
     def lanes(self) -> int:

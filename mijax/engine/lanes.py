@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mijax.engine.blueprint import Blueprint, Layout
+from mijax.engine.blueprint import Blueprint, Kernels, Layout
 from mijax.engine.compiling import compiled
+from mijax.engine.lane_job import State
 from mijax.ops.native import calls
 
 if TYPE_CHECKING:
     from mijax.engine.step import Learner
 
-State = dict[str, Any]
 LANES, EVERYWHERE = PartitionSpec("lane"), PartitionSpec()
 # A longer epoch is cut into equal scans, so that a job can be saved soon after it is asked to stop.
 LONGEST_SCAN, LONGEST_IMAGE_SCAN = 128, 16
@@ -57,10 +57,11 @@ def _select(states: State, lane: jax.Array) -> State:
 
 
 def _steps_per_call(blueprint: Blueprint, layout: Layout, on_cpu: bool) -> int:
-    if on_cpu and blueprint.stock_convs:
+    if on_cpu and blueprint.architecture.kernels is Kernels.STOCK_CONVOLUTIONS:
         return 1
-    calls = -(-blueprint.steps // (LONGEST_IMAGE_SCAN if blueprint.render else LONGEST_SCAN)) if layout.scanned else 1
-    return -(-blueprint.steps // calls)
+    longest = LONGEST_IMAGE_SCAN if blueprint.table.render else LONGEST_SCAN
+    calls = -(-blueprint.epoch_steps // longest) if layout.scanned else 1
+    return -(-blueprint.epoch_steps // calls)
 
 
 class Lanes:
@@ -70,15 +71,15 @@ class Lanes:
         self.blueprint, self.layout, self._cached = blueprint, layout, cached
         self.devices = jax.local_devices()[: layout.devices]
         self.on_cpu = self.devices[0].platform == "cpu"
-        if layout.conv == "native" and blueprint.native_ops:
+        if layout.conv == "native" and blueprint.architecture.kernels is Kernels.NATIVE:
             calls.registered()  # a cached program is loaded without being traced
-        self.steps = _steps_per_call(blueprint, layout, self.on_cpu)  # at most
+        self.steps = _steps_per_call(blueprint, layout, self.on_cpu)
         self._on_host = self.on_cpu and layout.lanes == 1  # the state then needs no program to be moved
         # A CPU is fastest while activations fit its cache, and images may fill any device.
-        self._evaluation_batch = blueprint.batch if blueprint.render else 32 if self.on_cpu else 256
+        self._evaluation_batch = blueprint.batch if blueprint.table.render else 32 if self.on_cpu else 256
         self.mesh = Mesh(np.array(self.devices), ("lane",))
         self._by_lane, self._everywhere = NamedSharding(self.mesh, LANES), NamedSharding(self.mesh, EVERYWHERE)
-        stored = [(blueprint.trials, *blueprint.shape)[axis] for axis in blueprint.stored_axes]
+        stored = [(blueprint.table.rows, *blueprint.table.shape)[axis] for axis in blueprint.table.stored_axes]
         self._features = np.zeros((layout.cells, *stored), np.float32)
         self._feature_table: jax.Array | None = None
         self._programs: dict[str, Any] = {}
@@ -97,20 +98,20 @@ class Lanes:
         return self._feature_table
 
     def set_features(self, slot: int, features: np.ndarray) -> None:
-        """Puts one cell's features (trial, *feature) at rows `slot × trials` onwards."""
-        self._features[slot] = features.transpose(self.blueprint.stored_axes)
+        """Puts one cell's features (trial, *feature) at rows `slot × rows` onwards."""
+        self._features[slot] = features.transpose(self.blueprint.table.stored_axes)
         self._feature_table = None
 
     def features(self, rows: np.ndarray) -> np.ndarray:
         """These rows of the table, from the host's copy."""
         stored = self._features.reshape(-1, *self._features.shape[2:])
-        return stored[rows].transpose(np.argsort(self.blueprint.stored_axes))
+        return stored[rows].transpose(np.argsort(self.blueprint.table.stored_axes))
 
     def fresh_state(self, slot: int, training: np.ndarray, key: np.ndarray) -> State:
         """One lane's initial state, on the first device. Scaling is fitted to the `training` rows."""
-        chosen = np.zeros(self.blueprint.trials, bool)
+        chosen = np.zeros(self.blueprint.table.rows, bool)
         chosen[training] = True
-        arguments = (self.feature_table.addressable_data(0), np.int32(slot * self.blueprint.trials), chosen, key)
+        arguments = (self.feature_table.addressable_data(0), np.int32(slot * self.blueprint.table.rows), chosen, key)
         start = self._program("start", lambda: jax.jit(self.learner.start).lower(*arguments), self.devices[:1])
         return start(*arguments)
 
@@ -144,6 +145,7 @@ class Lanes:
             "all_steps": np.zeros(lanes, np.int32),
             "key": np.zeros((lanes, 2), np.uint32),
             "rate": np.zeros(lanes, np.float32),
+            "weight_decay": np.zeros(lanes, np.float32),
             "head_factor": np.ones(lanes, np.float32),
             "class_weights": np.ones((lanes, self.blueprint.classes), np.float32),
         }

@@ -6,17 +6,17 @@ import runpy
 from pathlib import Path
 
 from mijax.errors import InputError, unknown
-from mijax.methods.bandpower_cnn import BANDPOWER_CNN
-from mijax.methods.bandpower_lda import BANDPOWER_LDA
-from mijax.methods.cca_lda import CCA_LDA
-from mijax.methods.compact import COMPACT
-from mijax.methods.eegnet import EEGNET
+from mijax.methods.baselines.bandpower_lda import BANDPOWER_LDA
+from mijax.methods.baselines.cca_lda import CCA_LDA
+from mijax.methods.baselines.spatial import CSP_LDA, RIEMANN_LR
+from mijax.methods.baselines.waveform_lda import WAVEFORM_LDA
+from mijax.methods.imagenet.stft_image import STFT_IMAGE
+from mijax.methods.imagenet.stockwell import STOCKWELL
+from mijax.methods.networks.bandpower_cnn import BANDPOWER_CNN
+from mijax.methods.networks.compact import COMPACT
+from mijax.methods.networks.eegnet import EEGNET
+from mijax.methods.networks.tfoc import TFOC, TFOC_IMAGE, TFOC_LITERAL
 from mijax.methods.recipe import Method
-from mijax.methods.spatial import CSP_LDA, RIEMANN_LR
-from mijax.methods.stft_image import STFT_IMAGE
-from mijax.methods.stockwell import STOCKWELL
-from mijax.methods.tfoc import TFOC, TFOC_IMAGE, TFOC_LITERAL
-from mijax.methods.waveform_lda import WAVEFORM_LDA
 
 BASELINES = (BANDPOWER_LDA, CSP_LDA, RIEMANN_LR, WAVEFORM_LDA, CCA_LDA)
 BUILT_IN = (TFOC, COMPACT, *BASELINES, EEGNET, BANDPOWER_CNN, TFOC_IMAGE, TFOC_LITERAL, *STFT_IMAGE, *STOCKWELL)

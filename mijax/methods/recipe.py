@@ -1,97 +1,210 @@
 """What a method is: features, a model and training settings."""
 
 import functools
+import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from mijax.engine.blueprint import Architecture, Kernels, Table
 from mijax.errors import InputError
-from mijax.models.backbones.catalogue import Backbone
+from mijax.methods.options import Options
 from mijax.ranges import Range, format_range
-from mijax.settings.cell import Cell
+from mijax.settings.cell import Cell, usual_decay
+from mijax.settings.study import Study
+from mijax.settings.sweeps import Affects
 
 Axes = dict[str, np.ndarray]
+Weights = dict[str, np.ndarray]
+Choices = dict[str, list[Any]]  # For each setting that a method reads, the values that a study sweeps.
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a model must fit of the data: its rate in Hz, its channels' names, and the number of classes."""
+
+    sfreq: float
+    channels: tuple[str, ...]
+    classes: int
 
 
 @dataclass(frozen=True)
 class Size:
-    """Of a model, roughly, to estimate time and memory."""
+    """A model's rough size, from which time and memory are estimated.
 
-    multiplications: float  # in one trial's forward pass
+    Attributes:
+        multiplications: The number in one trial's forward pass.
+        activation_bytes: The memory that each trial of a training batch takes.
+        frozen_multiplications: The number in layers that never train, which each trial passes only once.
+    """
+
+    multiplications: float
     parameters: float = 0.0
-    activation_bytes: float = 0.0  # per trial of a training batch
+    activation_bytes: float = 0.0
+    frozen_multiplications: float = 0.0
 
 
 @dataclass(frozen=True)
-class Method:
-    """A named recipe. Its functions import JAX when called, so that planning a study needs none.
+class Features:
+    """How segments become a model's inputs.
 
     Attributes:
-        defaults: The settings that the method responds to. A callable default takes the `Trials`.
-        axes: (cell, sfreq, channels) → each axis of the model's input with its coordinates. Rejects bad settings.
-        features: (signals (trial, channel, sample), cell, sfreq) → features, in pure JAX. They are computed once.
-        model: (input shape, classes, rngs) → an NNX module from inputs to logits.
-        describe: (cell, sfreq) → sentences on features and model, for a report's methods paragraph.
-        size: Input shape → the model's `Size`.
-        model_options: Cell → further keywords for `model`.
-        shared_axes: Feature axes along which one scaling statistic serves.
-        solve: (scaled features, labels, classes, each trial's weight) → weights, for a model fitted in closed form.
-        render: (features, cell, sfreq) → the model's inputs, if those are too large to keep and are made per batch.
-        feature_shape: With `render`: (cell, sfreq, channel count) → the shape of a trial's features.
-        steps: How long training lasts, where the paper counts steps and the study states no epochs.
-        fingerprint: For a user's model: (input shape, classes) → a digest of what it computes.
-        smoothing, annealed, stock_convs, native_ops, stored_order: As in `Blueprint`.
+        axes: Takes a cell, the rate and the channels, and gives each axis of the model's input with its coordinates.
+            It refuses settings that do not suit the data.
+        compute: Takes segments (trial, channel, sample), a cell and the rate, and gives the features in pure JAX.
+        shared_axes, stored_order: These are passed on to the engine's `Table`.
+    """
+
+    axes: Callable[[Cell, float, Sequence[str]], Axes]
+    compute: Callable[..., Any]
+    shared_axes: tuple[int, ...] = ()
+    stored_order: tuple[int, ...] = ()
+
+    def shape(self, cell: Cell, problem: Problem) -> tuple[int, ...]:
+        """The shape of the model's input for one trial."""
+        return tuple(len(axis) for axis in self.axes(cell, problem.sfreq, problem.channels).values())
+
+    def inputs(self, segments: Any, cell: Cell, sfreq: float) -> Any:
+        """The model's inputs, before scaling."""
+        return self.compute(segments, cell, sfreq)
+
+    def table(self, cell: Cell, problem: Problem, rows: int) -> Table:
+        return Table(rows, self.shape(cell, problem), cell.scaling or "none", self.shared_axes, self.stored_order)
+
+
+@dataclass(frozen=True)
+class Model:
+    """How inputs become logits.
+
+    Attributes:
+        build: Takes the shape of one input, the number of classes, `nnx.Rngs` and every option as a keyword. It
+            gives an `nnx.Module`.
+        size: Takes the shape of one input and the options.
+        from_cell: Gives any further keywords of `build` that follow from a cell's settings.
+        kernels, solve: These are passed on to the engine's `Architecture`.
+    """
+
+    build: Callable[..., Any]
+    options: Options = field(default_factory=dict)
+    size: Callable[[tuple[int, ...], Mapping[str, Any]], Size] = lambda shape, options: Size(math.prod(shape))
+    from_cell: Callable[[Cell], dict[str, Any]] = lambda cell: {}
+    kernels: Kernels = Kernels.PLAIN
+    solve: Callable[..., dict] | None = None
+
+    def values(self, cell: Cell) -> dict[str, Any]:
+        """Every option, at its default unless the cell states it."""
+        return {name: option.default for name, option in self.options.items()} | dict(cell.model)
+
+    def changed_options(self, cell: Cell) -> dict[str, Any]:
+        return {name: value for name, value in cell.model if value != self.options[name].default}
+
+    def builder(self, cell: Cell) -> Callable[..., Any]:
+        """`build` with all its keywords filled in."""
+        return functools.partial(self.build, **self.values(cell), **self.from_cell(cell))
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a cell of a method trains on some data.
+
+    Attributes:
+        key_parts: Anything beyond the cell's settings that its jobs' keys must depend on.
+    """
+
+    architecture: Architecture
+    table: Table
+    size: Size
+    key_parts: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A named recipe. Its functions import JAX only when they are called, so that planning a study needs none.
+
+    Attributes:
+        defaults: The settings that the method reads, with their defaults. A callable default takes the `Trials`.
+        describe: Takes a cell and the rate, and gives sentences for a report's methods paragraph.
+        training_steps: How long training lasts, where the paper counts steps and the study states no epochs.
+        label_smoothing: The share of each label that is spread evenly over all classes.
+        revision: Raise it with any change to what this method learns. Its jobs then get new keys, so that old
+            results are not reused, while those of other methods stay valid.
     """
 
     name: str
     paper: str
     defaults: Mapping[str, Any]
-    axes: Callable[[Cell, float, Sequence[str]], Axes]
-    features: Callable[..., Any]
-    model: Callable[..., Any]
+    features: Features
+    model: Model
     describe: Callable[[Cell, float], str]
-    size: Callable[[tuple[int, ...]], Size] = lambda shape: Size(math.prod(shape))
-    model_options: Callable[[Cell], dict[str, Any]] = lambda cell: {}
-    shared_axes: tuple[int, ...] = ()
-    solve: Callable[..., dict] | None = None
-    render: Callable[..., Any] | None = None
-    feature_shape: Callable[[Cell, float, int], tuple[int, ...]] | None = None
-    backbone: Backbone | None = None
-    steps: int | None = None
-    fingerprint: Callable[[tuple[int, ...], int], str] | None = None
-    smoothing: float = 0.0
-    annealed: bool = False
-    stock_convs: bool = False
-    native_ops: bool = False
-    stored_order: tuple[int, ...] = ()
+    training_steps: int | None = None
+    label_smoothing: float = 0.0
+    revision: int = 1
 
-    def shape(self, cell: Cell, sfreq: float, channels: Sequence[str]) -> tuple[int, ...]:
-        """Of the model's input."""
-        return tuple(len(axis) for axis in self.axes(cell, sfreq, channels).values())
+    def completed(self, cell: Cell) -> Cell:
+        """The cell with its weight decay, which by default depends on its optimiser."""
+        missing = cell.optimizer and cell.weight_decay is None
+        return cell.changed(weight_decay=usual_decay(cell.optimizer)) if missing else cell
 
-    def builder(self, cell: Cell) -> Callable[..., Any]:
-        """(input shape, classes, rngs) → the cell's model."""
-        return functools.partial(self.model, **self.model_options(cell))
+    def keyed_settings(self, cell: Cell) -> dict[str, Any]:
+        """The settings in a job's key. Those that the first releases lacked count only away from their defaults."""
+        later = ("weight_decay", "schedule")
+        usual = self.completed(cell.changed(**{name: self.defaults.get(name) for name in later})).stated()
+        settings = {name: x for name, x in cell.stated().items() if name not in later or x != usual[name]}
+        options = self.model.changed_options(cell)
+        return settings | ({"options": options} if options else {})
 
-    def inputs(self, signals: Any, cell: Cell, sfreq: float) -> Any:
-        """The model's inputs, before scaling."""
-        features = self.features(signals, cell, sfreq)
-        return self.render(features, cell, sfreq) if self.render else features
+    def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
+        model, table = self.model, self.features.table(cell, problem, rows)
+        # A table that renders images does so within the training step, which then depends on the features' settings.
+        rendering = (cell.feature_function(), cell.segment, problem.sfreq) if table.render else None
+        identity = repr((model.values(cell), model.from_cell(cell), cell.key(Affects.PROGRAM), rendering))
+        architecture = Architecture(self.name, model.builder(cell), identity, model.kernels, model.solve)
+        return Design(architecture, table, model.size(table.input_shape, model.values(cell)))
+
+    def fingerprint(self, cell: Cell, problem: Problem, weights: Weights) -> dict[str, Any]:
+        """What a checkpoint stores of its model, so that its weights are never put into another one."""
+        facts = (self.name, self.features.shape(cell, problem), problem.classes, self.model.changed_options(cell))
+        return {"digest": hashlib.sha256(repr(facts).encode()).hexdigest()[:20]}
+
+    def recognises(self, stored: Mapping[str, Any], cell: Cell, problem: Problem, weights: Weights) -> bool:
+        """Whether this is the model that has the `stored` fingerprint."""
+        return stored == self.fingerprint(cell, problem, weights)
+
+    # The rest is for methods that start from weights of their own, and does nothing here.
+
+    def for_study(self, study: Study, choices: Choices) -> tuple["Method", Choices]:
+        """The method as this study runs it, and its last word on the values to sweep."""
+        return self, choices
+
+    def fetch(self) -> None:
+        """Downloads whatever `given_weights` reads."""
+
+    def given_weights(self, cell: Cell, problem: Problem) -> Weights:
+        """The weights that all jobs start from. Those that the trained part lacks are frozen."""
+        return {}
+
+    def frozen_pass(self, cell: Cell, problem: Problem, given: Weights) -> Callable[[np.ndarray], np.ndarray]:
+        """Takes features through the layers that never train. The table then holds those layers' outputs."""
+        return lambda features: features
 
 
-def linear_model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
+def _linear(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
     from mijax.models.linear import Linear
 
     return Linear(shape, classes, rngs)
 
 
+def linear_model(solve: Callable[..., dict]) -> Model:
+    return Model(_linear, solve=solve)
+
+
 def training(optimizer: str, rate: float, batch: int | None, epochs: int | None, **others: Any) -> dict[str, Any]:
     """The defaults of a method that trains by gradient steps."""
     stated = {"optimizer": optimizer, "learning_rate": rate, "batch_size": batch, "epochs": epochs}
-    return stated | {"batching": "shuffled"} | others
+    return stated | {"batching": "shuffled", "weight_decay": None, "schedule": "constant"} | others
 
 
 def require_below_nyquist(band: Range, sfreq: float, remedy: str) -> None:

@@ -1,4 +1,4 @@
-"""EEGNet-8,2 (Lawhern et al., 2018, arXiv:1611.08024), for signals at 128 Hz."""
+"""EEGNet (Lawhern et al., 2018, arXiv:1611.08024), for signals at 128 Hz."""
 
 import math
 
@@ -11,8 +11,6 @@ from mijax.models.layers import Dense, Dropout
 from mijax.ops.noise import derive, seed_of, uniform
 from mijax.ops.temporal import conv_along_time, filtered_moments, mean_pool
 
-FILTERS, DEPTH, TAPS, SEPARABLE_TAPS = 8, 2, 64, 16
-MAPS = FILTERS * DEPTH
 POOLS = (4, 8)
 
 
@@ -35,33 +33,45 @@ _elu.defjvps(lambda change, y, x: change * (jnp.minimum(y, 0) + 1))
 class EegNet(nnx.Module):
     """Signals (batch, channel, sample) → logits (batch, class)."""
 
-    def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs) -> None:
-        seed, (channels, samples) = seed_of(rngs.params()), shape
-        self.temporal = Kernel((TAPS, FILTERS), TAPS * (1 + FILTERS), derive(seed, 0))
-        self.spatial = Kernel((channels, FILTERS, DEPTH), channels * (FILTERS + DEPTH), derive(seed, 1), max_norm=1.0)
-        self.depthwise = Kernel((SEPARABLE_TAPS, MAPS), SEPARABLE_TAPS * (MAPS + 1), derive(seed, 2))
-        self.pointwise = Kernel((MAPS, MAPS), 2 * MAPS, derive(seed, 3))
-        sizes = (FILTERS, MAPS, MAPS)
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        classes: int,
+        rngs: nnx.Rngs,
+        *,
+        filters: int,
+        depth: int,
+        taps: int,
+        separable_taps: int,
+        dropout: float,
+    ) -> None:
+        seed, (channels, samples), maps = seed_of(rngs.params()), shape, filters * depth
+        self.temporal = Kernel((taps, filters), taps * (1 + filters), derive(seed, 0))
+        self.spatial = Kernel((channels, filters, depth), channels * (filters + depth), derive(seed, 1), max_norm=1.0)
+        self.depthwise = Kernel((separable_taps, maps), separable_taps * (maps + 1), derive(seed, 2))
+        self.pointwise = Kernel((maps, maps), 2 * maps, derive(seed, 3))
+        sizes = (filters, maps, maps)
         self.norm = nnx.List([nnx.BatchNorm(n, axis=0, momentum=0.99, epsilon=1e-3, rngs=rngs) for n in sizes])
-        self.dropout = nnx.List([Dropout(0.25) for _ in POOLS])
-        self.head = Dense(MAPS * max(samples // math.prod(POOLS), 1), classes, derive(seed, 4), max_norm=0.25)
+        self.dropout = nnx.List([Dropout(dropout) for _ in POOLS])
+        self.head = Dense(maps * max(samples // math.prod(POOLS), 1), classes, derive(seed, 4), max_norm=0.25)
 
     def __call__(self, x: Array) -> Array:
         x = self._stage(0, self._filtered(x)).transpose(2, 0, 1)
         x = conv_along_time(x, self.depthwise.kernel[...].T)
-        x = self._stage(1, (self.pointwise.kernel[...].T @ x.reshape(MAPS, -1)).reshape(x.shape))
+        x = self._stage(1, (self.pointwise.kernel[...].T @ x.reshape(len(x), -1)).reshape(x.shape))
         return self.head(x.reshape(len(x), -1))
 
     def _filtered(self, x: Array) -> Array:
         """Temporal filters, batch norm and spatial filters, as (map, batch, time).
 
         All three are linear once the norm's statistics are known. So the spatial filters go first, and
-        16 maps are filtered in time instead of 8 for every channel.
+        each map is filtered in time once, instead of once for every channel.
         """
-        temporal, spatial = self.temporal.kernel[...].T, self.spatial.kernel[...].reshape(-1, MAPS).T
-        gain, offset = (jnp.repeat(each, DEPTH) for each in self._first_norm(x, temporal))
-        mixed = (spatial @ x.swapaxes(0, 1).reshape(x.shape[1], -1)).reshape(MAPS, len(x), -1)
-        y = conv_along_time(mixed, gain[:, None] * jnp.repeat(temporal, DEPTH, 0))
+        channels, _, depth = self.spatial.kernel.shape
+        temporal, spatial = self.temporal.kernel[...].T, self.spatial.kernel[...].reshape(channels, -1).T
+        gain, offset = (jnp.repeat(each, depth) for each in self._first_norm(x, temporal))
+        mixed = (spatial @ x.swapaxes(0, 1).reshape(x.shape[1], -1)).reshape(len(spatial), len(x), -1)
+        y = conv_along_time(mixed, gain[:, None] * jnp.repeat(temporal, depth, 0))
         return y + (offset * spatial.sum(1))[:, None, None]
 
     def _first_norm(self, x: Array, temporal: Array) -> tuple[Array, Array]:

@@ -8,6 +8,19 @@ from jax import Array
 from mijax.ops.block import conv_block
 from mijax.ops.noise import Noise, dropout, he_uniform, seed_of
 
+Activations = dict[str, Array]
+
+
+class Watchable(nnx.Module):
+    """A network that also returns what its ReLU layers put out, so that dead units can be counted."""
+
+    def forward(self, x: Array) -> tuple[Array, Activations]:
+        """The logits, and each ReLU layer's output under the layer's name, with its units on the last axis."""
+        raise NotImplementedError
+
+    def __call__(self, x: Array) -> Array:
+        return self.forward(x)[0]
+
 
 class Dropout(nnx.Module):
     """Dropout with hashed masks. It reads its key without advancing it: the engine sets a new one every step."""
@@ -57,15 +70,3 @@ class ConvBlock(_Weighted):
 
     def __call__(self, x: Array, then: Dropout | None = None) -> Array:
         return conv_block(x, self.kernel[...], self.bias[...], self.pool, then.noise() if then else None)
-
-
-def watched(module: nnx.Module | None, name: str, x: Array, unit_axis: int = -1) -> Array:
-    """Returns x. A module with a dict in `peaks` records each unit's largest output there, to find dead units."""
-    peaks = getattr(module, "peaks", None)
-    if peaks is not None:
-        peaks[name] = jnp.moveaxis(x, unit_axis, 0).reshape(x.shape[unit_axis], -1).max(1)
-    return x
-
-
-def relu(module: nnx.Module | None, name: str, x: Array, unit_axis: int) -> Array:
-    return watched(module, name, nnx.relu(x), unit_axis)

@@ -9,7 +9,7 @@ from mijax.models.lda import shrinkage_lda
 from mijax.models.logistic import logistic_regression
 
 FILTERS = 6
-MEAN_TOLERANCE, MOST_STEPS = 1e-4, 50  # the first per channel, on the mean logarithm
+MEAN_TOLERANCE, MOST_ITERATIONS = 1e-4, 50  # the first per channel, on the mean logarithm
 
 
 def _mapped(function: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:
@@ -63,11 +63,11 @@ def upper_triangle(matrices: Any) -> Any:
 def riemannian_mean(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean's inverse square root, and the logarithms of the covariances whitened by it.
 
-    Each step is Newton's, with the curvature of a sample of the trials, so three or four are enough.
+    Each iteration is Newton's, with the curvature of a sample of the trials, so three or four are enough.
     """
     scales = np.trace(covariances, axis1=1, axis2=2, dtype=np.float64)
     whitening = _inverse_root((covariances / scales[:, None, None]).mean(0) * np.exp(np.log(scales).mean()))
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_ITERATIONS):
         values, vectors = np.linalg.eigh(whitening @ covariances @ whitening)
         values = np.log(_positive(values))
         logarithms = (vectors * values[:, None, :]) @ vectors.mT

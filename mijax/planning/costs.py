@@ -5,7 +5,7 @@ Times are seconds on one core of a 2.9 GHz EPYC (Zen 3). They are constants so t
 
 import math
 
-from mijax.engine.blueprint import Blueprint
+from mijax.engine.blueprint import Blueprint, Kernels
 from mijax.methods.recipe import Size
 
 STEP_SECONDS = 0.001
@@ -23,13 +23,17 @@ PARAMETER_BYTES = 40  # weights, best weights, moments and gradients, and a copy
 
 
 def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
-    return conv == "native" and blueprint.native_ops and blueprint.precision != "bf16"
+    return (
+        conv == "native" and blueprint.architecture.kernels is Kernels.NATIVE and blueprint.learning.precision != "bf16"
+    )
 
 
 def _factor(blueprint: Blueprint, conv: str | None) -> float:
-    if blueprint.render:  # only the ImageNet networks' inputs are made per batch
+    if blueprint.table.render:  # only the ImageNet networks' inputs are made per batch
         return FINE_TUNING_FACTOR
-    return NATIVE_FACTOR if runs_natively(blueprint, conv) else STOCK_CONV_FACTOR if blueprint.stock_convs else 1
+    if blueprint.architecture.kernels is Kernels.STOCK_CONVOLUTIONS:
+        return STOCK_CONV_FACTOR
+    return NATIVE_FACTOR if runs_natively(blueprint, conv) else 1
 
 
 def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") -> float:
@@ -38,10 +42,16 @@ def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") 
 
 
 def compile_seconds(blueprint: Blueprint, conv: str | None) -> float:
-    return 0 if blueprint.solve else NATIVE_COMPILE_SECONDS if runs_natively(blueprint, conv) else COMPILE_SECONDS
+    return (
+        0
+        if blueprint.architecture.solve
+        else NATIVE_COMPILE_SECONDS
+        if runs_natively(blueprint, conv)
+        else COMPILE_SECONDS
+    )
 
 
 def worker_bytes(blueprint: Blueprint, size: Size) -> float:
-    features = 3 * 4 * math.prod(blueprint.shape) * blueprint.trials
-    batch = blueprint.batch if blueprint.render else max(blueprint.batch, 32)
+    features = 3 * 4 * math.prod(blueprint.table.shape) * blueprint.table.rows
+    batch = blueprint.batch if blueprint.table.render else max(blueprint.batch, 32)
     return RUNTIME_BYTES + features + size.activation_bytes * batch + size.parameters * PARAMETER_BYTES

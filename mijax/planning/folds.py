@@ -23,13 +23,23 @@ Split = tuple[str, Rows, Rows]  # a fold's name, its training pools and its test
 
 @dataclass(frozen=True, eq=False)
 class Fold:
+    """One division of the trials into those that a job may learn from and those that it is tested on.
+
+    Attributes:
+        subjects: The tested subjects. The final model has none.
+        pools: Each training subject's trials, from which validation also draws.
+        training_sizes: The size of each pool once its validation trials are taken out.
+        rejected: For each tested subject, the number of trials that were too large to be scored.
+        unequal: Whether the classes clearly differ in size. Only the pools decide this, so no test label has a say.
+    """
+
     name: str
-    subjects: tuple[str, ...]  # tested; none for the final model
-    pools: Rows  # each training subject's trials, from which validation also draws
+    subjects: tuple[str, ...]
+    pools: Rows
     test: np.ndarray
-    training_sizes: list[int]  # of the pools, less validation
-    rejected: dict[str, int]  # each tested subject's trials that were too large to be scored
-    unequal: bool  # whether the classes of the pools are, so that no test label has a say in it
+    training_sizes: list[int]
+    rejected: dict[str, int]
+    unequal: bool
 
     @property
     def subject(self) -> str | None:

@@ -2,15 +2,14 @@
 
 import itertools
 import math
-from pathlib import Path
 from typing import Any
 
 from mijax.errors import InputError
+from mijax.fields import flag_name
 from mijax.methods import method_named
-from mijax.methods.recipe import Method
-from mijax.methods.transfer import GRADIENT_SETTINGS
-from mijax.models.backbones.weights import find_weights
+from mijax.methods.recipe import Choices, Method
 from mijax.settings.cell import Cell
+from mijax.settings.model_options import StatedOptions, read_options
 from mijax.settings.study import SWEEPS, Study
 from mijax.trials.paradigms import stimulus_frequencies
 from mijax.trials.trials import Trials
@@ -24,47 +23,91 @@ def require_within_limit(jobs: int) -> None:
 
 
 class Grid:
-    """Attributes:
-    steps: Each step's name and cells. A study without steps has one, without a name.
-    weight_files: The file behind each (method, weights) that has one.
+    """The cells of a study, each with the method that trains it.
+
+    Attributes:
+        stages: Each stage's name and cells. A study without `steps` has one stage, whose name is empty.
     """
 
     def __init__(self, study: Study, trials: Trials) -> None:
-        self._trials = trials
-        stimulus_frequencies(study.stimuli, trials.classes)  # checked whichever method reads them
-        self.weight_files: dict[tuple[str, str], Path] = {}
-        self.steps = [(name, self._cells(step)) for name, step in study.expanded()]
+        self._study, self._trials = study, trials
+        stimulus_frequencies(study.stimuli, trials.classes)  # They are checked whichever method reads them.
+        stages = study.expanded()
+        self._option_names = list(dict.fromkeys(name for _, stage in stages for name in read_options(stage.model)))
+        self._require_known_options({method.name: method for _, stage in stages for method in _methods(stage)})
+        self._read: set[tuple[str, Any]] = set()
+        self.stages = [(name, self._cells(stage)) for name, stage in stages]
 
-    def _cells(self, study: Study) -> list[Cell]:
-        grids = {name: self._values(study, method_named(name)) for name in study.methods or ("tfoc",)}
-        cells = sum(math.prod(map(len, grid.values())) for grid in grids.values())
-        require_within_limit(cells * len(study.seeds or [0]) * 2)
-        return [
-            Cell(name, **dict(zip(grid, values, strict=True)))
-            for name, grid in grids.items()
-            for values in itertools.product(*grid.values())
-        ]
+    def unread(self) -> dict[str, Any]:
+        """The stated settings that change none of the cells, by their names in `Study`."""
+        stated = [item for _, stage in self._study.expanded() for item in stage.stated().items() if item[0] in SWEEPS]
+        unread = {name: value for name, value in stated if (name, value) not in self._read}
+        cells = [cell for _, cells in self.stages for cell in cells]
+        if self._study.controls:  # The control for muscles keeps clear of the flickers.
+            unread.pop("stimuli", None)
+        if unread.get("precision") == "f32":  # That is how a method without the setting computes.
+            del unread["precision"]
+        if self._study.folds and not any(cell.protocol.endswith("kfold") for cell in cells):
+            unread["folds"] = self._study.folds
+        return unread
 
-    def _values(self, study: Study, method: Method) -> dict[str, list]:
-        """Of each setting that the method responds to."""
-        grid: dict[str, list[Any]] = {}
+    def _cells(self, study: Study) -> dict[Cell, Method]:
+        stated = read_options(study.model)
+        resolved = [method.for_study(study, self._choices(study, method)) for method in _methods(study)]
+        grids = [(method, choices, self._options(stated, method)) for method, choices in resolved]
+        count = sum(math.prod(map(len, [*choices.values(), *options.values()])) for _, choices, options in grids)
+        require_within_limit(count * len(study.seeds or [0]) * 2)
+        columns = {column for _, choices in resolved for column in choices}
+        self._read |= {(name, getattr(study, name)) for name, sweep in SWEEPS.items() if sweep.column in columns}
+        return {
+            method.completed(Cell(method.name, **settings, model=tuple(model.items()))): method
+            for method, choices, options in grids
+            for settings in _combinations(choices)
+            for model in _combinations(options)
+        }
+
+    def _choices(self, study: Study, method: Method) -> Choices:
+        choices: Choices = {}
         common = {sweep.column: sweep.off for sweep in SWEEPS.values() if sweep.off is not None}
         fields = {sweep.column: name for name, sweep in SWEEPS.items()}
         for column, default in {**method.defaults, **common, **method.defaults}.items():
             stated, parse = getattr(study, fields[column]), SWEEPS[fields[column]].parse
-            if column == "stimuli":  # its values belong together
-                grid[column] = [" ".join(f"{hz:.10g}" for hz in stimulus_frequencies(stated, self._trials.classes))]
+            if column == "stimuli":  # Its values belong together, and are not swept.
+                choices[column] = [" ".join(f"{hz:.10g}" for hz in stimulus_frequencies(stated, self._trials.classes))]
             elif stated is None:
-                grid[column] = [default(self._trials) if callable(default) else default]
+                choices[column] = [default(self._trials) if callable(default) else default]
             else:
-                grid[column] = [parse(value, column) for value in (stated if isinstance(stated, tuple) else [stated])]
-        if study.precision == "tf32" and not method.solve:  # unlike bf16, it concerns every network
-            grid["precision"] = ["tf32"]
-        if method.backbone:
-            told_how = any(getattr(study, fields[column]) for column in GRADIENT_SETTINGS)
-            if study.freeze and method.backbone.solved_head and not told_how:
-                grid = {column: x for column, x in grid.items() if column not in (*GRADIENT_SETTINGS, "precision")}
-            name, path = find_weights(method.backbone, grid["weights"][0])
-            grid["weights"] = [name]
-            self.weight_files |= {(method.name, name): path} if path else {}
-        return grid
+                choices[column] = [parse(x, column) for x in (stated if isinstance(stated, tuple) else [stated])]
+        if study.precision == "tf32" and not method.model.solve:  # Unlike bf16, it concerns every network.
+            choices["precision"] = ["tf32"]
+        return choices
+
+    def _options(self, stated: StatedOptions, method: Method) -> Choices:
+        """An option that any stage states is in the cells of all, so that equal models make equal cells."""
+        options, choices = method.model.options, {}
+        for name in (name for name, option in options.items() if option.required and name not in stated):
+            raise InputError(f"The model {method.name} has no default for {name}. Give --model {name}=VALUE.")
+        for name in (name for name in self._option_names if name in options):
+            checked = (options[name].rule(value, f"--model {name}") for value in stated.get(name, ()))
+            choices[name] = list(dict.fromkeys(checked)) or [options[name].default]
+        return choices
+
+    def _require_known_options(self, methods: dict[str, Method]) -> None:
+        for name in self._option_names:
+            if not any(name in method.model.options for method in methods.values()):
+                valid = (f"{own} has {', '.join(method.model.options) or 'none'}" for own, method in methods.items())
+                raise InputError(f"--model: no chosen method has the option {name!r}. Valid: {'; '.join(valid)}.")
+
+
+def unread_warning(name: str, methods: list[str]) -> str:
+    if name == "folds":
+        return "--folds has no effect, since no cell's protocol is within-kfold or group-kfold."
+    return f"{flag_name(name)} has no effect, since none of the chosen methods reads it ({', '.join(methods)})."
+
+
+def _methods(study: Study) -> list[Method]:
+    return [method_named(name) for name in study.methods or ("tfoc",)]
+
+
+def _combinations(choices: Choices) -> list[dict[str, Any]]:
+    return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]

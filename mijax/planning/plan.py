@@ -6,19 +6,15 @@ import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mijax.engine.batches import steps_per_epoch
-from mijax.engine.blueprint import FROZEN, Blueprint
+from mijax.engine.blueprint import Blueprint, Learning
 from mijax.errors import InputError
 from mijax.machine import require_memory
-from mijax.methods import method_named
-from mijax.methods.recipe import Method, Size
-from mijax.methods.transfer import new_head
-from mijax.models.logistic import fit_frozen_head
+from mijax.methods.recipe import Method, Problem, Size
 from mijax.planning import costs
 from mijax.planning.folds import Fold, make_folds
 from mijax.planning.grid import Grid, require_within_limit
@@ -30,21 +26,28 @@ from mijax.settings.sweeps import Affects
 from mijax.trials.checks import require_sound
 from mijax.trials.trials import Trials, segment_slice
 
-# Raise this with any change that alters what a job learns, so that old results are not reused.
-TRAINING_REVISION = 1
 MIN_SAMPLES = 8
 TRIALS_PER_SUBJECT, WITHIN_SUBJECT_BATCH = 4, 16
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """One model to train: a cell, a fold and a seed.
+
+    Attributes:
+        key: A digest of all that the result depends on. It names the job's checkpoint.
+        per_group: The trials that a batch takes of each subject or, if batches are just shuffled, of all together.
+        steps: The number of steps that it takes unless it stops early.
+    """
+
     key: str
+    method: Method
     cell: Cell
     fold: Fold
     seed: int
     blueprint: Blueprint
-    per_group: int  # trials in a batch from each subject, or in all if batches are just shuffled
-    steps: int  # at most
+    per_group: int
+    steps: int
     size: Size
 
     @functools.cached_property
@@ -65,6 +68,10 @@ class Job:
         return f"{self.cell.feature_function()} {self.cell.key(Affects.SIGNALS)}"
 
     @property
+    def has_frozen_layers(self) -> bool:
+        return self.size.frozen_multiplications > 0
+
+    @property
     def access(self) -> str:
         """What the job uses of its test subjects."""
         return "labelled" if self.fold.within else "unlabelled" if self.cell.align else "none"
@@ -72,44 +79,65 @@ class Job:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """A study, checked against its data and cut into jobs.
+
+    Attributes:
+        digest: A digest of the trials' content.
+        methods: For each cell, in the study's order, the method that trains it.
+        stages: The name and the cells of each stage of an ablation. Other studies have none.
+        unread: The stated settings that no chosen method reads.
+        origin: The path and the options with which the trials were read, if they came from files.
+        study_file: TOML text that repeats the study.
+    """
+
     study: Study
     trials: Trials
     digest: str
-    cells: list[Cell]
+    methods: dict[Cell, Method]
     jobs: list[Job]
-    steps: list[tuple[str, list[Cell]]]  # of an ablation
-    methods: dict[str, Method]
-    weight_files: dict[tuple[str, str], Path]
-    origin: tuple[Any, ReadOptions] | None = None  # the path and the options with which the trials were read
-    study_file: str = ""  # TOML that repeats the study
+    stages: list[tuple[str, list[Cell]]]
+    unread: dict[str, Any]
+    origin: tuple[Any, ReadOptions] | None = None
+    study_file: str = ""
+
+    @property
+    def cells(self) -> list[Cell]:
+        return list(self.methods)
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        return _problem(self.trials)
+
+
+def _problem(trials: Trials) -> Problem:
+    return Problem(trials.sfreq, tuple(trials.channels), len(trials.classes))
 
 
 def make_plan(study: Study, trials: Trials) -> Plan:
     trials = _prepared(study, trials)
     grid, planner = Grid(study, trials), _Planner(study, trials)
-    steps = [(name, [planner.completed(cell) for cell in cells]) for name, cells in grid.steps]
-    cells = list(dict.fromkeys(cell for _, cells in steps for cell in cells))
-    require_within_limit(sum(len(planner.folds(cell)) for cell in cells) * len(study.seeds or [0]))
-    jobs = [job for cell in cells for job in planner.jobs(cell)]
+    completed = [(name, {planner.completed(*item): item[1] for item in own.items()}) for name, own in grid.stages]
+    methods = {cell: method for _, own in completed for cell, method in own.items()}
+    require_within_limit(sum(len(planner.folds(cell)) for cell in methods) * len(study.seeds or [0]))
+    jobs = [job for cell, method in methods.items() for job in planner.jobs(cell, method)]
     largest = max(jobs, key=lambda job: job.worker_bytes)
     require_memory(
         largest.worker_bytes - costs.RUNTIME_BYTES,
-        f"Training {largest.cell.method} on features of shape {largest.blueprint.shape}",
+        f"Training {largest.cell.method} on features of shape {largest.blueprint.table.shape}",
         "Use a smaller --overlaps or --batch-sizes, or fewer --channels.",
     )
-    methods = {cell.method: method_named(cell.method) for cell in cells}
-    return Plan(study, trials, planner.digest, cells, jobs, steps if study.steps else [], methods, grid.weight_files)
+    stages = [(name, list(own)) for name, own in completed] if study.steps else []
+    return Plan(study, trials, planner.digest, methods, jobs, stages, grid.unread())
 
 
 class _Planner:
     def __init__(self, study: Study, trials: Trials) -> None:
         self.study, self.trials, self.digest = study, trials, trials.digest()
-        self._classes = len(trials.classes)
-        self._fingerprints: dict[tuple, str] = {}  # kept for this plan only, since a model may change before the next
+        self._problem = _problem(trials)
         self._folds: dict[str, dict[Fold, str]] = {}
 
     def folds(self, cell: Cell) -> dict[Fold, str]:
-        """With each one's digest."""
+        """The cell's folds, each with its digest."""
         key = cell.key(Affects.FOLDS)
         if key not in self._folds:
             preparation = cell.preparation(self.trials.sfreq)
@@ -120,60 +148,43 @@ class _Planner:
             self._folds[key] = {fold: _fold_digest(fold) for fold in folds}
         return self._folds[key]
 
-    def completed(self, cell: Cell) -> Cell:
-        """With the epochs that make up the method's steps, if it counts steps."""
-        steps = method_named(cell.method).steps
+    def completed(self, cell: Cell, method: Method) -> Cell:
+        """The cell with the epochs that make up the method's steps, if it counts steps."""
+        steps = method.training_steps
         if cell.epochs or not steps:
             return cell
         per_epoch = max(_batches(cell, fold)[2] for fold in self.folds(cell) if fold.subjects)
         return cell.changed(epochs=-(-steps // per_epoch))
 
-    def jobs(self, cell: Cell) -> Iterator[Job]:
-        method, folds = method_named(cell.method), self.folds(cell)
+    def jobs(self, cell: Cell, method: Method) -> Iterator[Job]:
+        folds, trials = self.folds(cell), self.trials
+        _require_segment(cell, trials)
+        design = method.design(cell, self._problem, len(trials) * (1 if cell.mirror == "off" else 2))
         batches = {fold: _batches(cell, fold) if cell.optimizer else (1, 1, 1) for fold in folds}
-        common, size = self._blueprint(method, cell, max(steps for _, _, steps in batches.values()))
-        settings = cell.stated() | ({"eog_digest": self._eog_digest} if cell.eog == "regress" else {})
-        settings |= {"model": common.variant} if method.fingerprint else {}
+        longest = max(steps for _, _, steps in batches.values())
+        settings = {**method.keyed_settings(cell), **design.key_parts}
+        settings |= {"eog_digest": self._eog_digest} if cell.eog == "regress" else {}
         for fold, (per_group, batch, steps) in batches.items():
-            blueprint = dataclasses.replace(common, batch=batch, weighted=fold.unequal)
+            learning = _learning(cell, method, fold)
+            blueprint = Blueprint(design.architecture, design.table, self._problem.classes, batch, longest, learning)
             own = settings | ({"weighted": True} if fold.unequal else {})
             for seed in self.study.seeds or (0,):
-                identity = [TRAINING_REVISION, self.digest, self.study.audit_selection, own, folds[fold], seed]
+                identity = [method.revision, self.digest, self.study.audit_selection, own, folds[fold], seed]
                 key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
-                yield Job(key, cell, fold, seed, blueprint, per_group, steps * (cell.epochs or 0), size)
+                yield Job(key, method, cell, fold, seed, blueprint, per_group, steps * (cell.epochs or 0), design.size)
 
     @functools.cached_property
     def _eog_digest(self) -> str:
         return self.trials.eog_digest()
 
-    def _blueprint(self, method: Method, cell: Cell, steps: int) -> tuple[Blueprint, Size]:
-        """With a batch of 1, which depends on the fold."""
-        trials, shape = self.trials, _checked_shape(method, cell, self.trials)
-        size, rows = method.size(shape), len(trials) * (1 if cell.mirror == "off" else 2)
-        fields: dict[str, Any] = {name: x for name in ("optimizer", "precision") if (x := getattr(cell, name))}
-        fields["settings"] = cell.key(Affects.PROGRAM)
-        blueprint = Blueprint(
-            method.name, method.builder(cell), shape, self._classes, rows, 1, steps, cell.scaling or "none", **fields
-        )
-        if method.backbone and cell.freeze:
-            head = dataclasses.replace(blueprint, build=new_head, shape=(method.backbone.width,), variant=FROZEN)
-            head = (
-                head if cell.optimizer else dataclasses.replace(head, solve=fit_frozen_head, variant=f"{FROZEN} solved")
-            )
-            return head, Size(method.backbone.width, 0, size.activation_bytes / 8)
-        shared = ("shared_axes", "solve", "smoothing", "annealed", "stock_convs", "native_ops", "stored_order")
-        fields = {name: getattr(method, name) for name in shared}
-        fields["variant"] = repr(method.model_options(cell))
-        if method.render and method.feature_shape:
-            fields["render"] = functools.partial(method.render, cell=cell, sfreq=trials.sfreq)
-            fields["shape"] = method.feature_shape(cell, trials.sfreq, len(trials.channels))
-            fields["rendered_shape"] = shape
-            fields["variant"] = f"{cell.feature_function()} {trials.sfreq}"
-        if method.fingerprint:
-            if (method.name, shape) not in self._fingerprints:
-                self._fingerprints[method.name, shape] = method.fingerprint(shape, self._classes)
-            fields["variant"] = self._fingerprints[method.name, shape]
-        return dataclasses.replace(blueprint, **fields), size
+
+def _learning(cell: Cell, method: Method, fold: Fold) -> Learning:
+    if not cell.optimizer:
+        return Learning(weighs_classes=fold.unequal)
+    precision = cell.precision or "f32"
+    return Learning(
+        cell.optimizer, cell.schedule, cell.weight_decay > 0, method.label_smoothing, fold.unequal, precision
+    )
 
 
 def _prepared(study: Study, trials: Trials) -> Trials:
@@ -198,11 +209,10 @@ def _prepared(study: Study, trials: Trials) -> Trials:
     return trials
 
 
-def _checked_shape(method: Method, cell: Cell, trials: Trials) -> tuple[int, ...]:
+def _require_segment(cell: Cell, trials: Trials) -> None:
     segment_slice(cell.segment, trials.sfreq, trials.tmin, trials.signals.shape[2])
     if cell.samples(trials.sfreq) < MIN_SAMPLES:
         raise InputError(f"--segments: {format_range(cell.segment)} s holds fewer than {MIN_SAMPLES} samples.")
-    return method.shape(cell, trials.sfreq, trials.channels)
 
 
 def _batches(cell: Cell, fold: Fold) -> tuple[int, int, int]:

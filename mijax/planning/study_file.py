@@ -23,16 +23,19 @@ _STUDY_KEYS, _READ_KEYS = ([entry.name for entry in dataclasses.fields(kind)] fo
 
 @dataclass(frozen=True)
 class StudyFile:
+    """What a preset or a TOML file states. `preset` is the part of `study` that the user did not write."""
+
     study: Study = field(default_factory=Study)
     reading: ReadOptions = field(default_factory=ReadOptions)
     data: str | None = None
     out: str | None = None
+    preset: Study | None = field(default=None, compare=False)
 
     def text(self) -> str:
         """As TOML that stands alone wherever it is put: without a preset, and with absolute paths."""
         values = {"format": FORMAT, "data": self.data, **self.reading.stated(), **self.study.stated()}
-        steps = {"steps": list(map(_portable, self.study.steps))} if self.study.steps else {}
-        return tomli_w.dumps(_portable(values) | steps)
+        stages = {"steps": list(map(_portable, self.study.steps))} if self.study.steps else {}
+        return tomli_w.dumps(_portable(values) | stages)
 
 
 def _portable(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,9 +60,10 @@ def open_study(name: str | Path) -> StudyFile:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f'{path}: not valid TOML: {error}. A line looks like: segments = ["0-4", "1-3"]') from None
     try:
-        return _interpret(table, path.parent)
+        file = _interpret(table, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return dataclasses.replace(file, preset=file.study) if str(name) in PRESETS else file
 
 
 def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
@@ -87,9 +91,10 @@ def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
             values[key] = str(beside)
     study = Study(**{key: values[key] for key in _STUDY_KEYS if key in values})
     reading = ReadOptions(**{key: values[key] for key in _READ_KEYS if key in values})
-    if "preset" in values:
-        if values["preset"].lower() not in PRESETS:
-            raise unknown("preset", values["preset"], PRESETS)
-        preset = open_study(values["preset"].lower())
-        study, reading = preset.study.overridden_by(study), dataclasses.replace(preset.reading, **reading.stated())
-    return StudyFile(study, reading, values.get("data"), values.get("out"))
+    if "preset" not in values:
+        return StudyFile(study, reading, values.get("data"), values.get("out"))
+    if values["preset"].lower() not in PRESETS:
+        raise unknown("preset", values["preset"], PRESETS)
+    preset = open_study(values["preset"].lower())
+    study, reading = preset.study.overridden_by(study), dataclasses.replace(preset.reading, **reading.stated())
+    return StudyFile(study, reading, values.get("data"), values.get("out"), preset.study)

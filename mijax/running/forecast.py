@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mijax.engine.blueprint import LANE_WIDTHS
+from mijax.engine.blueprint import LANE_WIDTHS, Kernels
 from mijax.planning import costs
 from mijax.planning.plan import Job, Plan
 from mijax.planning.units import among_workers, divide, lane_slots, units_of
-from mijax.running.hardware import Hardware, find_hardware, hardware_warnings
+from mijax.running.hardware import Hardware, find_hardware, hardware_warnings, settle_conv
 from mijax.running.hosts import launch_warnings, own_share
-from mijax.running.lowering import settle_conv
-from mijax.running.runner import worker_count
+from mijax.running.parent import worker_count
 from mijax.settings.compute import Compute
 from mijax.storage.directory import RunDirectory
 
@@ -48,12 +47,8 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     jobs = [job for job in jobs if directory.record(job.key) is None]
     if not jobs:
         return Forecast(hardware)
-    counts = {unit[0].blueprint: len(unit) for unit in units_of(jobs)}
-    shapes = [
-        (b.name, " × ".join(map(str, b.rendered_shape or b.shape)), None if b.solve else b.batch, n)
-        for b, n in counts.items()
-    ]
-    wanted = any(blueprint.native_ops for blueprint in counts)
+    shapes = list(map(_shape_row, units_of(jobs)))
+    wanted = any(job.blueprint.architecture.kernels is Kernels.NATIVE for job in jobs)
     conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)
     width = compute.lane_width or (1 if hardware.kind == "cores" else LANE_WIDTHS[-1])
     tasks = [
@@ -61,6 +56,12 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
         for share in divide(jobs, min(array.tasks, len(jobs)) if array else 1)
     ]
     return Forecast(hardware, len(jobs), shapes, tasks, max(job.worker_bytes for job in jobs), conv if wanted else None)
+
+
+def _shape_row(unit: list[Job]) -> tuple[str, str, int | None, int]:
+    blueprint = unit[0].blueprint
+    batch = None if blueprint.architecture.solve else blueprint.batch
+    return unit[0].cell.method, " × ".join(map(str, blueprint.table.input_shape)), batch, len(unit)
 
 
 def _task(plan: Plan, jobs: Sequence[Job], workers: int, width: int, conv: str | None) -> TaskForecast:
@@ -73,7 +74,6 @@ def _task(plan: Plan, jobs: Sequence[Job], workers: int, width: int, conv: str |
 
 
 def _frozen_seconds(plan: Plan, jobs: Sequence[Job]) -> float:
-    """Every trial passes through a frozen backbone once, however many jobs share its outputs."""
-    backbones = {job.features: plan.methods[job.cell.method].backbone for job in jobs if job.cell.freeze}
-    multiplications = sum(backbone.multiplications for backbone in backbones.values() if backbone)
+    """Every trial passes through frozen layers once, however many jobs share their outputs."""
+    multiplications = sum({job.features: job.size.frozen_multiplications for job in jobs}.values())
     return multiplications * len(plan.trials) * costs.FROZEN_MULTIPLICATION_SECONDS

@@ -4,12 +4,14 @@ import contextlib
 import importlib.util
 import os
 import subprocess
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
 from multiprocessing.connection import Connection
 
 from mijax.errors import InputError
 from mijax.machine import allowed_cores, core_count
+from mijax.ops.native.build import BuildError, find_compiler, load_library
 from mijax.running.processes import started
 
 # Scratch memory is freed and taken again at every call; handing it back to the system costs page faults.
@@ -21,7 +23,9 @@ CUDA_REMEDY = "Install JAX's CUDA plugin: pip install 'jax[cuda12]'."
 
 @dataclass(frozen=True)
 class Hardware:
-    kind: str  # "cores", "simulated", or JAX's platform name
+    """`kind` is "cores", "simulated", or JAX's name for an accelerator's platform."""
+
+    kind: str
     devices: int
 
     @property
@@ -42,7 +46,7 @@ def find_hardware(devices: int | None, mesh: bool = False) -> Hardware:
     """Accelerators if JAX finds any, else cores. This process starts no backend."""
     found = Hardware("cores", core_count())
     if os.environ.get("JAX_PLATFORMS") != "cpu" and has_plugin():
-        with started("mijax.running.hardware:report_devices", [{"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}]) as (probe,):
+        with started(__name__, [{"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}]) as (probe,):
             platform, count = probe.receive()
         found = found if platform == "cpu" else Hardware(platform, count)
     if found.kind == "cores":
@@ -67,7 +71,8 @@ def has_plugin() -> bool:
     return bool(plugins) or any(importlib.util.find_spec(name) for name in ("jax_plugins", "libtpu"))
 
 
-def report_devices(link: Connection) -> None:
+def main(link: Connection) -> None:
+    """Tells the parent which devices JAX finds."""
     import jax
 
     link.send((jax.default_backend(), jax.local_device_count()))
@@ -102,3 +107,31 @@ def environments(hardware: Hardware) -> list[dict[str, str]]:
     granted = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")  # numbers or UUIDs, as a scheduler set them
     names = granted if granted[0] else list(map(str, range(hardware.devices)))
     return [{"CUDA_VISIBLE_DEVICES": name.strip()} for name in names[: hardware.devices]]
+
+
+def settle_conv(
+    stated: str | None, hardware: Hardware, wanted: bool, tell: Callable[[str], None], build: bool = True
+) -> str | None:
+    """The lowering of convolutions, or None if an accelerator is to measure which is fastest.
+
+    The parent settles it, so that all workers agree and the user is told once. `wanted` says whether any model has
+    native operations, which are then built.
+    """
+    if stated == "native" and not hardware.on_cpu:
+        raise InputError(
+            f"--conv native runs on CPUs only, and this would run on {hardware}. "
+            "Leave the flag out, or set JAX_PLATFORMS=cpu."
+        )
+    if not hardware.on_cpu or stated not in (None, "native"):
+        return stated
+    try:
+        if wanted and build:
+            load_library(tell)
+        elif wanted:
+            find_compiler()
+    except BuildError as error:
+        if stated:
+            raise InputError(f"--conv native: {error} Or use --conv winograd.") from None
+        tell(f"Falling back to --conv winograd, at about a third of the speed. {error}")
+        return "winograd"
+    return "native"

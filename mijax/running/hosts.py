@@ -25,9 +25,11 @@ class Hosts:
 
 @dataclass(frozen=True)
 class Share:
+    """One process's jobs. `split` names the division, since only parts of the same one may run side by side."""
+
     jobs: Sequence[Job]
     part: int = 1
-    split: str = "1"  # names the division; only parts of the same one may run side by side
+    split: str = "1"
 
 
 def launched() -> Hosts | None:

@@ -1,10 +1,11 @@
-"""Worker processes: one per core or GPU.
+"""Child processes, and the signals that end their parent.
 
-They are fresh interpreters that never import the caller's script, so notebooks and unguarded scripts work.
+The children are fresh interpreters that never import the caller's script, so notebooks and unguarded scripts work.
 """
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -19,10 +20,10 @@ import cloudpickle
 from mijax.errors import InputError, RunError
 
 
-class Worker:
-    """Runs `module:function`(link) in a process that ends with this one."""
+class Child:
+    """Runs `main(link)` of a module in a process that ends with this one. Only that process imports the module."""
 
-    def __init__(self, target: str, environment: dict[str, str], files: tuple[int, ...] = ()) -> None:
+    def __init__(self, module: str, environment: dict[str, str], files: tuple[int, ...] = ()) -> None:
         self.link, far_end = Pipe()
         start = (
             # A terminal and SLURM signal every process, and these are the parent's to handle.
@@ -30,7 +31,7 @@ class Worker:
             f"sys.path[:] = {list(map(str, sys.path))!r}; from mijax.running.processes import serve; serve()"
         )
         self.process = subprocess.Popen(
-            [sys.executable, "-c", start, target, str(far_end.fileno())],
+            [sys.executable, "-c", start, module, str(far_end.fileno())],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             env=os.environ | {"JAX_ENABLE_X64": "0"} | environment,
@@ -60,13 +61,13 @@ class Worker:
 
 
 @contextlib.contextmanager
-def started(target: str, environments: list[dict[str, str]], files: tuple[int, ...] = ()) -> Iterator[list[Worker]]:
+def started(module: str, environments: list[dict[str, str]], files: tuple[int, ...] = ()) -> Iterator[list[Child]]:
     with contextlib.ExitStack() as stack:
-        workers = []
+        children = []
         for environment in environments:
-            workers.append(Worker(target, environment, files))
-            stack.callback(workers[-1].stop)
-        yield workers
+            children.append(Child(module, environment, files))
+            stack.callback(children[-1].stop)
+        yield children
 
 
 def _exit_with_parent() -> None:
@@ -82,15 +83,14 @@ def run_on(cores: list[int]) -> None:
 
 
 def serve() -> None:
-    """A worker's main function."""
+    """A child's main function."""
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    module, _, function = sys.argv[1].partition(":")
     link = Connection(int(sys.argv[2]))
     try:
-        target = getattr(import_module(module), function)
+        module = import_module(sys.argv[1])
         if "MIJAX_CORE" in os.environ:  # before XLA starts, which sizes its thread pools by the cores that it sees
             run_on([int(os.environ["MIJAX_CORE"])])
-        target(link)
+        module.main(link)
     except (EOFError, ConnectionError):
         pass
     except Exception as error:
@@ -103,3 +103,22 @@ def serve() -> None:
         else:
             link.send(error if isinstance(error, InputError | RunError) else RunError(traceback.format_exc()))
     os._exit(0)
+
+
+@contextlib.contextmanager
+def postponed_signals() -> Iterator[list[int]]:
+    """Collects SIGTERM, and SIGUSR2 if anyone handles it. On leaving, the first to have come takes its usual course."""
+    received: list[int] = []
+    before = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGTERM, signal.SIGUSR2):
+            handler = signal.getsignal(number)
+            if callable(handler) or (number, handler) == (signal.SIGTERM, signal.SIG_DFL):
+                before[number] = signal.signal(number, lambda number, frame: received.append(number))
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])

@@ -14,7 +14,8 @@ SWAP_MARGIN_SECONDS = 4.0
 class Scheduler:
     """Each worker has its own units. One that runs out takes over a unit, or half of one, from the busiest.
 
-    With `take_turns` the last jobs do so, and nine jobs on two cores last four and a half jobs' time, not five.
+    With `take_turns`, the last few jobs of a study share the workers: a running job makes way for a waiting one that
+    has more left to do. Nine jobs on two cores then last four and a half jobs' time, and not five.
     """
 
     def __init__(self, jobs: Sequence[Job], workers: int, take_turns: bool, remaining: Callable[[Job], float]) -> None:

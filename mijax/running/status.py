@@ -11,12 +11,12 @@ from mijax.storage.snapshot import snapshot_step
 
 
 class Status:
-    """Costs are estimates, in `costs`' seconds.
+    """How far a share of a study has come. Costs are estimated seconds, as `planning.costs` gives them.
 
     Attributes:
         missing: The jobs that were not finished at the start, by key.
-        steps: How far each has come.
-        cost_skipped: Of epochs that early stopping saved.
+        steps: The step that each of them has reached.
+        cost_skipped: The cost of the epochs that early stopping saved.
         usage: The sum of the workers' `Usage`.
     """
 

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import threading
-from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -13,19 +12,20 @@ import numpy as np
 from mijax.engine.autotune import Tuner, out_of_memory
 from mijax.engine.batches import Batches, job_entropy, split_validation
 from mijax.engine.blueprint import Blueprint, Layout
+from mijax.engine.lane_job import Course, LaneJob, Mirror, State
 from mijax.engine.lanes import Lanes
-from mijax.engine.task import Mirror, State, Task
 from mijax.engine.trainer import Trainer
 from mijax.errors import RunError
 from mijax.machine import cpu_fact
+from mijax.methods.fitted import Fitted
 from mijax.planning.folds import VALIDATION_SHARE
 from mijax.planning.plan import Job, Plan
 from mijax.planning.units import even_width, units_of
+from mijax.running import messages
 from mijax.running.background import Background
 from mijax.running.cell_inputs import CellInputs
 from mijax.running.hardware import Hardware
 from mijax.running.processes import run_on
-from mijax.running.shared_plan import map_plan
 from mijax.settings.compute import Compute
 from mijax.storage.checkpoint import checkpointer, write_checkpoint
 from mijax.storage.directory import RunDirectory
@@ -34,81 +34,93 @@ from mijax.storage.snapshot import read_snapshot, write_snapshot
 from mijax.trials.mirroring import mirrored_classes
 
 
-def make_task(plan: Plan, job: Job, labels: np.ndarray) -> Task:
-    cell, entropy = job.cell, job_entropy(job.seed, job.fold.name)
+def make_lane_job(plan: Plan, job: Job, labels: np.ndarray) -> LaneJob:
+    cell, entropy, mirror = job.cell, job_entropy(job.seed, job.fold.name), None
     groups, validation = split_validation(list(job.fold.pools.values()), labels, VALIDATION_SHARE, entropy)
     batches = Batches(groups if cell.batching == "balanced" else [np.concatenate(groups)], job.per_group, entropy)
-    epochs = cell.epochs or 1
-    settings: dict[str, Any] = {
-        "rate": cell.learning_rate or 0.0,
-        "epochs": epochs,
-        "patience": cell.patience or epochs,
-    }
-    settings |= {"audit": plan.study.audit_selection, "head_factor": cell.head_factor or 1.0}
+    course = Course(
+        rate=cell.learning_rate or 0.0,
+        weight_decay=cell.weight_decay or 0.0,
+        head_factor=cell.head_factor or 1.0,
+        epochs=cell.epochs or 1,
+        patience=cell.patience or cell.epochs or 1,
+        keeps_last_epoch=cell.keeps_last_epoch,
+    )
     if cell.mirror != "off":
-        mirror = settings["mirror"] = Mirror(len(labels), mirrored_classes(plan.trials.classes), cell.mirror == "both")
+        mirror = Mirror(len(labels), mirrored_classes(plan.trials.classes), cell.mirror == "both")
         labels = np.append(labels, mirror.classes[labels])
-    return Task(job.key, job.features, batches, labels, validation, job.fold.test, **settings)
+    audit = plan.study.audit_selection
+    return LaneJob(job.key, job.features, batches, labels, validation, job.fold.test, course, audit, mirror)
 
 
 class JobSupply:
-    """The engine's `Supply`, backed by the scheduler in the parent process and by the run directory."""
+    """The engine's `Supply`, backed by the scheduler in the parent process and by the run directory.
 
-    def __init__(self, ask: Callable[..., Any], plan: Plan, directory: RunDirectory) -> None:
+    Attributes:
+        computed: On what and how the present unit is computed, for the records.
+        held: The keys of the jobs that this worker was given and has not finished.
+        queued: Those of them that the engine has yet to take.
+    """
+
+    def __init__(self, ask: messages.Ask, plan: Plan, directory: RunDirectory) -> None:
         self.ask, self.plan, self.directory = ask, plan, directory
         self.jobs = {job.key: job for job in plan.jobs}
-        self._inputs = CellInputs(plan, directory, lambda text: ask("preparing", text))
+        self._inputs = CellInputs(plan, directory, lambda text: ask(messages.Preparing(text)))
         self.writes = Background()
-        self.computed: dict[str, Any] = {}  # on what and how, for the records
-        self.held: list[str] = []  # given to this worker and not yet finished
-        self.queued: list[str] = []  # of those, the ones that the engine has yet to take
+        self.computed: dict[str, Any] = {}
+        self.held: list[str] = []
+        self.queued: list[str] = []
         codes = {name: code for code, name in enumerate(plan.trials.classes)}
         self._labels = np.array([codes[label] for label in plan.trials.labels], np.int32)
 
-    def take(self) -> Task | None:
+    def take(self) -> LaneJob | None:
         if self.queued:
             key = self.queued.pop(0)
-        elif key := self.ask("more"):
-            self.held.append(key)
+        elif offered := self.ask(messages.NextJob()):
+            self.held.append(key := offered)
         else:
             return None
-        task = make_task(self.plan, self.jobs[key], self._labels)
+        lane_job = make_lane_job(self.plan, self.jobs[key], self._labels)
         if snapshot := read_snapshot(self.directory.snapshot(key)):
-            task.progress, task.state = snapshot
-        return task
+            lane_job.progress, lane_job.state = snapshot
+        return lane_job
 
-    def features(self, task: Task) -> np.ndarray:
-        return self._inputs.features(self.jobs[task.name])
+    def features(self, lane_job: LaneJob) -> np.ndarray:
+        return self._inputs.features(self.jobs[lane_job.name])
 
-    def pretrained(self, task: Task) -> dict[str, np.ndarray]:
-        cell = self.jobs[task.name].cell
-        return {} if cell.freeze else self._inputs.trunk_weights(cell)
+    def given_weights(self, lane_job: LaneJob) -> dict[str, np.ndarray]:
+        job = self.jobs[lane_job.name]
+        return {} if job.has_frozen_layers else self._inputs.given_weights(job)
 
-    def advanced(self, task: Task) -> bool:
+    def advanced(self, lane_job: LaneJob) -> bool:
         self.writes.check()
-        return bool(self.ask("advanced", task.name, task.step))
+        return self.ask(messages.Advanced(lane_job.name, lane_job.step))
 
-    def save(self, task: Task, state: State) -> None:
-        snapshot = (self.directory.snapshot(task.name), task.step, copy.deepcopy(task.progress), state)
+    def save(self, lane_job: LaneJob, state: State) -> None:
+        snapshot = (self.directory.snapshot(lane_job.name), lane_job.step, copy.deepcopy(lane_job.progress), state)
         self.writes.submit(lambda: write_snapshot(*snapshot), _bytes_of(state))
 
-    def hand_back(self, task: Task) -> None:
+    def hand_back(self, lane_job: LaneJob) -> None:
         self.writes.drain()  # whoever takes it next reads its snapshot
-        self.held.remove(task.name)
-        self.ask("back", task.name)
+        self.held.remove(lane_job.name)
+        self.ask(messages.HandedBack(lane_job.name))
 
-    def finish(self, task: Task, state: State, probabilities: np.ndarray | None) -> None:
-        job, computed = self.jobs[task.name], self.computed
-        arrays = {"weights": state["weights" if probabilities is None else "best"], "scaling": state["scaling"]}
-        if job.cell.freeze:  # the checkpoint is the whole network, like any other
-            arrays["weights"] = self._inputs.trunk_weights(job.cell) | arrays["weights"]
+    def finish(self, lane_job: LaneJob, state: State, probabilities: np.ndarray | None) -> None:
+        job, computed, trials = self.jobs[lane_job.name], self.computed, self.plan.trials
+        # A checkpoint holds the whole network, also the layers that were frozen.
+        weights = self._inputs.given_weights(job) | state["weights" if probabilities is None else "best"]
+        fitted = Fitted(
+            job.method, job.cell, tuple(trials.channels), trials.sfreq, trials.classes, weights, state["scaling"]
+        )
+        arrays = {"weights": fitted.weights, "scaling": fitted.scaling}
+        facts = {"computed": computed, "fingerprint": fitted.fingerprinted().fingerprint}
 
         def write() -> None:
-            record = make_record(self.plan, job, task, probabilities) | {"computed": computed}
+            record = make_record(self.plan, job, lane_job, probabilities) | facts
             predictions = prediction_rows(self.plan, job, record, probabilities)
             write_checkpoint(self.directory.checkpoint(job.key), record, arrays, predictions)
             self.directory.snapshot(job.key).unlink(missing_ok=True)
-            self.ask("finished", job.key)
+            self.ask(messages.Finished(job.key))
 
         checkpointer()  # imports Orbax here: two threads that import at once can see half-made modules
         self.held.remove(job.key)
@@ -124,8 +136,8 @@ def device_model() -> str:
     return cpu_fact("model name") if device.platform == "cpu" else device.device_kind
 
 
-def fitted(widest: Layout, devices: int, jobs: int, cells: int) -> Layout:
-    """For a unit of `jobs` jobs, which between them have `cells` different features."""
+def unit_layout(widest: Layout, devices: int, jobs: int, cells: int) -> Layout:
+    """The layout for a unit of `jobs` jobs, which between them have `cells` different features."""
     width = even_width(-(-jobs // devices), widest.width)
     # Jobs arrive cell by cell, so few cells are in training at once, however many the grid has.
     cells = min(cells, width * devices, 2 + width * devices * cells // jobs)
@@ -138,7 +150,7 @@ def train_unit(supply: JobSupply, blueprint: Blueprint, layout: Layout) -> None:
         supply.computed = {
             "device": device_model(),
             "conv": layout.conv,
-            "precision": blueprint.precision,
+            "precision": blueprint.learning.precision,
             "lane_width": layout.width,
         }
         try:
@@ -151,40 +163,39 @@ def train_unit(supply: JobSupply, blueprint: Blueprint, layout: Layout) -> None:
             supply.writes.drain()  # the jobs go on from their snapshots
             width = layout.width // 2
             layout = dataclasses.replace(layout, width=width, cells=min(layout.cells, width * layout.devices))
-            supply.ask("notice", f"Out of memory; going on with a lane width of {width}.")
+            supply.ask(messages.Notice(f"Out of memory; going on with a lane width of {width}."))
         else:
-            supply.ask("used", dataclasses.asdict(usage))
+            supply.ask(messages.Used(dataclasses.asdict(usage)))
 
 
 def train_all(supply: JobSupply, hardware: Hardware, compute: Compute) -> None:
     tuner, devices = Tuner(compute.lane_width, compute.conv), hardware.devices // hardware.workers
-    most_jobs = {unit[0].blueprint.name: len(unit) for unit in sorted(units_of(supply.plan.jobs), key=len)}
-    while offer := supply.ask("next"):
-        key, jobs, cells = offer
-        supply.held, blueprint = [key], supply.jobs[key].blueprint
+    most_jobs = {unit[0].blueprint.architecture.name: len(unit) for unit in sorted(units_of(supply.plan.jobs), key=len)}
+    while offer := supply.ask(messages.NextUnit()):
+        supply.held, blueprint = [offer.key], supply.jobs[offer.key].blueprint
         if hardware.kind == "cores":
             widest = Layout(1, compute.lane_width or 1, compute.conv or "winograd")
         else:
-            widest = tuner.layout(blueprint, -(-most_jobs[blueprint.name] // devices))
-        train_unit(supply, blueprint, fitted(widest, devices, jobs, cells))
+            widest = tuner.layout(blueprint, -(-most_jobs[blueprint.architecture.name] // devices))
+        train_unit(supply, blueprint, unit_layout(widest, devices, offer.jobs, offer.tables))
     supply.writes.drain()
 
 
-def work(link: Connection) -> None:
+def main(link: Connection) -> None:
     turn = threading.Lock()
 
-    def ask(*message: Any) -> Any:
-        with turn:  # the thread that writes asks too
-            link.send(message)
+    def ask(request: messages.Asks[messages.Answer]) -> messages.Answer:
+        with turn:  # The thread that writes files asks too.
+            link.send(request)
             return link.recv()
 
-    descriptor, extents, out, hardware, compute, roam = link.recv()
-    jax.devices()  # starts XLA while this process is still pinned
-    if roam:
-        run_on(roam)
-    supply = JobSupply(ask, map_plan(descriptor, extents), RunDirectory(out))
+    assignment: messages.Assignment = link.recv()
+    jax.devices()  # This starts XLA while the process is still pinned.
+    if assignment.free_cores:
+        run_on(assignment.free_cores)
+    supply = JobSupply(ask, messages.map_plan(assignment.plan_file, assignment.extents), RunDirectory(assignment.out))
     try:
-        train_all(supply, hardware, compute)
+        train_all(supply, assignment.hardware, assignment.compute)
     finally:
         supply.writes.close()
-    link.send(("idle",))
+    ask(messages.Done())

@@ -19,11 +19,11 @@ class Compute:
     """The most jobs trained at once per device. Default: 1 on a CPU, else measured."""
     conv: str | None = setting(one_of(LOWERINGS))
     """Convolution lowering: native (CPUs only), winograd or lax. Default: native on a CPU, else measured."""
-    mesh: bool = setting(flag, False)
+    mesh: bool = setting(flag, False, hidden=True)
     """On a CPU, run the accelerator path on --devices simulated devices. For testing; it is slower."""
     shard: str | None = setting(text)
     """I/N: do the I-th of N parts of the study, counted from 1."""
-    coordinator: str | None = setting(text)
+    coordinator: str | None = setting(text, hidden=True)
     """Accepted and ignored: hosts share only the run directory."""
     hosts: int | None = setting(at_least(1))
     """The number of processes that run this study together. Default: as srun or mpirun says."""

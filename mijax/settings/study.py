@@ -22,6 +22,7 @@ from mijax.fields import (
 )
 from mijax.ops.tuning import PRECISIONS
 from mijax.ranges import parse_range
+from mijax.settings.model_options import read_options, written_options
 from mijax.settings.sweeps import Affects, Sweep, swept
 
 MAX_WINDOW = 2**16
@@ -34,6 +35,7 @@ FOLDS, SIGNALS, FEATURES, PROGRAM, LANE = (
 )
 _positive = number(lambda x: x > 0, "above 0")
 _fraction = number(lambda x: 0 <= x < 1, "a fraction of the window, from 0 to below 1, such as 0.5")
+_decay = number(lambda x: x >= 0, "0 or more")
 _amplitude = number(lambda x: x >= 0, "an amplitude in µV, or 0 for none")
 
 
@@ -102,6 +104,12 @@ class Study:
     """loso (the default: leave one subject out), within-kfold, within-holdout, group-kfold (over subjects)."""
     stimuli: tuple[str, ...] | None = swept("stimuli", _stimulus, FEATURES)
     """For cca-lda, each class's flicker in Hz, such as 13Hz=13 17Hz=17. Default: from class names like those."""
+    weight_decays: tuple[float, ...] | None = swept("weight_decay", _decay, LANE)
+    """Each step shrinks the weights by this times the learning rate. Default: 0.05 under adamw, else 0."""
+    schedules: tuple[str, ...] | None = swept("schedule", one_of(["constant", "cosine", "one-cycle"]), PROGRAM)
+    """The learning rate's course over all epochs: constant (the default), cosine, one-cycle."""
+    model: tuple[str, ...] | None = None
+    """The models' own options, each swept: dropout=0.25,0.5 filters=8. `mijax methods` lists them."""
     folds: int | None = setting(at_least(2))
     """The k of within-kfold and group-kfold. Default: 10."""
     subjects: tuple[str, ...] | None = setting(text)
@@ -124,38 +132,52 @@ class Study:
     def __post_init__(self) -> None:
         if isinstance(self.stimuli, Mapping):
             object.__setattr__(self, "stimuli", [f"{name}={hz}" for name, hz in self.stimuli.items()])
+        object.__setattr__(self, "model", written_options(read_options(self.model)))
         checked(self)
         if self.steps is not None:
-            object.__setattr__(self, "steps", _checked_steps(self.steps))
+            object.__setattr__(self, "steps", _checked_stages(self.steps))
 
     def overridden_by(self, other: "Study") -> "Study":
         stated = other.stated()
-        steps = self.steps and [{key: x for key, x in step.items() if key not in stated} for step in self.steps]
-        changes: dict[str, Any] = {"steps": steps} | stated
-        return dataclasses.replace(self, **changes)
+        stages = self.steps and [_yielding(stage, stated) for stage in self.steps]
+        return _changed(self, {"steps": stages} | stated)
 
     def stated(self) -> dict[str, Any]:
         return stated_fields(self)
 
     def expanded(self) -> list[tuple[str, "Study"]]:
-        """Each step's name and grid. Without steps there is one."""
-        study, steps = dataclasses.replace(self, steps=None), []
-        for step in self.steps or ({"name": ""},):
-            study = dataclasses.replace(study, **{key: x for key, x in step.items() if key != "name"})
-            steps.append((step["name"], study))
-        return steps
+        """Each stage's name and grid. A study without `steps` has one stage, whose name is empty."""
+        study, stages = dataclasses.replace(self, steps=None), []
+        for stage in self.steps or ({"name": ""},):
+            study = _changed(study, {key: x for key, x in stage.items() if key != "name"})
+            stages.append((stage["name"], study))
+        return stages
 
 
 # By field name. This is also the order of their columns in results.csv, so a new one goes last.
 SWEEPS: dict[str, Sweep] = {f.name: f.metadata["sweep"] for f in dataclasses.fields(Study) if "sweep" in f.metadata}
 
 
-def _checked_steps(steps: Any) -> tuple[dict[str, Any], ...]:
-    if not isinstance(steps, list | tuple) or not steps or not all(isinstance(step, Mapping) for step in steps):
+def _changed(study: Study, changes: dict[str, Any]) -> Study:
+    """Each option of the models is a setting of its own, so a change to one leaves the others as they were."""
+    options: dict[str, Any] = {"model": read_options(study.model) | read_options(changes.get("model"))}
+    return dataclasses.replace(study, **changes | options)
+
+
+def _yielding(stage: Mapping[str, Any], stated: dict[str, Any]) -> dict[str, Any]:
+    """The stage without the settings that are stated for the whole study."""
+    overridden = read_options(stated.get("model"))
+    options = {name: x for name, x in read_options(stage.get("model")).items() if name not in overridden}
+    kept = {key: x for key, x in stage.items() if key not in stated and key != "model"}
+    return kept | ({"model": options} if options else {})
+
+
+def _checked_stages(stages: Any) -> tuple[dict[str, Any], ...]:
+    if not isinstance(stages, list | tuple) or not stages or not all(isinstance(stage, Mapping) for stage in stages):
         raise InputError('steps must be a list of tables, such as [[steps]] and then name = "first", overlaps = [0.5].')
-    valid, results = ["name", "methods", *SWEEPS], []
-    for place, step in enumerate(steps, 1):
-        values = {str(key).strip().lower().replace("-", "_"): value for key, value in step.items()}
+    valid, results = ["name", "methods", "model", *SWEEPS], []
+    for place, stage in enumerate(stages, 1):
+        values = {str(key).strip().lower().replace("-", "_"): value for key, value in stage.items()}
         for key in values.keys() - valid:
             raise unknown("key of a step", key, valid)
         name = text(values.pop("name", f"step {place}"), "A step's name")

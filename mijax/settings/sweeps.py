@@ -11,19 +11,33 @@ from mijax.fields import Rule, setting
 class Affects(enum.Flag):
     """Cells that agree in every setting with one of these flags share that thing. A flag too many costs only time."""
 
-    LANE = 0  # nothing shared: the job alone
-    FOLDS = enum.auto()  # which trials are used, and how they are split
-    SIGNALS = enum.auto()  # what the feature function is given, or what becomes of its result before training
-    FEATURES = enum.auto()  # the feature function
-    PROGRAM = enum.auto()  # the compiled training step, beyond the shape of the features
+    LANE = 0
+    """The setting belongs to the job alone, and jobs that differ in it share everything."""
+    FOLDS = enum.auto()
+    """It decides which trials are used, or how they are split."""
+    SIGNALS = enum.auto()
+    """It changes what the feature function is given, or what becomes of its result before training."""
+    FEATURES = enum.auto()
+    """It changes the feature function."""
+    PROGRAM = enum.auto()
+    """It changes the compiled training step, beyond the shape of the features."""
 
 
 @dataclass(frozen=True)
 class Sweep:
-    column: str  # its name in a cell, in a method's defaults and in tables
+    """What a swept setting of a study means for its cells.
+
+    Attributes:
+        column: The setting's name in a cell, in a method's defaults and in tables.
+        off: The value at which it does nothing. A setting that has one is read by every method. With None, only the
+            methods that have a default for it read it.
+        parse: Turns one of the study's values into a cell's.
+    """
+
+    column: str
     affects: Affects
-    off: Any  # with one, every method takes the setting; with None, only those that have a default for it
-    parse: Callable[[Any, str], Any]  # a study's value → a cell's
+    off: Any
+    parse: Callable[[Any, str], Any]
 
 
 def swept(

@@ -1,7 +1,6 @@
 """The run directory: its manifest, its locks and its merged tables."""
 
 import contextlib
-import dataclasses
 import fcntl
 import json
 import shutil
@@ -37,17 +36,29 @@ def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
         "study_file": plan.study_file,
         "data": summarize(plan.trials) | {"digest": plan.digest},
         "versions": versions(),
-        "cells": [dataclasses.asdict(cell) for cell in plan.cells],
+        "cells": [cell.to_json() for cell in plan.cells],
         "jobs": [
             {"key": job.key, "cell": cells[job.cell], "subject": job.fold.subject, "seed": job.seed}
             | ({"subjects": job.fold.subjects} if len(job.fold.subjects) > 1 else {})
             for job in plan.jobs
         ],
-        "steps": [{"name": name, "cells": [cells[cell] for cell in members]} for name, members in plan.steps],
-        "descriptions": list(
-            dict.fromkeys(plan.methods[cell.method].describe(cell, plan.trials.sfreq) for cell in plan.cells)
-        ),
+        "steps": [{"name": name, "cells": [cells[cell] for cell in members]} for name, members in plan.stages],
+        "descriptions": _descriptions(plan),
     }
+
+
+def _descriptions(plan: Plan) -> list[str]:
+    """Sentences on each method for the report, which may be written where a registered model is unknown."""
+    sentences: dict[str, dict[str, None]] = {}
+    options: dict[str, dict[str, dict[str, None]]] = {}
+    for cell, method in plan.methods.items():
+        sentences.setdefault(cell.method, {})[method.describe(cell, plan.trials.sfreq)] = None
+        for name, value in method.model.values(cell).items():
+            options.setdefault(cell.method, {}).setdefault(name, {})[str(value)] = None
+    for method_name, own in options.items():
+        listed = ", ".join(f"{name} = {' or '.join(values)}" for name, values in own.items())
+        sentences[method_name][f"The options of {method_name} were {listed}."] = None
+    return [sentence for own in sentences.values() for sentence in own]
 
 
 class PartTakenError(InputError):
@@ -86,7 +97,9 @@ class RunDirectory:
         return self._records.get(key)
 
     def finished(self, manifest: dict[str, Any]) -> list[Record]:
-        return [record for job in manifest["jobs"] if (record := self.record(job["key"]))]
+        """Each record gets its cell from the manifest: the study that trained it may have stated fewer options."""
+        found = ((job, self.record(job["key"])) for job in manifest["jobs"])
+        return [record | {"cell": manifest["cells"][job["cell"]]} for job, record in found if record]
 
     def require_usable(self) -> None:
         """Refuses a path that holds anything but a study."""
@@ -185,7 +198,7 @@ class RunDirectory:
         with self.guard():
             finished = self.finished(manifest)
             tested = [record for record in finished if record["subject"] is not None]
-            columns = records.result_columns(manifest["study"])
+            columns = records.result_columns(manifest)
             rows = records.csv_rows(records.result_rows(tested), columns)
             write_text(self.path / "results.csv", csv_text([columns]) + rows)
             header = csv_text([records.prediction_columns(manifest["data"]["classes"])]).encode()

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mijax.metrics import area_under_curve, balanced_accuracy
 from mijax.storage.checkpoint import PREDICTIONS, REMEDY, DamagedError
-from mijax.storage.scores import area_under_curve, balanced_accuracy
 from mijax.text import spreadsheet_text
 
 

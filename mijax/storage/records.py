@@ -1,31 +1,31 @@
 """What a finished job says of itself, and its rows in the run's tables."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from mijax.engine.task import Task
+from mijax.engine.lane_job import LaneJob
+from mijax.metrics import all_scores
 from mijax.planning.plan import Job, Plan
-from mijax.settings.cell import Cell
+from mijax.settings.cell import OPTION_PREFIX, Cell
 from mijax.settings.study import SWEEPS
 from mijax.storage.checkpoint import versions
-from mijax.storage.scores import all_scores
 from mijax.text import csv_text
 
 Record = dict[str, Any]
 JOB_COLUMNS = ("method", "segment", "window", "overlap", "seed", "subject", "fold")
-# A new column goes here, after all others, so that none of a release moves.
-LAST_COLUMNS = ("balanced_accuracy", "auc", "weighted", "stimuli")
-MORE_SETTINGS = tuple(s.column for s in SWEEPS.values() if s.column not in (*JOB_COLUMNS, *LAST_COLUMNS))
-RESULT_COLUMNS = (
+# No released column may move, so these lists are closed. A new setting's column follows them by itself.
+FIRST_COLUMNS = (
     *JOB_COLUMNS,
     *("access", "n_test", "accuracy", "kappa", "checkpoint", "state", "val_accuracy", "best_epoch", "epochs_run"),
-    *("seconds", "n_rejected", *MORE_SETTINGS, "data"),
+    *("seconds", "n_rejected", "band", "scaling", "optimizer", "learning_rate", "batching", "batch_size"),
+    *("head_factor", "epochs", "patience", "precision", "weights", "freeze", "mirror", "align", "eog", "reject"),
+    *("protocol", "data"),
 )
 AUDIT_COLUMN = "audit_accuracy"
+COLUMNS_AFTER_AUDIT = ("balanced_accuracy", "auc", "weighted", "stimuli")
 HISTORY_COLUMNS = ("epoch", "loss", "accuracy", "val_loss", "val_accuracy")
 CURVE_COLUMNS = (*JOB_COLUMNS, *HISTORY_COLUMNS, "checkpoint", "data")
 
@@ -34,16 +34,19 @@ def checkpoint_path(key: str) -> str:
     return f"checkpoints/{key}"
 
 
-def result_columns(study: Record) -> tuple[str, ...]:
-    return (*RESULT_COLUMNS, *([AUDIT_COLUMN] if study.get("audit_selection") else []), *LAST_COLUMNS)
+def result_columns(manifest: Record) -> tuple[str, ...]:
+    audit = [AUDIT_COLUMN] if manifest["study"].get("audit_selection") else []
+    options = (OPTION_PREFIX + name for cell in manifest["cells"] for name in cell.get("model", ()))
+    settings = (sweep.column for sweep in SWEEPS.values())
+    return tuple(dict.fromkeys((*FIRST_COLUMNS, *audit, *COLUMNS_AFTER_AUDIT, *settings, *options)))
 
 
 def prediction_columns(classes: Sequence[str]) -> list[str]:
     return [*JOB_COLUMNS, "session", "trial", "label", "predicted", *(f"p_{c}" for c in classes), "checkpoint", "data"]
 
 
-def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | None) -> Record:
-    trials, progress = plan.trials, task.progress
+def make_record(plan: Plan, job: Job, lane_job: LaneJob, probabilities: np.ndarray | None) -> Record:
+    trials, progress = plan.trials, lane_job.progress
     classes = trials.classes
 
     def per_subject(rows: np.ndarray) -> dict[str, int]:
@@ -51,15 +54,15 @@ def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | No
         return dict(zip(names.tolist(), counts.tolist(), strict=True))
 
     def scores_of(subjects: Sequence[str]) -> Record:
-        own = np.isin(trials.subjects[task.test], subjects)
+        own = np.isin(trials.subjects[lane_job.test], subjects)
         scores: Record = {"n_test": int(own.sum()), "n_rejected": sum(job.fold.rejected[name] for name in subjects)}
         if probabilities is None:
             return scores
         best = progress.history[progress.best_epoch - 1]
         scores |= {"val_accuracy": best["val_accuracy"], "val_loss": best["val_loss"]}
         if own.any():
-            scores |= all_scores(task.labels[task.test[own]], probabilities[own])
-            if task.audit:  # of the whole test set, on which the epoch would be picked
+            scores |= all_scores(lane_job.labels[lane_job.test[own]], probabilities[own])
+            if lane_job.audit:  # of the whole test set, on which the epoch would be picked
                 scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
         return scores
 
@@ -67,7 +70,7 @@ def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | No
     return {
         "key": job.key,
         "state": "failed" if probabilities is None else "done",
-        "cell": dataclasses.asdict(job.cell),
+        "cell": job.cell.to_json(),
         "seed": job.seed,
         "fold": job.fold.name,
         "subject": job.fold.subject,
@@ -80,9 +83,9 @@ def make_record(plan: Plan, job: Job, task: Task, probabilities: np.ndarray | No
             "classes": classes,
             "paradigm": trials.source.paradigm,
         },
-        "split": {name: per_subject(getattr(task, name)) for name in ("training", "validation", "test")},
+        "split": {name: per_subject(getattr(lane_job, name)) for name in ("training", "validation", "test")},
         "batch": job.blueprint.batch,
-        "weighted": job.blueprint.weighted,
+        "weighted": job.blueprint.learning.weighs_classes,
         "history": [{name: x if math.isfinite(x) else None for name, x in row.items()} for row in progress.history],
         "best_epoch": progress.best_epoch,
         "seconds": round(progress.seconds, 2),

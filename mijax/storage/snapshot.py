@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mijax.engine.task import Progress, State
+from mijax.engine.lane_job import Progress, State
 from mijax.files import atomic_open
 
 FORMAT = 1

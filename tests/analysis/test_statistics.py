@@ -10,7 +10,7 @@ from mijax.analysis.statistics import (
     holm,
     smallest_p,
 )
-from mijax.storage.scores import cohen_kappa
+from mijax.metrics import cohen_kappa
 
 
 @pytest.mark.parametrize("counts", [[10, 10], [23, 22], [240, 240], [72] * 4, [165, 32]])

@@ -11,9 +11,9 @@ from studies import command, table, train
 import mijax
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection
+from mijax.metrics import all_scores
 from mijax.planning.plan import make_plan
 from mijax.storage.directory import RunDirectory
-from mijax.storage.scores import all_scores
 
 ODDBALL = mijax.Study(methods=["waveform-lda"], segments=["0-0.8"])
 
@@ -58,9 +58,9 @@ def test_training_and_validation_weigh_the_classes_equally(method, tmp_path):
 
 
 def test_only_a_folds_training_labels_decide_whether_it_is_weighted(trials):
-    assert not any(job.blueprint.weighted for job in make_plan(mijax.Study(), trials).jobs)
+    assert not any(job.blueprint.learning.weighs_classes for job in make_plan(mijax.Study(), trials).jobs)
     lopsided = dataclasses.replace(trials, labels=np.where(trials.subjects == "sim01", "left", trials.labels))
-    weighted = {job.fold.name: job.blueprint.weighted for job in make_plan(mijax.Study(), lopsided).jobs}
+    weighted = {job.fold.name: job.blueprint.learning.weighs_classes for job in make_plan(mijax.Study(), lopsided).jobs}
     assert weighted == {"sim01": False, "sim02": True, "sim03": True}
 
 

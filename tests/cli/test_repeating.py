@@ -1,6 +1,5 @@
 """The report's command repeats the study, whatever has become of the study file."""
 
-import dataclasses
 import json
 import shlex
 
@@ -41,4 +40,4 @@ AWKWARD = StudyFile(
 @pytest.mark.parametrize("file", [AWKWARD, *map(open_study, PRESETS)], ids=["awkward", *PRESETS])
 def test_a_kept_file_reads_back_the_same(file, tmp_path):
     (tmp_path / "kept.toml").write_text(file.text())
-    assert dataclasses.astuple(open_study(tmp_path / "kept.toml")) == dataclasses.astuple(file)
+    assert open_study(tmp_path / "kept.toml") == file

@@ -148,6 +148,10 @@ def edit_record(**changes):
     return lambda path: (path / "job.json").write_text(json.dumps(read_record(path) | changes))
 
 
+def edit_cell(**changes):
+    return lambda path: edit_record(cell=read_record(path)["cell"] | changes)(path)
+
+
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
@@ -156,6 +160,9 @@ def edit_record(**changes):
         (lambda path: (path / "job.json").write_text("[]"), "damaged"),
         (edit_record(checksums={"arrays/_METADATA": "0"}), "does not match its checksum"),
         (edit_record(format=2), "has format 2, and this mijax reads up to format 1"),
+        (edit_cell(notch=50), "a setting that this mijax does not know (notch)"),
+        (edit_cell(model={"width": 3}), "another model"),
+        (edit_record(fingerprint={"digest": "0"}), "another model"),
         (shutil.rmtree, "no such checkpoint"),
     ],
 )

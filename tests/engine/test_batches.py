@@ -4,12 +4,12 @@ import pytest
 import mijax
 from mijax.engine.batches import Batches
 from mijax.planning.plan import make_plan
-from mijax.running.worker import make_task
+from mijax.running.worker import make_lane_job
 
 
 def tasks(trials, **settings):
     plan, labels = make_plan(mijax.Study(**settings), trials), (trials.labels == "right").astype(int)
-    return [(job, make_task(plan, job, labels)) for job in plan.jobs]
+    return [(job, make_lane_job(plan, job, labels)) for job in plan.jobs]
 
 
 @pytest.fixture(params=range(4))
@@ -19,19 +19,19 @@ def unequal(request):
 
 
 def test_every_batch_holds_four_trials_of_every_training_subject(unequal):
-    for job, task in tasks(unequal):
+    for job, lane_job in tasks(unequal):
         expected = sorted(4 * [name for name in set(unequal.subjects) if name != job.fold.subject])
         for number in range(3):
-            epoch = task.batches.epoch(number)
+            epoch = lane_job.batches.epoch(number)
             assert epoch.dtype == np.int32 and len(epoch) * job.cell.epochs == job.steps
             assert all(sorted(unequal.subjects[batch]) == expected for batch in epoch)
-            assert set(epoch.flat) == set(task.training)
+            assert set(epoch.flat) == set(lane_job.training)
 
 
 def test_training_validation_and_test_partition_the_trials(unequal):
-    for job, task in tasks(unequal):
-        assert sorted([*task.training, *task.validation, *task.test]) == list(range(len(unequal)))
-        assert set(task.test) == set(np.flatnonzero(unequal.subjects == job.fold.subject))
+    for job, lane_job in tasks(unequal):
+        assert sorted([*lane_job.training, *lane_job.validation, *lane_job.test]) == list(range(len(unequal)))
+        assert set(lane_job.test) == set(np.flatnonzero(unequal.subjects == job.fold.subject))
 
 
 def test_validation_takes_a_tenth_of_each_subjects_classes(trials):
@@ -42,9 +42,9 @@ def test_validation_takes_a_tenth_of_each_subjects_classes(trials):
 
 
 def test_shuffled_batches_show_every_trial_and_do_not_balance(trials):
-    _, task = tasks(trials, batching="shuffled")[0]
-    epoch = task.batches.epoch(0)
-    assert epoch.shape == (14, 8) and set(epoch.flat) == set(task.training)
+    _, lane_job = tasks(trials, batching="shuffled")[0]
+    epoch = lane_job.batches.epoch(0)
+    assert epoch.shape == (14, 8) and set(epoch.flat) == set(lane_job.training)
     assert len({(trials.subjects[batch] == "sim02").sum() for batch in epoch}) > 1
 
 
@@ -55,6 +55,6 @@ def test_small_groups_are_cycled_evenly_and_epochs_differ():
 
 
 def test_test_sessions_change_only_what_is_scored(trials):
-    _, task = tasks(trials, sessions=["1"], test_sessions=["2"])[0]
-    assert set(trials.sessions[task.test]) == {"2"}
-    assert set(trials.sessions[[*task.training, *task.validation]]) == {"1"}
+    _, lane_job = tasks(trials, sessions=["1"], test_sessions=["2"])[0]
+    assert set(trials.sessions[lane_job.test]) == {"2"}
+    assert set(trials.sessions[[*lane_job.training, *lane_job.validation]]) == {"1"}

@@ -6,18 +6,19 @@ import re
 
 import jax
 import numpy as np
+import optax
 import pytest
 from flax import nnx
+from studies import builder
 
 from mijax.engine import autotune, compiling
 from mijax.engine.batches import Batches
-from mijax.engine.blueprint import Blueprint, Layout
+from mijax.engine.blueprint import Architecture, Blueprint, Layout, Learning, Table
+from mijax.engine.lane_job import Course, LaneJob
 from mijax.engine.lanes import Lanes, over_lanes
-from mijax.engine.step import make_optimizer, max_norm
-from mijax.engine.task import Task
+from mijax.engine.optimizers import make_optimizer, max_norm, scheduled_rate
 from mijax.engine.trainer import Trainer, score
 from mijax.models.layers import ConvBlock, Dense, Dropout
-from mijax.models.tfoc import TfocNet
 from mijax.ops.noise import derive, seed_of
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
@@ -33,58 +34,60 @@ class Tiny(nnx.Module):
         return self.head(nnx.tanh(self.conv(x.transpose(0, 2, 3, 1), self.dropout)).reshape(len(x), 8))
 
 
-TINY = Blueprint("tiny", Tiny, (4, 2, 4), classes=2, trials=100, batch=8, steps=9)
+TINY = Blueprint(Architecture("tiny", Tiny), Table(100, (4, 2, 4)), classes=2, batch=8, epoch_steps=9)
 LABELS = np.arange(100) % 2
 
 
-def make_tasks(count=11):
+def make_jobs(count=11):
     """They differ in features, steps per epoch, learning rate and epochs."""
-    tasks = []
+    jobs = []
     for n in range(count):
         batches = Batches([np.arange(20), np.arange(20, 44 + n)], 4, entropy=n)
         rows = (np.arange(60, 80), np.arange(80, 100))
-        tasks.append(
-            Task(str(n), str(n // 4), batches, LABELS, *rows, 0.01 / (1 + n % 2), epochs=2 + n % 3, patience=9)
+        jobs.append(
+            LaneJob(
+                str(n), str(n // 4), batches, LABELS, *rows, Course(0.01 / (1 + n % 2), epochs=2 + n % 3, patience=9)
+            )
         )
-    return tasks
+    return jobs
 
 
 class ListSupply:
-    def __init__(self, tasks, pause_at=None):
-        self.tasks, self.pause_at, self.paused, self.results = list(tasks), pause_at, [], {}
+    def __init__(self, jobs, pause_at=None):
+        self.jobs, self.pause_at, self.paused, self.results = list(jobs), pause_at, [], {}
 
     def take(self):
-        return self.tasks.pop(0) if self.tasks else None
+        return self.jobs.pop(0) if self.jobs else None
 
-    def features(self, task):
-        noise = np.random.default_rng(int(task.features)).standard_normal((100, *TINY.shape), np.float32)
+    def features(self, job):
+        noise = np.random.default_rng(int(job.features)).standard_normal((100, *TINY.table.shape), np.float32)
         return noise + 0.5 * LABELS[:, None, None, None].astype(np.float32)
 
-    def pretrained(self, task):
+    def given_weights(self, job):
         return {}
 
-    def advanced(self, task):
-        return self.pause_at is None or task.step < self.pause_at
+    def advanced(self, job):
+        return self.pause_at is None or job.step < self.pause_at
 
-    def save(self, task, state):
-        task.state = copy.deepcopy(state)
+    def save(self, job, state):
+        job.state = copy.deepcopy(state)
 
-    def hand_back(self, task):
-        self.paused.append(task)
+    def hand_back(self, job):
+        self.paused.append(job)
 
-    def finish(self, task, state, probabilities):
-        self.results[task.name] = (task, state, probabilities)
+    def finish(self, job, state, probabilities):
+        self.results[job.name] = (job, state, probabilities)
 
 
-def run(tasks, layout=None, **options):
-    supply = ListSupply(tasks, **options)
+def run(jobs, layout=None, **options):
+    supply = ListSupply(jobs, **options)
     Trainer(Lanes(TINY, layout or Layout()), supply).run()
     return supply
 
 
 @pytest.fixture(scope="module")
 def alone():
-    return {task.name: run([task]).results[task.name] for task in make_tasks()}
+    return {job.name: run([job]).results[job.name] for job in make_jobs()}
 
 
 def assert_like_alone(results, alone, names=None):
@@ -105,38 +108,38 @@ def assert_like_alone(results, alone, names=None):
     ids=str,
 )
 def test_a_lane_trains_like_the_job_alone(layout, alone):
-    assert_like_alone(run(make_tasks(), layout).results, alone)
+    assert_like_alone(run(make_jobs(), layout).results, alone)
 
 
 def test_jobs_stopped_on_one_layout_resume_on_another(alone):
-    first = run(make_tasks(), Layout(4, 1, cells=2), pause_at=2)
-    assert len(first.paused) == 11 and any(task.progress.position for task in first.paused)
+    first = run(make_jobs(), Layout(4, 1, cells=2), pause_at=2)
+    assert len(first.paused) == 11 and any(job.progress.position for job in first.paused)
     assert_like_alone(run(first.paused, Layout(1, 3, cells=2)).results, alone)
 
 
 def test_a_diverging_lane_fails_alone(alone):
-    tasks = make_tasks(4)
-    tasks[1].rate = np.inf
-    results = run(tasks, Layout(1, 3, cells=2)).results
+    jobs = make_jobs(4)
+    jobs[1].course = dataclasses.replace(jobs[1].course, rate=np.inf)
+    results = run(jobs, Layout(1, 3, cells=2)).results
     assert results["1"][2] is None
     assert_like_alone(results, alone, "023")
 
 
 def test_early_stopping_keeps_the_best_weights():
-    task = dataclasses.replace(make_tasks()[0], epochs=100, patience=3, rate=0.1)
-    task.test = task.validation
-    _, state, probabilities = run([task]).results["0"]
-    history, best = task.progress.history, task.progress.best_epoch
+    job = dataclasses.replace(make_jobs()[0], course=Course(0.1, epochs=100, patience=3))
+    job.test = job.validation
+    _, state, probabilities = run([job]).results["0"]
+    history, best = job.progress.history, job.progress.best_epoch
     assert len(history) == best + 3 < 100
     assert history[best - 1]["val_accuracy"] == max(row["val_accuracy"] for row in history)
-    assert score(probabilities, LABELS[task.test])[0] == history[best - 1]["val_loss"] != history[-1]["val_loss"]
+    assert score(probabilities, LABELS[job.test])[0] == history[best - 1]["val_loss"] != history[-1]["val_loss"]
     assert np.linalg.norm(state["best"]["conv/kernel"], axis=0).max() == pytest.approx(0.5, abs=1e-5)
 
 
 def test_auditing_selects_nothing(alone):
-    task = dataclasses.replace(make_tasks()[2], audit=True)
-    np.testing.assert_array_equal(run([task]).results["2"][2], alone["2"][2])
-    assert task.progress.history[task.progress.best_epoch - 1]["test_accuracy"] == score(alone["2"][2], LABELS[80:])[1]
+    job = dataclasses.replace(make_jobs()[2], audit=True)
+    np.testing.assert_array_equal(run([job]).results["2"][2], alone["2"][2])
+    assert job.progress.history[job.progress.best_epoch - 1]["test_accuracy"] == score(alone["2"][2], LABELS[80:])[1]
 
 
 def test_a_program_compiles_once_unless_its_cache_is_damaged(tmp_path, monkeypatch):
@@ -161,7 +164,10 @@ def test_a_method_is_tuned_once_and_remembered(tmp_path, monkeypatch):
     monkeypatch.setenv("MIJAX_CACHE", str(tmp_path))
     speeds = {("winograd", 1): 5, ("lax", 1): 10, ("lax", 4): 30, ("lax", 16): 50, ("lax", 50): 52}
     monkeypatch.setattr(autotune, "trials_per_second", lambda _, layout: speeds.pop((layout.conv, layout.width)))
-    for blueprint in (TINY, dataclasses.replace(TINY, shape=(4, 2, 8))):  # a second measurement finds `speeds` empty
+    for blueprint in (
+        TINY,
+        dataclasses.replace(TINY, table=Table(100, (4, 2, 8))),
+    ):  # a second measurement finds `speeds` empty
         assert autotune.Tuner(None, None).layout(blueprint, 50) == Layout(1, 16, "lax", scanned=True)
     assert autotune.Tuner(3, "winograd").layout(TINY, 50) == Layout(1, 3, "winograd", scanned=True)
 
@@ -185,7 +191,9 @@ def test_a_passing_lack_of_memory_is_not_remembered(kind, tmp_path, monkeypatch)
     [("lax", "f32", "HIGHEST"), ("lax", "tf32", "HIGH"), ("lax", "bf16", "HIGH"), ("winograd", "f32", "HIGHEST")],
 )
 def test_the_tfoc_step_lowers_for_cuda_at_its_precision_without_host_calls(conv, precision, products):
-    blueprint = Blueprint("tfoc", TfocNet, (3, 23, 9), 2, 64, 32, 4, precision=precision)
+    blueprint = Blueprint(
+        Architecture("tfoc", builder("tfoc")), Table(64, (3, 23, 9)), 2, 32, 4, Learning(precision=precision)
+    )
     lanes, feature_table = Lanes(blueprint, Layout(4, 2, conv, scanned=True)), np.zeros((64, 3, 23, 9), np.float32)
     state = jax.eval_shape(lanes.learner.start, feature_table, 0, np.ones(64, bool), np.ones(2, np.uint32))
     states = jax.tree.map(lambda x: jax.ShapeDtypeStruct((8, *x.shape), x.dtype), state)
@@ -203,14 +211,14 @@ def test_the_tfoc_step_lowers_for_cuda_at_its_precision_without_host_calls(conv,
 
 
 def test_usage_counts_the_steps_of_idle_lanes():
-    tasks, layout = make_tasks(3), Layout(1, 2, cells=1, scanned=True)  # 2, 3 and 4 epochs of 6, 7 and 7 steps
-    usage = Trainer(Lanes(TINY, layout), ListSupply(tasks)).run()
-    assert (usage.job_steps, usage.lane_steps) == (2 * 6 + 3 * 7 + 4 * 7, 2 * 6 * TINY.steps)
+    jobs, layout = make_jobs(3), Layout(1, 2, cells=1, scanned=True)  # 2, 3 and 4 epochs of 6, 7 and 7 steps
+    usage = Trainer(Lanes(TINY, layout), ListSupply(jobs)).run()
+    assert (usage.job_steps, usage.lane_steps) == (2 * 6 + 3 * 7 + 4 * 7, 2 * 6 * TINY.epoch_steps)
 
 
 def test_a_long_epoch_is_cut_into_equal_scans(alone, monkeypatch):
     monkeypatch.setattr("mijax.engine.lanes.LONGEST_SCAN", 4)
-    lanes, supply = Lanes(TINY, Layout(1, 2, scanned=True), cached=False), ListSupply(make_tasks(4))
+    lanes, supply = Lanes(TINY, Layout(1, 2, scanned=True), cached=False), ListSupply(make_jobs(4))
     Trainer(lanes, supply).run()
     assert lanes.steps == 3
     assert_like_alone(supply.results, alone, "0123")
@@ -219,14 +227,55 @@ def test_a_long_epoch_is_cut_into_equal_scans(alone, monkeypatch):
 @pytest.mark.skipif(jax.default_backend() == "cpu", reason="needs a GPU or TPU")
 def test_the_measured_layout_on_an_accelerator_trains_like_one_lane(alone):
     layout = autotune.Tuner(None, None).layout(TINY, 11)
-    assert_like_alone(run(make_tasks(), dataclasses.replace(layout, cells=3)).results, alone)
+    assert_like_alone(run(make_jobs(), dataclasses.replace(layout, cells=3)).results, alone)
 
 
 def test_rmsprop_and_max_norm_are_keras():
-    rng, optimizer = np.random.default_rng(0), make_optimizer("rmsprop", 1e-3)
-    state, velocity = optimizer.init(np.zeros(5, np.float32)), 0
+    rng, optimizer = np.random.default_rng(0), make_optimizer(Learning(), {}, 1e-3)
+    state, velocity = optimizer.init(weights := {"x": np.zeros(5, np.float32)}), 0
     for gradient in 1e-3 * rng.standard_normal((4, 5), np.float32):
-        update, state = optimizer.update(gradient, state)
+        update, state = optimizer.update({"x": gradient}, state, weights)
         velocity = 0.9 * velocity + 0.1 * gradient**2
-        np.testing.assert_allclose(update, -1e-3 * gradient / np.sqrt(velocity + 1e-7), rtol=1e-5)
+        np.testing.assert_allclose(update["x"], -1e-3 * gradient / np.sqrt(velocity + 1e-7), rtol=1e-5)
     np.testing.assert_allclose(max_norm(np.array([[3.0, 0.3], [4.0, 0.4]]), 3), [[1.8, 0.3], [2.4, 0.4]], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "oracle"),
+    [
+        ("adamw", optax.adamw(0.1, weight_decay=0.3)),
+        ("adam", optax.adamw(0.1, eps=1e-7, weight_decay=0.3)),
+        ("sgdm", optax.sgd(0.1, momentum=0.9)),
+    ],
+)
+def test_the_chain_is_optaxs_optimizer_with_the_heads_rate_and_a_bound(name, oracle):
+    rng, learning = np.random.default_rng(0), Learning(name, decays_weights=name != "sgdm")
+    ours = make_optimizer(learning, {"bounded": 0.5}, 0.1, 0.3, head_factor=10)
+    weights = dict(zip(("free", "head/kernel", "bounded"), rng.standard_normal((3, 4, 2), np.float32), strict=True))
+    state, oracle_state = ours.init(weights), oracle.init(weights)
+    for _ in range(3):
+        gradients = {name: rng.standard_normal((4, 2), np.float32) for name in weights}
+        updates, state = ours.update(gradients, state, weights)
+        expected, oracle_state = oracle.update(gradients, oracle_state, weights)
+        np.testing.assert_allclose(updates["free"], expected["free"], rtol=1e-5)
+        np.testing.assert_allclose(updates["head/kernel"], 10 * expected["head/kernel"], rtol=1e-5)
+        bounded = max_norm(weights["bounded"] + expected["bounded"], 0.5)
+        weights = optax.apply_updates(weights, updates)
+        np.testing.assert_allclose(weights["bounded"], bounded, atol=1e-6)
+
+
+def test_the_schedules_courses():
+    def course(schedule):
+        return [float(scheduled_rate(schedule, 2.0, elapsed)) for elapsed in (0.0, 0.3, 0.5, 1.0)]
+
+    assert course("constant") == [2] * 4
+    assert course("cosine") == pytest.approx([2, 1 + np.cos(0.3 * np.pi), 1, 0], abs=1e-5)
+    assert course("one-cycle") == pytest.approx([2 / 25, 2, 1 + np.cos(np.pi * 2 / 7), 0], abs=1e-4)
+
+
+def test_each_lane_has_its_own_weight_decay():
+    jobs = [dataclasses.replace(make_jobs(1)[0], name=str(x), course=Course(0.01, x, epochs=2)) for x in (0, 20)]
+    supply, blueprint = ListSupply(jobs), dataclasses.replace(TINY, learning=Learning(decays_weights=True))
+    Trainer(Lanes(blueprint, Layout(1, 2)), supply).run()
+    free, decayed = (np.linalg.norm(supply.results[name][1]["weights"]["head/kernel"]) for name in ("0", "20"))
+    assert decayed < 0.3 * free  # Twelve steps leave 0.8 ** 12 of the first weights.

@@ -11,6 +11,7 @@ from mijax.features.geometry import default_window, hop_length
 from mijax.features.scaling import apply_scaling, fit_scaling
 from mijax.features.spectra import stft_magnitude, welch
 from mijax.methods import METHODS
+from mijax.methods.recipe import Problem
 from mijax.settings.cell import Cell
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
@@ -73,8 +74,8 @@ def test_welch_agrees_with_scipy(sfreq, samples):
 def test_the_papers_windows_and_shape():
     assert [default_window(rate) for rate in (100, 160, 250, 1000)] == [128, 128, 256, 1024]
     cell = Cell("tfoc", (0, 4), 256, 0.5, (8.0, 30.0))
-    assert METHODS["tfoc"].shape(cell, 250, list("abc")) == (3, 23, 9)
-    assert jax.eval_shape(lambda x: METHODS["tfoc"].features(x, cell, 250), noise(3, 1000)).shape == (3, 23, 9)
+    assert METHODS["tfoc"].features.shape(cell, Problem(250, tuple("abc"), 2)) == (3, 23, 9)
+    assert jax.eval_shape(lambda x: METHODS["tfoc"].features.compute(x, cell, 250), noise(3, 1000)).shape == (3, 23, 9)
 
 
 def test_a_headsets_offset_costs_no_precision(trials):

@@ -25,7 +25,7 @@ from mijax.models.lda import shrinkage_lda
 from mijax.models.spatial_fits import common_spatial_patterns
 from mijax.planning.plan import make_plan
 from mijax.reading.formats.npz import export
-from mijax.running.worker import make_task
+from mijax.running.worker import make_lane_job
 from mijax.trials.balance import trial_weights
 
 SFREQ, CHANNELS = 100, ["F3", "F4", "C3", "Cz", "C4", "P3", "P4", "Oz"]
@@ -89,9 +89,9 @@ def oracle(method, trials, training, weighted):
 def test_on_average_referenced_data_the_probabilities_are_the_oracles(method, shares, tmp_path):
     study, trials = mijax.Study(methods=[method], segments=["0-1"]), mixed(shares)
     plan = make_plan(study, trials)
-    task = make_task(plan, plan.jobs[0], trials.labels.astype(int))
+    lane_job = make_lane_job(plan, plan.jobs[0], trials.labels.astype(int))
     (job,) = table(train(study, trials, tmp_path, "a"), "results").itertuples()
-    expected = oracle(method, trials, task.training, weighted=shares[0] > 0.5)[task.test]
+    expected = oracle(method, trials, lane_job.training, weighted=shares[0] > 0.5)[lane_job.test]
     np.testing.assert_allclose(table(tmp_path).filter(regex="^p_"), expected, atol=2e-3)
     assert job.auc > 0.7
 
@@ -129,7 +129,7 @@ def test_aligned_and_with_a_flat_channel_they_still_predict_from_their_checkpoin
         checkpoint = mijax.load_checkpoint(tmp_path / job.checkpoint)
         np.testing.assert_allclose(checkpoint.predict(trials.select(["a"])), stored, atol=2e-3)
         assert job.access == "unlabelled" and job.auc > 0.55
-        assert np.isfinite(Inspection(checkpoint, trials).saliency().values).all()
+        assert np.isfinite(Inspection(checkpoint.path, trials).saliency().values).all()
 
 
 def test_a_second_process_runs_programs_that_decompose_matrices(tmp_path):

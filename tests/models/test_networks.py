@@ -4,21 +4,18 @@ import jax
 import numpy as np
 import pytest
 from flax import nnx
+from studies import builder
 
-from mijax.engine.blueprint import Blueprint
 from mijax.engine.network import Network
-from mijax.engine.step import Learner
-from mijax.models.eegnet import EegNet
 from mijax.models.lda import shrinkage_lda
-from mijax.models.tfoc import TfocNet
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
 
 def test_tfoc_is_the_papers_network():
     """Against the same layers written with Flax's own convolution and pooling."""
-    learner = Learner(Blueprint("tfoc", TfocNet, (3, 23, 9), 2, 4, 4, 1), "lax")
-    weights = jax.jit(learner.network.init)(np.ones(2, np.uint32))
+    network = Network(builder("tfoc"), (3, 23, 9), 2)
+    weights = jax.jit(network.init)(np.ones(2, np.uint32))
     weights |= {name: np.linspace(-1, 1, x.size, dtype=np.float32) for name, x in weights.items() if "bias" in name}
     x = np.random.default_rng(0).standard_normal((4, 3, 23, 9), np.float32)
 
@@ -33,14 +30,14 @@ def test_tfoc_is_the_papers_network():
         y = nnx.relu(y.reshape(4, -1) @ weights["dense/kernel"] + weights["dense/bias"])
         return y @ weights["head/kernel"] + weights["head/bias"]
 
-    ours = jax.jit(lambda weights, x: learner.network.model(weights)(x))(weights, x)
+    ours = jax.jit(lambda weights, x: network.model(weights)(x))(weights, x)
     np.testing.assert_allclose(ours, jax.jit(plain)(weights, x), rtol=1e-4, atol=1e-4)
     assert sum(x.size for x in weights.values()) == 483_810
-    assert set(learner.network.max_norms) == {*(f"conv/{n}/kernel" for n in range(6)), "dense/kernel"}
+    assert set(network.max_norms) == {*(f"conv/{n}/kernel" for n in range(6)), "dense/kernel"}
 
 
 def test_pooling_survives_a_width_of_one():
-    network = Network(TfocNet, (1, 2, 1), 2)
+    network = Network(builder("tfoc"), (1, 2, 1), 2)
     logits = jax.eval_shape(
         lambda x: network.model(network.init(np.ones(2, np.uint32)))(x), np.zeros((5, 1, 2, 1), "f4")
     )
@@ -59,7 +56,7 @@ def test_lda_finds_the_bayes_rule():
 @pytest.mark.parametrize("shape", [(3, 100), (5, 128), (1, 40)], ids=str)
 def test_eegnet_is_the_papers_network(shape):
     """Against the layers in the paper's order, as grouped convolutions: logits, gradients and running statistics."""
-    rng, network = np.random.default_rng(0), Network(EegNet, shape, 2)
+    rng, network = np.random.default_rng(0), Network(builder("eegnet"), shape, 2)
     weights = {
         name: rng.uniform(0.5 * ("var" in name) - 0.3, 0.4, shape).astype("f4")
         for name, shape in network.shapes.items()

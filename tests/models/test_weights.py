@@ -18,6 +18,7 @@ from studies import command, table, train
 
 import mijax
 from mijax.analysis.report.tables import with_random_weights
+from mijax.engine import extraction
 from mijax.engine.network import Network
 from mijax.methods import METHODS
 from mijax.models.backbones.catalogue import RESNET18, SQUEEZENET, XCEPTION
@@ -26,8 +27,7 @@ from mijax.models.backbones.tensor_files import LEGACY_MAGIC, read_tensors
 from mijax.models.backbones.weights import fetch_weights, fetched_file
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
-from mijax.running import cell_inputs
-from mijax.running.worker import make_task
+from mijax.running.worker import make_lane_job
 
 TIMM_LOGITS = [-9.50508, -9.52966, -9.59867, -7.31136]  # every 250th, of timm's resnet18.a1_in1k for the image below
 VALUES = np.arange(8, dtype=np.float32)
@@ -87,7 +87,7 @@ def test_pytorch_files_are_read_and_cannot_run_code(container, tmp_path):
 def squeezenet(tmp_path_factory):
     """A file with torchvision's names and layout."""
     rng, tensors = np.random.default_rng(0), {}
-    for name, shape in Network(METHODS["stockwell-squeezenet"].model, (), 2).shapes.items():
+    for name, shape in Network(METHODS["stockwell-squeezenet"].model.build, (), 2).shapes.items():
         if name.startswith("trunk"):
             layer, kind = name.replace("-", ".").split("/")[2:]
             x = rng.normal(0, np.sqrt(2 / np.prod(shape[:-1])) if kind == "kernel" else 0.1, shape).astype("f4")
@@ -144,7 +144,7 @@ def test_training_starts_from_the_file_and_only_the_head_escapes_freezing(freeze
         mijax.load_checkpoint(tmp_path / job.checkpoint),
         from_torch(SQUEEZENET, read_tensors(squeezenet), ""),
     )
-    weights = checkpoint._arrays["weights"]
+    weights = checkpoint._fitted.weights
     moved = max(np.abs(weights[name] - x).max() for name, x in given.items())
     assert (moved == 0 if freeze else 0 < moved < 1e-5) and np.abs(weights["head/bias"]).max() > 1e-4
     if freeze:
@@ -154,8 +154,8 @@ def test_training_starts_from_the_file_and_only_the_head_escapes_freezing(freeze
 
 
 def test_frozen_features_are_computed_once_and_know_nothing_of_other_trials(squeezenet, tmp_path, monkeypatch):
-    passed, outputs = [], cell_inputs.trunk_outputs
-    monkeypatch.setattr(cell_inputs, "trunk_outputs", lambda *a: passed.append(len(a[-1])) or outputs(*a))
+    passed, outputs = [], extraction.trunk_outputs
+    monkeypatch.setattr(extraction, "trunk_outputs", lambda *a: passed.append(len(a[-1])) or outputs(*a))
     trials = mijax.simulate(2, 1, 12)
     settings = {"epochs": 2, "segments": ["1-2"], "weights": squeezenet, "freeze": True, "seeds": [0, 1]}
     study = mijax.Study(methods=["stockwell-squeezenet"], **settings)
@@ -185,13 +185,13 @@ def test_real_weights_come_from_the_hub_and_then_work_offline(tmp_path, monkeypa
     fetch_weights(RESNET18, path)
     file = fetched_file(RESNET18, path)
     assert hashlib.sha256(file.read_bytes()).hexdigest().startswith(RESNET18.sha256_start)
-    tensors, network = read_tensors(file), Network(METHODS["stft-resnet18"].model, (), 1000)
+    tensors, network = read_tensors(file), Network(METHODS["stft-resnet18"].model.build, (), 1000)
     weights = from_torch(RESNET18, tensors, "") | {
         "head/kernel": tensors["fc.weight"].T,
         "head/bias": tensors["fc.bias"],
     }
     image = np.sin(np.arange(224 * 224 * 3, dtype=np.float32) / 7).reshape(1, 224, 224, 3)
-    logits = jax.jit(lambda w: network.model(w).head(network.model(w).trunk(image).mean((1, 2))))(weights)
+    logits = jax.jit(lambda w: network.model(w).head(network.model(w).trunk(image)[0].mean((1, 2))))(weights)
     np.testing.assert_allclose(logits[0, ::250], TIMM_LOGITS, atol=1e-3)
 
 
@@ -208,10 +208,13 @@ def test_a_frozen_resnets_head_is_a_logistic_regression_unless_told_how_to_train
     assert make_plan(dataclasses.replace(study, epochs=3), trials).cells[0].optimizer == "adam"
     plan, labels = make_plan(study, trials), (trials.labels == "right").astype(int)
     (job,) = table(train(study, trials, tmp_path, "sim01"), "results").itertuples()
-    task, x = make_task(plan, plan.jobs[0], labels), np.load(next(tmp_path.glob("features/*/*.npz")))["features"]
-    fitted = x[task.training].astype(float)
+    lane_job, x = (
+        make_lane_job(plan, plan.jobs[0], labels),
+        np.load(next(tmp_path.glob("features/*/*.npz")))["features"],
+    )
+    fitted = x[lane_job.training].astype(float)
     oracle = LogisticRegression(C=5 / fitted.var(0).sum(), solver="newton-cholesky", tol=1e-9)
-    expected = oracle.fit(fitted, labels[task.training]).predict_proba(x[task.test])
+    expected = oracle.fit(fitted, labels[lane_job.training]).predict_proba(x[lane_job.test])
     np.testing.assert_allclose(table(tmp_path).p_left, expected[:, 0], atol=1e-3)
     checkpoint = mijax.load_checkpoint(tmp_path / job.checkpoint)
     np.testing.assert_allclose(checkpoint.predict(trials.select(["sim01"])), expected, atol=2e-3)

@@ -13,13 +13,13 @@ import optax
 import pytest
 from jax import lax
 from native_cases import CASES, UPDATE_SHAPES, Case, update_arrays
+from studies import builder
 
 from mijax.engine.autotune import out_of_memory
-from mijax.engine.blueprint import Blueprint, Layout
+from mijax.engine.blueprint import Architecture, Blueprint, Kernels, Layout, Table
 from mijax.engine.lanes import Lanes
 from mijax.engine.network import Network
-from mijax.engine.step import make_optimizer, max_norm
-from mijax.models.tfoc import ImageTfocNet, TfocNet
+from mijax.engine.optimizers import max_norm
 from mijax.ops.block import conv_block
 from mijax.ops.native import calls
 from mijax.ops.native.build import load_library
@@ -62,7 +62,7 @@ def test_every_vector_width_has_the_values_and_gradients_of_lax_and_optax(build,
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=3e-5 * np.abs(theirs).max(), err_msg=str(case))
     for shape in UPDATE_SHAPES:
         kernel, squares, gradient = update_arrays(shape)
-        optimizer = make_optimizer("rmsprop", 0.01)
+        optimizer = optax.rmsprop(0.01, decay=0.9, eps=1e-7)
         update, state = optimizer.update(gradient, optax.tree.set(optimizer.init(kernel), nu=squares))
         ours = calls.rmsprop_max_norm(kernel, squares, gradient, 0.01, 0.9, 1e-7, 3)
         np.testing.assert_allclose(ours, [max_norm(kernel + update, 3), optax.tree.get(state, "nu")], 1e-5, 1e-6)
@@ -124,10 +124,11 @@ def test_a_layer_that_native_cannot_take_is_left_to_winograd(case, precision):
 @pytest.mark.parametrize(
     ("build", "shape"),
     [
-        (TfocNet, (1, 2, 1)),
-        (TfocNet, (64, 6, 3)),
-        (functools.partial(TfocNet, pool=1), (3, 5, 2)),
-        (lambda shape, classes, rngs: ImageTfocNet(32, classes, rngs), (3, 23, 40)),
+        (builder("tfoc"), (1, 2, 1)),
+        (builder("tfoc"), (64, 6, 3)),
+        (builder("tfoc", filters=64, dropout=0.0), (3, 6, 3)),
+        (builder("tfoc-literal"), (3, 5, 2)),
+        (builder("tfoc-image"), (3, 23, 40)),
     ],
 )
 def test_every_layer_of_every_tfoc_is_native(build, shape):
@@ -138,7 +139,7 @@ def test_every_layer_of_every_tfoc_is_native(build, shape):
 
 
 def test_saliency_is_that_of_lax():
-    network, x = Network(TfocNet, (3, 9, 4), 2), np.random.default_rng(0).standard_normal((3, 3, 9, 4), "f4")
+    network, x = Network(builder("tfoc"), (3, 9, 4), 2), np.random.default_rng(0).standard_normal((3, 3, 9, 4), "f4")
     weights = jax.jit(network.init)(np.ones(2, np.uint32))
 
     def saliency(conv):
@@ -178,7 +179,7 @@ def test_a_failed_allocation_is_an_error_that_the_engine_knows(tmp_path, monkeyp
 @pytest.fixture(scope="module")
 def steps():
     """(lowering, features) → tfoc's scores and state after two steps."""
-    blueprint = Blueprint("tfoc", TfocNet, (2, 5, 3), classes=2, trials=16, batch=8, steps=2, native_ops=True)
+    blueprint = Blueprint(Architecture("tfoc", builder("tfoc"), kernels=Kernels.NATIVE), Table(16, (2, 5, 3)), 2, 8, 2)
     lanes = {conv: Lanes(blueprint, Layout(conv=conv)) for conv in ("native", "lax")}
 
     def train(conv, features):

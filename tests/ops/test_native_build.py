@@ -11,8 +11,7 @@ from mijax.errors import InputError
 from mijax.ops.native import build
 from mijax.planning.plan import make_plan
 from mijax.running.forecast import forecast
-from mijax.running.hardware import Hardware
-from mijax.running.lowering import settle_conv
+from mijax.running.hardware import Hardware, settle_conv
 from mijax.settings.compute import Compute
 from mijax.settings.study import Study
 

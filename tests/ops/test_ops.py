@@ -81,7 +81,7 @@ def test_he_uniform_is_keras():
 
 
 def test_the_fast_path_takes_every_size_in_the_full_grid(trials):
-    shapes = {job.blueprint.shape for job in make_plan(open_study("full-grid").study, trials).jobs}
+    shapes = {job.blueprint.table.shape for job in make_plan(open_study("full-grid").study, trials).jobs}
     lengths = {max(n >> depth, 1) for c, rows, frames in shapes for n in (rows, c * frames) for depth in range(3)}
     with tuned(Tuning("winograd")):
         for length in lengths:

@@ -24,7 +24,7 @@ import mijax
 from mijax.machine import allowed_cores
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
-from mijax.running.worker import make_task
+from mijax.running.worker import make_lane_job
 
 HERE = Path(__file__).parent
 
@@ -32,9 +32,9 @@ HERE = Path(__file__).parent
 def write_job(plan, job, path):
     """A job's segment and index arrays, for the peers."""
     labels = np.unique(plan.trials.labels, return_inverse=True)[1]
-    task, cell = make_task(plan, job, labels), job.cell
-    batches = np.stack([task.batches.epoch(number) for number in range(cell.epochs)])
-    rows = {"training": task.training, "validation": task.validation, "test": task.test, "batches": batches}
+    lane_job, cell = make_lane_job(plan, job, labels), job.cell
+    batches = np.stack([lane_job.batches.epoch(number) for number in range(cell.epochs)])
+    rows = {"training": lane_job.training, "validation": lane_job.validation, "test": lane_job.test, "batches": batches}
     settings = {"method": cell.method, "sfreq": plan.trials.sfreq, "window": cell.window or 0}
     np.savez(path, signals=plan.trials.cut(cell.segment), labels=labels, **settings, **rows)
     return path

@@ -99,7 +99,7 @@ def test_within_a_subject_each_fold_picks_its_own_setting(tmp_path):
 
 def test_the_ablation_preset_is_the_papers_four_steps(trials):
     plan = make_plan(open_study("ablation").study.overridden_by(mijax.Study(epochs=3)), trials)
-    assert [(cell.method, cell.spectrum()[1], cell.batching, cell.epochs) for _, (cell,) in plan.steps] == [
+    assert [(cell.method, cell.spectrum()[1], cell.batching, cell.epochs) for _, (cell,) in plan.stages] == [
         ("tfoc-image", 255, "shuffled", 3),
         ("tfoc", 255, "shuffled", 3),
         ("tfoc", 128, "shuffled", 3),

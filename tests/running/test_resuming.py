@@ -32,15 +32,15 @@ from mijax.storage.snapshot import snapshot_step
 LDA_FLAGS = ["--methods", "bandpower-lda", "--segments", "0-2"]
 # The command, which saves its jobs and notes their progress after every round instead of every few seconds.
 EAGER = """
-import signal, mijax.running.pool, mijax.running.runner, mijax.cli.main
+import signal, mijax.running.parent, mijax.cli.main
 signal.signal(signal.SIGINT, signal.default_int_handler)  # tests in a background job inherit an ignored Ctrl-C
-mijax.running.pool.TARGET = "test_resuming_worker:work"
-mijax.running.runner.NOTE_SECONDS = 0
+mijax.running.parent.WORKER_MODULE = "test_resuming_worker"
+mijax.running.parent.NOTE_SECONDS = 0
 mijax.cli.main.main()
 """
 EAGER_WORKER = """
 import mijax.engine.trainer
-from mijax.running.worker import work
+from mijax.running.worker import main
 mijax.engine.trainer.SAVE_SECONDS, mijax.engine.trainer.SAVE_SHARE = 0, float("inf")
 """
 

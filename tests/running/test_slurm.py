@@ -24,7 +24,7 @@ from studies import (
 
 import mijax
 from mijax.planning.plan import make_plan
-from mijax.running.shared_plan import write_plan
+from mijax.running.messages import write_plan
 from mijax.running.slurm.queue import Submission, last_submission
 from mijax.running.slurm.task import Submitted, installation
 from mijax.storage.directory import RunDirectory

@@ -16,13 +16,14 @@ USE = """
 import json, mijax
 from mijax.cli.main import run_command
 from mijax.planning.plan import make_plan
-from mijax.storage.records import RESULT_COLUMNS
+from mijax.storage.records import result_columns
 
 assert run_command(["study", "--notches", "0", "50", "--dry-run"]) == 0
 assert run_command(["study", "--notches", "900", "--dry-run"]) == 2
 jobs = make_plan(mijax.Study(notches=[0, 50]), mijax.simulate(2, 1, 12)).jobs
 shared = [len({getattr(job, name) for job in jobs}) for name in ("features", "blueprint")]
-print(json.dumps([[job.key for job in jobs], [job.cell.notch for job in jobs], shared, RESULT_COLUMNS[-2]]))
+last = result_columns({"study": {}, "cells": []})[-1]
+print(json.dumps([[job.key for job in jobs], [job.cell.notch for job in jobs], shared, last]))
 """
 
 

@@ -58,3 +58,10 @@ def test_its_results_gain_the_later_scores_in_the_last_columns(stored):
         own = predictions[predictions.checkpoint == job.checkpoint]
         assert job.auc == pytest.approx(metrics.roc_auc_score(own.label == "right", own.p_right))
         assert job.balanced_accuracy == pytest.approx(metrics.balanced_accuracy_score(own.label, own.predicted))
+
+
+def test_its_jobs_gain_the_weight_decay_and_schedule_that_they_had(stored):
+    assert command("report", stored / "run") == 0
+    had = {"compact": (0.05, "one-cycle"), "eegnet": (0, "constant"), "bandpower-lda": ("", "")}
+    for job in table(stored / "run", "results").astype(object).fillna("").itertuples():
+        assert (job.weight_decay, job.schedule) == had[job.method]

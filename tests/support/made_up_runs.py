@@ -7,7 +7,7 @@ import numpy as np
 import mijax
 from mijax.files import write_json
 from mijax.planning.plan import make_plan
-from mijax.running.worker import make_task
+from mijax.running.worker import make_lane_job
 from mijax.storage import records
 from mijax.storage.directory import RunDirectory, make_manifest
 
@@ -27,12 +27,12 @@ def make_run(out, study, trials, scores):
     for job in plan.jobs:
         if (outcome := scores(job)) is None:
             continue
-        task = make_task(plan, job, labels)
+        lane_job = make_lane_job(plan, job, labels)
         for validation, test in ((outcome[1], outcome[0] / TRIALS), (0.4, outcome[0] / TRIALS + 0.03)):
-            task.progress.position = 1
-            task.progress.close_epoch({"val_accuracy": validation, "val_loss": 0.6, "test_accuracy": test})
-        probabilities = np.eye(2)[labels[task.test] ^ (np.arange(TRIALS) >= outcome[0])]
-        record, folder = records.make_record(plan, job, task, probabilities), directory.checkpoint(job.key)
+            lane_job.progress.position = 1
+            lane_job.progress.close_epoch({"val_accuracy": validation, "val_loss": 0.6, "test_accuracy": test})
+        probabilities = np.eye(2)[labels[lane_job.test] ^ (np.arange(TRIALS) >= outcome[0])]
+        record, folder = records.make_record(plan, job, lane_job, probabilities), directory.checkpoint(job.key)
         folder.mkdir(parents=True)
         write_json(folder / "job.json", record | {"format": 1, "checksums": {}})
         (folder / "predictions.csv").write_text(records.prediction_rows(plan, job, record, probabilities))

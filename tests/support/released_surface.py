@@ -10,6 +10,7 @@ import mijax
 from mijax.cli.main import run_command
 
 COMMANDS = ("study", "status", "data", "report", "inspect", "predict", "methods", "bench")
+HIDDEN = {"study": [["--mesh"], ["--coordinator", "first:1234"]]}
 
 
 def parameters(function):
@@ -23,9 +24,17 @@ def parameters(function):
 
 
 def flags(command):
+    """Those in the help, and those that it leaves out but that are still accepted."""
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.suppress(SystemExit):
         run_command([command, "--help"])
-    return sorted(set(re.findall(r"(?m)^\W*?(--[a-z][a-z-]*)", out.getvalue())))
+    hidden = [words[0] for words in HIDDEN.get(command, ()) if accepted(command, words)]
+    return sorted({*re.findall(r"(?m)^\W*?(--[a-z][a-z-]*)", out.getvalue()), *hidden})
+
+
+def accepted(command, words):
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(SystemExit):
+        return run_command([command, "--dry-run", "--methods", "bandpower-lda", *words]) == 0
+    return False
 
 
 def surface():

@@ -14,11 +14,12 @@ import pandas as pd
 
 import mijax
 from mijax.cli.main import run_command
+from mijax.methods import METHODS
 from mijax.planning.plan import make_plan
-from mijax.running.execution import execute
-from mijax.running.pool import worker_pool
-from mijax.running.processes import Worker
-from mijax.running.worker import work
+from mijax.running import worker
+from mijax.running.parent import execute, worker_pool
+from mijax.running.processes import Child
+from mijax.settings.cell import Cell
 from mijax.settings.compute import Compute
 
 # One shape for all tests of tfoc, since each takes many seconds to compile.
@@ -31,7 +32,7 @@ LDA = mijax.Study(methods=["bandpower-lda"], segments=["0-2"])
 MIJAX = [sys.executable, "-m", "mijax"]
 
 
-class ThreadWorker(Worker):
+class ThreadWorker(Child):
     """A worker within the test's process, which spares it the seconds that importing JAX takes."""
 
     def __init__(self):
@@ -42,7 +43,7 @@ class ThreadWorker(Worker):
     def work(self, link):
         with link, contextlib.suppress(EOFError, ConnectionError):
             try:
-                work(link)
+                worker.main(link)
             except (mijax.InputError, mijax.RunError) as error:
                 link.send(error)
 
@@ -67,8 +68,13 @@ def train_in_workers(study, trials, out, subject=None, jobs=None, watch=lambda s
 
 def train(*arguments, **options):
     """The same without a process, for tests that are not about processes or about repeating bit for bit."""
-    with mock.patch("mijax.running.pool.Worker", lambda *_: ThreadWorker()):
+    with mock.patch("mijax.running.parent.Child", lambda *_: ThreadWorker()):
         return train_in_workers(*arguments, **options)
+
+
+def builder(method, **options):
+    """A built-in network at its published options, less those given."""
+    return METHODS[method].model.builder(Cell(method, segment=(0, 4), model=tuple(options.items())))
 
 
 def table(out, name="predictions"):

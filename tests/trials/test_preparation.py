@@ -9,7 +9,7 @@ from studies import LDA, checkpoint_of, command, table, train
 
 import mijax
 from mijax.engine.batches import Batches
-from mijax.engine.task import Mirror, Task
+from mijax.engine.lane_job import LaneJob, Mirror
 from mijax.planning.plan import make_plan
 from mijax.reading.formats.npz import export
 from mijax.trials import cleaning
@@ -90,11 +90,11 @@ def test_mirror_pairs():
 
 def test_half_of_each_batch_is_mirrored_however_the_epoch_is_cut():
     none, batches = np.zeros(0, int), Batches([np.arange(12), np.arange(12, 24)], 2, entropy=0)
-    task = Task("", "", batches, none, none, none, mirror=Mirror(30, np.array([1, 0]), False))
-    rows = task.next_rows(99)
+    lane_job = LaneJob("", "", batches, none, none, none, mirror=Mirror(30, np.array([1, 0]), False))
+    rows = lane_job.next_rows(99)
     assert ((rows >= 30).sum(1) == 2).all() and (rows % 30 == batches.epoch(0)).all()
-    task.progress.position = 3
-    assert (task.next_rows(2) == rows[3:5]).all()
+    lane_job.progress.position = 3
+    assert (lane_job.next_rows(2) == rows[3:5]).all()
 
 
 def test_mirroring_teaches_the_side_that_the_data_never_shows(tmp_path):

@@ -7,10 +7,10 @@ import numpy as np
 from mijax.analysis.controls.stored import Controls, Outcome
 from mijax.analysis.results import Results
 from mijax.analysis.statistics import ALPHA, bootstrap_interval, holm
+from mijax.metrics import balanced_accuracy
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 from mijax.storage.predictions import read_predictions
-from mijax.storage.scores import balanced_accuracy
 from mijax.text import spreadsheet_text
 
 

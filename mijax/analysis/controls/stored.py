@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mijax.files import write_json, write_text
+from mijax.metrics import accuracy, balanced_accuracy, confusion_of
 from mijax.storage.checkpoint import read_versioned
 from mijax.storage.directory import job_keys
-from mijax.storage.scores import accuracy, balanced_accuracy, confusion_of
 from mijax.text import csv_text, naturally_sorted
 
 FORMAT = 1

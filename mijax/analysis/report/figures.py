@@ -14,9 +14,9 @@ from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection, length
 from mijax.analysis.statistics import bootstrap_interval
 from mijax.drawing import COLOURS, GREY, panels
+from mijax.metrics import cohen_kappa
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
-from mijax.storage.scores import cohen_kappa
 
 MOST_PANELS = 12
 

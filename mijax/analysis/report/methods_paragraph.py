@@ -13,6 +13,13 @@ from mijax.settings.cell import Cell
 from mijax.text import counted
 from mijax.trials.paradigms import MOTOR_IMAGERY, paradigm_of
 
+SCHEDULES = {
+    "constant": "learning rate",
+    "cosine": "cosine decay from a learning rate",
+    "one-cycle": "one cycle up to a learning rate",
+}
+KEPT_EPOCHS = {True: "last epoch", False: "epoch with the best validation accuracy"}
+
 
 def _listed(values: Iterable[Any], last: str = "or") -> str:
     words = list(dict.fromkeys(map(str, values)))
@@ -82,15 +89,16 @@ def _training(results: Results, method: str) -> list[str]:
     if not cells[0].epochs:
         return sentences
     sizes = _listed(sorted({r["batch"] for r in results.records if r["cell"]["method"] == method and r["subject"]}))
-    annealed = method in METHODS and METHODS[method].annealed
-    kept = "The last epoch" if annealed else "The epoch with the best validation accuracy"
+    kept = (KEPT_EPOCHS[cell.keeps_last_epoch] for cell in cells)
+    rate = f"{_listed(SCHEDULES[cell.schedule] for cell in cells)} {_values(cells, 'learning_rate')}"
+    decay = f", decoupled weight decay {_values(cells, 'weight_decay')}" if any(c.weight_decay for c in cells) else ""
     return [
         *sentences,
         f"The network of {method} minimised cross-entropy with {_values(cells, 'optimizer')} "
-        f"({'one cycle up to a ' if annealed else ''}learning rate {_values(cells, 'learning_rate')}, precision "
+        f"({rate}{decay}, precision "
         f"{_values(cells, 'precision') or 'f32'}) in {_values(cells, 'batching')} batches"
         f"{f' of {sizes} trials' if sizes else ''}, for {'up to ' if patience else ''}{_values(cells, 'epochs')} epochs"
-        f"{f' with a patience of {patience}' if patience else ''}. {kept} was kept.",
+        f"{f' with a patience of {patience}' if patience else ''}. The {_listed(kept, 'or the')} was kept.",
     ]
 
 

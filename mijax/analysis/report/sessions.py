@@ -6,9 +6,9 @@ from mijax.analysis.report.tables import accuracy_caption, captioned
 from mijax.analysis.report.typesetting import Table, mean_and_deviation, percent
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection
+from mijax.metrics import confusion_of
 from mijax.settings.cell import Cell
 from mijax.storage.predictions import read_predictions
-from mijax.storage.scores import confusion_of
 from mijax.text import naturally_sorted, spreadsheet_text
 
 MOST_SESSIONS = 30  # beyond that they are dates or the like, which subjects do not share

@@ -108,14 +108,16 @@ def summary(results: Results, cells: list[Cell], name: str, caption: str, votes:
 
 
 def ablation(results: Results) -> Table | None:
-    """A step with several cells is represented by the best on validation trials."""
-    steps: dict[tuple[str, int], Cell] = {}
-    for step in results.manifest.get("steps", ()):
-        if cells := [results.cells[index] for index in step["cells"] if results.cells[index] in results.scored]:
-            steps[step["name"], len(steps)] = max(cells, key=lambda cell: results.scores(cell, "val_accuracy").mean())
-    if len(steps) < 2:
+    """A stage with several cells is represented by the best on validation trials."""
+    stages: dict[tuple[str, int], Cell] = {}
+    for stage in results.manifest.get("steps", ()):
+        if cells := [results.cells[index] for index in stage["cells"] if results.cells[index] in results.scored]:
+            stages[stage["name"], len(stages)] = max(
+                cells, key=lambda cell: results.scores(cell, "val_accuracy").mean()
+            )
+    if len(stages) < 2:
         return None
-    scores = np.array([results.by_subject(cell) for cell in steps.values()])
+    scores = np.array([results.by_subject(cell) for cell in stages.values()])
     scores = scores[:, ~np.isnan(scores).any(0)]
     if not scores.size:
         return None
@@ -128,10 +130,10 @@ def ablation(results: Results) -> Table | None:
     header = ["step", "setting", f"{results.measure} ± SD", "change, points", "effect size", "p", "Holm's p"]
     rows = [
         [name, results.label(cell), mean_and_deviation(own), *test]
-        for ((name, _), cell), own, test in zip(steps.items(), scores, columns, strict=True)
+        for ((name, _), cell), own, test in zip(stages.items(), scores, columns, strict=True)
     ]
     caption = (
-        f"{accuracy_caption(results, list(steps.values()))} Each step against the one before: paired Wilcoxon "
+        f"{accuracy_caption(results, list(stages.values()))} Each step against the one before: paired Wilcoxon "
         f"signed-rank tests over {scores.shape[1]} subjects, two-sided."
     )
     if (floor := smallest_p(scores.shape[1], len(changes))) >= ALPHA:

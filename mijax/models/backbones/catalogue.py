@@ -10,18 +10,32 @@ _HALVES = ((0.5,) * 3, (0.5,) * 3)
 
 @dataclass(frozen=True)
 class Backbone:
-    module: str  # in this package, with an `architecture`
+    """An ImageNet network.
+
+    Attributes:
+        module: The module in this package that has its `architecture`.
+        size: The side of its square input, in pixels.
+        colours: The mean and the deviation of each colour that it expects.
+        width: The number of its outputs, less the classifier.
+        parameters: Their number, with ImageNet's classifier.
+        file: The name under which its weights are kept.
+        sha256_start: The start of the file's checksum, which PyTorch's files bear in their names.
+        hub: Its repository at Hugging Face.
+        solved_head: Whether, when frozen, it gets a logistic regression unless the study says how to train its head.
+    """
+
+    module: str
     title: str
-    size: int  # of its square input
-    colours: tuple[tuple[float, ...], tuple[float, ...]]  # the mean and deviation that it expects
-    width: int  # of its outputs
-    parameters: int  # with ImageNet's classifier
+    size: int
+    colours: tuple[tuple[float, ...], tuple[float, ...]]
+    width: int
+    parameters: int
     multiplications: float
     url: str
-    file: str  # the name under which the weights are kept
-    sha256_start: str = ""  # PyTorch's files bear it in their names
-    hub: str | None = None  # its repository at Hugging Face
-    solved_head: bool = False  # frozen, it gets a logistic regression unless the study says how to train its head
+    file: str
+    sha256_start: str = ""
+    hub: str | None = None
+    solved_head: bool = False
 
 
 ALEXNET = Backbone(

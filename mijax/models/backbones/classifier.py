@@ -12,7 +12,7 @@ from mijax.errors import InputError
 from mijax.features.images import resize
 from mijax.models.backbones.catalogue import Backbone
 from mijax.models.backbones.trunk import Trunk
-from mijax.models.layers import Dense
+from mijax.models.layers import Activations, Dense, Watchable
 from mijax.ops.noise import seed_of
 
 HEAD_GAIN = 0.1  # a new head starts near chance, so that its first gradients do not wreck the trunk
@@ -23,15 +23,15 @@ def make_trunk(backbone: Backbone, rngs: nnx.Rngs) -> Trunk:
     return Trunk(import_module(f"mijax.models.backbones.{backbone.module}").architecture, backbone.size, rngs)
 
 
-class NewHead(nnx.Module):
+class NewHead(Watchable):
     """A trunk's outputs (batch, width) → logits. Alone, it is all that trains when the trunk is frozen."""
 
     def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs) -> None:
         self.head = Dense(shape[0], classes, seed_of(rngs.params()))
         self.head.kernel[...] *= HEAD_GAIN
 
-    def __call__(self, x: Array) -> Array:
-        return self.head(x)
+    def forward(self, x: Array) -> tuple[Array, Activations]:
+        return self.head(x), {}
 
 
 class ImageClassifier(NewHead):
@@ -42,13 +42,15 @@ class ImageClassifier(NewHead):
         self.backbone, self.arrange = backbone, arrange
         self.trunk = make_trunk(backbone, rngs)
 
-    def embed(self, x: Array) -> Array:
+    def embed(self, x: Array) -> tuple[Array, Activations]:
         mean, deviation = np.array(self.backbone.colours, np.float32)
         grey = resize(self.arrange(x), self.backbone.size, self.backbone.size)
-        return self.trunk((grey[..., None] - mean) / deviation, self).mean((1, 2))
+        maps, activations = self.trunk((grey[..., None] - mean) / deviation)
+        return maps.mean((1, 2)), activations
 
-    def __call__(self, x: Array) -> Array:
-        return self.head(self.embed(x))
+    def forward(self, x: Array) -> tuple[Array, Activations]:
+        embedded, activations = self.embed(x)
+        return self.head(embedded), activations
 
 
 def from_torch(backbone: Backbone, tensors: Mapping[str, np.ndarray], source: str) -> dict[str, np.ndarray]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array, lax
 
-from mijax.models.layers import Dropout, relu
+from mijax.models.layers import Activations, Dropout
 from mijax.ops.noise import derive, he_uniform, seed_of
 from mijax.ops.tuning import current_tuning
 
@@ -31,8 +31,9 @@ class Weighted(nnx.Module):
 class Layers:
     """What an architecture calls. Arrays are (batch, height, width, channel)."""
 
-    def __init__(self, layer: Callable[..., Any], owner: nnx.Module | None = None) -> None:
-        self._layer, self._owner = layer, owner
+    def __init__(self, layer: Callable[..., Any]) -> None:
+        self._layer = layer
+        self.activations: Activations = {}
 
     def conv(
         self,
@@ -75,8 +76,9 @@ class Layers:
         return self._layer(name, Dropout, rate)(x)
 
     def relu(self, name: str, x: Array) -> Array:
-        """Of the layer `name`, whose dead units can then be counted."""
-        return relu(self._owner, f"trunk/layers/{layer_key(name)}", x, unit_axis=-1)
+        """Its output is kept under the layer's `name`, so that dead units can be counted."""
+        y = self.activations[f"trunk/layers/{layer_key(name)}"] = nnx.relu(x)
+        return y
 
 
 def max_pool(x: Array, pad: int = 0) -> Array:
@@ -103,7 +105,7 @@ def _made(kind: type, arguments: tuple, seed: Any, number: int) -> nnx.Module:
 
 
 class Trunk(nnx.Module):
-    """Images (batch, size, size, 3) → maps (batch, height, width, `width`)."""
+    """Images (batch, size, size, 3) → maps (batch, height, width, `width`), and the ReLU layers' outputs."""
 
     def __init__(self, architecture: Callable[[Layers, Array], Array], size: int, rngs: nnx.Rngs) -> None:
         self.architecture, declared = architecture, {}
@@ -117,5 +119,6 @@ class Trunk(nnx.Module):
         layers = {key: _made(*recipe, seed, number) for number, (key, recipe) in enumerate(declared.items())}
         self.layers = nnx.Dict(layers)
 
-    def __call__(self, x: Array, owner: nnx.Module | None = None) -> Array:
-        return self.architecture(Layers(lambda name, *_: self.layers[layer_key(name)], owner), x)
+    def __call__(self, x: Array) -> tuple[Array, Activations]:
+        layers = Layers(lambda name, *_: self.layers[layer_key(name)])
+        return self.architecture(layers, x), layers.activations

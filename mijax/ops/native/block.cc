@@ -23,16 +23,16 @@ bool suits_winograd(const Block& block) {
   return narrow && block.pool_height == 2 && block.pool_width == 2 && block.width >= 4 && block.height >= 4;
 }
 
-void sparse_forward(const Block& block, const Forward& arrays) {
-  static thread_local Scratch<float> memory;
+void sparse_forward(const Block& block, const Forward& arrays, Workspace& workspace) {
   const Activation activation(block, arrays);
-  const PackedKernel kernel = packed(arrays.kernel, block.inputs, block.outputs);
+  const PackedKernel kernel = packed(arrays.kernel, block.inputs, block.outputs, workspace.packed_kernel);
   const Index group = smaller(images_at_once(block), block.images), pitch = block.columns() * block.outputs;
   const Index out_height = block.out_height(), out_width = block.out_width();
-  float* sums = memory.take(group * block.rows() * pitch);
+  float* sums = workspace.sums.take(group * block.rows() * pitch);
   for (Index first = 0; first < block.images; first += group) {
     const Index images = smaller(group, block.images - first);
-    const Sparse x = sparse_input(block, arrays.x + first * block.height * block.width * block.inputs, images);
+    const Sparse x = sparse_input(block, arrays.x + first * block.height * block.width * block.inputs, images,
+                                  workspace.input_masks);
     convolve(x, kernel, block.rows(), block.columns(), sums);
     const float* line = sums;
     for (Index image = first; image < first + images; image++) {
@@ -45,8 +45,8 @@ void sparse_forward(const Block& block, const Forward& arrays) {
   }
 }
 
-void input_gradient(const Block& block, const Backward& arrays, const Sparse& gradient) {
-  const PackedKernel kernel = packed_in_reverse(arrays.kernel, block.inputs, block.outputs);
+void input_gradient(const Block& block, const Backward& arrays, const Sparse& gradient, Workspace& workspace) {
+  const PackedKernel kernel = packed_in_reverse(arrays.kernel, block.inputs, block.outputs, workspace.packed_kernel);
   const Index group = images_at_once(block);
   for (Index first = 0; first < block.images; first += group) {
     float* dx = arrays.dx + first * block.height * block.width * block.inputs;
@@ -55,8 +55,9 @@ void input_gradient(const Block& block, const Backward& arrays, const Sparse& gr
 }
 
 // Behind a pool the gradient is the sparser side: about one value in twenty.
-void kernel_gradient_from_outputs(const Block& block, const Backward& arrays, const Sparse& gradient) {
-  const Correlation found(gradient, {block.height, block.width, block.inputs, arrays.x});
+void kernel_gradient_from_outputs(const Block& block, const Backward& arrays, const Sparse& gradient,
+                                  Workspace& workspace) {
+  const Correlation found(gradient, {block.height, block.width, block.inputs, arrays.x}, workspace.correlation);
   for (Index input = 0; input < block.inputs; input += LANES) {
     for (Index tap = 0; tap < 9; tap++) {
       float* to = arrays.dkernel + (tap * block.inputs + input) * block.outputs;
@@ -66,9 +67,10 @@ void kernel_gradient_from_outputs(const Block& block, const Backward& arrays, co
 }
 
 // Without a pool it is the input. Seen from there, the taps are in reverse.
-void kernel_gradient_from_inputs(const Block& block, const Backward& arrays, const Sparse& gradient) {
-  const Sparse x = sparse_input(block, arrays.x, block.images);
-  const Correlation found(x, {block.height, block.width, block.outputs, gradient.values});
+void kernel_gradient_from_inputs(const Block& block, const Backward& arrays, const Sparse& gradient,
+                                 Workspace& workspace) {
+  const Sparse x = sparse_input(block, arrays.x, block.images, workspace.input_masks);
+  const Correlation found(x, {block.height, block.width, block.outputs, gradient.values}, workspace.correlation);
   for (Index input = 0; input < block.inputs; input++) {
     for (Index output = 0; output < block.outputs; output += LANES) {
       for (Index tap = 0; tap < 9; tap++) {
@@ -81,18 +83,18 @@ void kernel_gradient_from_inputs(const Block& block, const Backward& arrays, con
 
 }  // namespace
 
-void forward(const Block& block, const Forward& arrays) {
-  if (block.inputs == 1) return first_forward(block, arrays);
-  if (suits_winograd(block)) return Winograd(block, arrays).run();
-  sparse_forward(block, arrays);
+void forward(const Block& block, const Forward& arrays, Workspace& workspace) {
+  if (block.inputs == 1) return first_forward(block, arrays, workspace.bordered_image);
+  if (suits_winograd(block)) return Winograd(block, arrays, workspace.winograd).run();
+  sparse_forward(block, arrays, workspace);
 }
 
-void backward(const Block& block, const Backward& arrays) {
-  if (block.inputs == 1) return first_backward(block, arrays);
-  const Sparse gradient = sparse_gradient(block, arrays);
-  input_gradient(block, arrays, gradient);
-  if (block.pooled()) return kernel_gradient_from_outputs(block, arrays, gradient);
-  kernel_gradient_from_inputs(block, arrays, gradient);
+void backward(const Block& block, const Backward& arrays, Workspace& workspace) {
+  if (block.inputs == 1) return first_backward(block, arrays, workspace.bordered_image);
+  const Sparse gradient = sparse_gradient(block, arrays, workspace.gradient_masks, workspace.gradient_values);
+  input_gradient(block, arrays, gradient, workspace);
+  if (block.pooled()) return kernel_gradient_from_outputs(block, arrays, gradient, workspace);
+  kernel_gradient_from_inputs(block, arrays, gradient, workspace);
 }
 
 }  // namespace mijax

@@ -1,12 +1,11 @@
 // dropout(ReLU(maxpool(conv3x3(x, kernel)) + bias)) and its gradient, on (image, height, width, channel) floats.
 #pragma once
 
-#include <cstddef>
 #include <cstdint>
 
-namespace mijax {
+#include "scratch.h"
 
-using Index = std::ptrdiff_t;
+namespace mijax {
 
 constexpr Index WORD = 32;  // channels to a word of mask bits; channel counts are multiples of it
 
@@ -43,8 +42,32 @@ struct Backward {
   float *dx, *dkernel, *dbias;  // a block with a single input channel leaves dx alone
 };
 
+// One non-zero value in a kernel's gradient, and where the top left of its 3 x 3 patch lies in a band of rows.
+struct Term {
+  uint32_t corner;
+  float value;
+};
+
+struct CorrelationMemory {
+  Scratch<float> sums, band;
+  Scratch<Term> terms;
+  Scratch<Term*> ends;
+};
+
+struct WinogradMemory {
+  Scratch<float> kernel, inputs, products;
+};
+
+// All the scratch memory of one call to `forward` or `backward`. Calls that run at once need one each.
+struct Workspace {
+  Scratch<float> bordered_image, packed_kernel, sums, gradient_values;
+  Scratch<uint32_t> input_masks, gradient_masks;
+  CorrelationMemory correlation;
+  WinogradMemory winograd;
+};
+
 // Both throw std::bad_alloc if there is no scratch memory.
-void forward(const Block& block, const Forward& arrays);
-void backward(const Block& block, const Backward& arrays);
+void forward(const Block& block, const Forward& arrays, Workspace& workspace);
+void backward(const Block& block, const Backward& arrays, Workspace& workspace);
 
 }  // namespace mijax

@@ -7,20 +7,25 @@
 
 namespace mijax {
 
-// A kernel in the order it is read: (span of outputs, row, input, column, output in the span).
+// A kernel in the order it is read: (span of outputs, kernel row, input, kernel column, output within the span). A span
+// is as many outputs as stay in registers at once. The weights lie in the caller's `memory`.
 struct PackedKernel {
   Index inputs, outputs, span;
   float* weights;
 
-  PackedKernel(Index from, Index to) : inputs(from), outputs(to), span(to % (4 * LANES) ? 2 * LANES : 4 * LANES) {
-    static thread_local Scratch<float> memory;
-    weights = memory.take(9 * from * to);
-  }
-  float* row(Index output, Index number) const { return weights + (3 * output + number * span) * 3 * inputs; }
+  PackedKernel(Index from, Index to, Scratch<float>& memory)
+      : inputs(from),
+        outputs(to),
+        span(to % (4 * LANES) ? 2 * LANES : 4 * LANES),
+        weights(memory.take(9 * from * to)) {}
+
+  // One kernel row of the span that starts at `output`. Each output before it has 9 * inputs weights, and each row of
+  // this span has 3 * inputs * span.
+  float* row(Index output, Index number) const { return weights + output * 9 * inputs + number * 3 * inputs * span; }
 };
 
-inline PackedKernel packed(const float* kernel, Index inputs, Index outputs) {
-  const PackedKernel result(inputs, outputs);
+inline PackedKernel packed(const float* kernel, Index inputs, Index outputs, Scratch<float>& memory) {
+  const PackedKernel result(inputs, outputs, memory);
   for (Index tap = 0; tap < 9; tap++) {
     for (Index input = 0; input < inputs; input++) {
       const float* from = kernel + (tap * inputs + input) * outputs;
@@ -36,9 +41,10 @@ inline PackedKernel packed(const float* kernel, Index inputs, Index outputs) {
   return result;
 }
 
-// The kernel that takes a gradient back from `outputs` channels to `inputs`.
-inline PackedKernel packed_in_reverse(const float* kernel, Index inputs, Index outputs) {
-  const PackedKernel result(outputs, inputs);
+// The kernel that takes a gradient back from `outputs` channels to `inputs`. It is transposed, and turned by half a
+// circle, so its tap t is the original's 8 - t.
+inline PackedKernel packed_in_reverse(const float* kernel, Index inputs, Index outputs, Scratch<float>& memory) {
+  const PackedKernel result(outputs, inputs, memory);
   for (Index input = 0; input < inputs; input += result.span) {
     for (Index tap = 0; tap < 9; tap++) {
       float* to = result.row(input, tap / 3) + tap % 3 * result.span;
@@ -58,6 +64,7 @@ void convolve_row(const Sparse in, Index channel, Index kernel_row, const float*
   const Index words = in.words();
   const bool fresh = kernel_row == 1 && channel == 0;  // the first pass writes, and the others add
   const auto put = [fresh](float* to, Vec v) { store(to, fresh ? v : v + load(to)); };
+  // Output row r reads input row r + kernel_row - 1, and these are the rows for which that lies within the image.
   const Index first = larger(0, 1 - kernel_row), last = smaller(rows, in.height + 1 - kernel_row);
   for (Index image = 0; image < in.images; image++) {
     for (Index row = first; row < last; row++) {

@@ -12,22 +12,25 @@ struct Dense {
 
 // Images are stacked, with a row of zeros between them and a column of zeros between the ends of rows. A band of
 // that stack, one vector of channels deep, fits the L1 cache, and every patch is read from there.
+//
+// Row r of image i is row i * (height + 1) + r of the stack. The band holds the rows from `top - 1` to `bottom`, each
+// as `pitch_` vectors of which the first is zero. That zero is both the left border of its own row and the right border
+// of the row before. So the patch around (stacked row, column) starts at vector (stacked - top) * pitch_ + column.
+//
+// The sums lie as (vector of dense channels, sparse channel, tap, lane), in the caller's `memory`.
 class Correlation {
  public:
-  Correlation(const Sparse& sparse, const Dense& dense)
+  Correlation(const Sparse& sparse, const Dense& dense, CorrelationMemory& memory)
       : sparse_(sparse),
         dense_(dense),
         pitch_(dense.width + 1),
         band_rows_(larger(4, BAND_FLOATS / LANES / pitch_ - 2)),
         capacity_((band_rows_ * sparse.width + 7) / 16 * 16 + 8) {  // an odd number of cache lines spreads the lists
-    static thread_local Scratch<float> sum_memory, band_memory;
-    static thread_local Scratch<Term> term_memory;
-    static thread_local Scratch<Term*> end_memory;
     const Index band_floats = ((band_rows_ + 2) * pitch_ + 1) * LANES;
-    sums_ = sum_memory.take(9 * sparse.channels * dense.channels);
-    band_ = band_memory.take(band_floats);
-    terms_ = term_memory.take(sparse.channels * capacity_);
-    ends_ = end_memory.take(sparse.channels);
+    sums_ = memory.sums.take(9 * sparse.channels * dense.channels);
+    band_ = memory.band.take(band_floats);
+    terms_ = memory.terms.take(sparse.channels * capacity_);
+    ends_ = memory.ends.take(sparse.channels);
     clear(sums_, 9 * sparse.channels * dense.channels);
     clear(band_, band_floats);
     const Index stack_rows = sparse.images * (dense.height + 1);
@@ -47,11 +50,6 @@ class Correlation {
 
  private:
   static constexpr Index BAND_FLOATS = 4608;
-
-  struct Term {
-    uint32_t corner;  // of its patch in the band
-    float value;
-  };
 
   NOINLINE void list_terms(Index top, Index bottom) {
     const Sparse in = sparse_;
@@ -80,6 +78,7 @@ class Correlation {
 
   NOINLINE void fill_band(Index top, Index bottom, Index depth) {
     const Dense in = dense_;
+    // This finds the stack's row `top - 1`. Adding height + 1 first keeps the division clear of negative numbers.
     Index image = (top + in.height) / (in.height + 1) - 1, row = (top + in.height) % (in.height + 1);
     for (Index stacked = top - 1; stacked <= bottom; stacked++) {
       float* to = band_ + ((stacked - top + 1) * pitch_ + 1) * LANES;

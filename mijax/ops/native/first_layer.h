@@ -6,9 +6,8 @@
 
 namespace mijax {
 
-// One image, in a border of zeros.
-inline const float* bordered(const Block& block, const float* image) {
-  static thread_local Scratch<float> memory;
+// Copies one image into a border of zeros. The patch around pixel (row, column) then starts at row * pitch + column.
+inline const float* bordered(const Block& block, const float* image, Scratch<float>& memory) {
   const Index pitch = block.width + 2;
   float* grid = memory.take((block.height + 2) * pitch);
   clear(grid, (block.height + 2) * pitch);
@@ -18,10 +17,10 @@ inline const float* bordered(const Block& block, const float* image) {
   return grid;
 }
 
-inline void first_forward(const Block block, const Forward arrays) {
+inline void first_forward(const Block block, const Forward arrays, Scratch<float>& memory) {
   const Index pitch = block.width + 2, outputs = block.outputs;
   for (Index image = 0; image < block.images; image++) {
-    const float* grid = bordered(block, arrays.x + image * block.height * block.width);
+    const float* grid = bordered(block, arrays.x + image * block.height * block.width, memory);
     for (Index row = 0; row < block.height; row++) {
       for (Index channel = 0; channel < outputs; channel += LANES) {
         Vec taps[9];
@@ -41,12 +40,12 @@ inline void first_forward(const Block block, const Forward arrays) {
   }
 }
 
-inline void first_backward(const Block block, const Backward arrays) {
+inline void first_backward(const Block block, const Backward arrays, Scratch<float>& memory) {
   const Index pitch = block.width + 2, outputs = block.outputs;
   clear(arrays.dkernel, 9 * outputs);
   clear(arrays.dbias, outputs);
   for (Index image = 0; image < block.images; image++) {
-    const float* grid = bordered(block, arrays.x + image * block.height * block.width);
+    const float* grid = bordered(block, arrays.x + image * block.height * block.width, memory);
     for (Index row = 0; row < block.height; row++) {
       for (Index channel = 0; channel < outputs; channel += LANES) {
         Vec sum[9] = {}, total = {};

@@ -58,6 +58,12 @@ ffi::Error current_error() {
   }
 }
 
+// A thread runs one handler at a time, so all its calls can share this.
+Workspace& thread_workspace() {
+  static thread_local Workspace workspace;
+  return workspace;
+}
+
 float* floats(const In& array) { return static_cast<float*>(array.untyped_data()); }
 Winners* corners(const In& array) { return static_cast<Winners*>(array.untyped_data()); }
 
@@ -67,7 +73,7 @@ ffi::Error run_forward(In x, In kernel, In bias, In seed, Out y, Out winners, ui
   expect(bias, ffi::F32, {b.outputs}, "the bias does not fit the kernel");
   expect(seed, ffi::U32, {}, "the seed must be one uint32");
   const uint32_t seed_value = *static_cast<const uint32_t*>(seed.untyped_data());
-  forward(b, {floats(x), floats(kernel), floats(bias), seed_value, floats(*y), corners(*winners)});
+  forward(b, {floats(x), floats(kernel), floats(bias), seed_value, floats(*y), corners(*winners)}, thread_workspace());
   return ffi::Error::Success();
 } catch (...) {
   return current_error();
@@ -80,8 +86,10 @@ ffi::Error run_backward(In x, In kernel, In y, In winners, In dy, Out dx, Out dk
   expect(*dx, ffi::F32, {b.images, b.height, b.width, b.inputs == 1 ? 0 : b.inputs}, "dx does not fit x");
   expect(*dkernel, ffi::F32, {3, 3, b.inputs, b.outputs}, "dkernel does not fit the kernel");
   expect(*dbias, ffi::F32, {b.outputs}, "dbias does not fit the kernel");
-  backward(b, {floats(x), floats(kernel), floats(y), corners(winners), floats(dy), floats(*dx), floats(*dkernel),
-               floats(*dbias)});
+  backward(b,
+           {floats(x), floats(kernel), floats(y), corners(winners), floats(dy), floats(*dx), floats(*dkernel),
+            floats(*dbias)},
+           thread_workspace());
   return ffi::Error::Success();
 } catch (...) {
   return current_error();

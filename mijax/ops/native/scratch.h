@@ -1,12 +1,14 @@
-// Memory that a thread keeps between calls: fresh pages would cost more than the arithmetic.
+// Memory that its owner keeps from call to call, since fresh pages would cost more than the arithmetic. No kernel owns
+// any: each is handed a Scratch by its caller, and two that are in use at once need one each.
 #pragma once
 
+#include <cstddef>
 #include <cstdlib>
 #include <new>
 
-#include "block.h"
-
 namespace mijax {
+
+using Index = std::ptrdiff_t;
 
 template <class T>
 class Scratch {
@@ -16,7 +18,7 @@ class Scratch {
   Scratch& operator=(const Scratch&) = delete;
   ~Scratch() { std::free(memory_); }
 
-  // Room for `count` items, which holds until the next call.
+  // Gives room for `count` items. What an earlier call gave is no longer valid.
   T* take(Index count) {
     if (count > count_ || EXACT) {
       std::free(memory_);

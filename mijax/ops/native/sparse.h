@@ -6,6 +6,8 @@
 
 namespace mijax {
 
+// The values lie as (image, row, column, channel). The masks lie as (image, row, column, word), and bit b of word w
+// says whether channel w * WORD + b is not zero.
 struct Sparse {
   Index images, height, width, channels;
   const uint32_t* masks;
@@ -16,6 +18,7 @@ struct Sparse {
   Index words() const { return channels / WORD; }
   const uint32_t* mask_row(Index image, Index row) const { return masks + (image * height + row) * width * words(); }
   const float* value_row(Index image, Index row) const {
+    // Under a pool the height is even, so halving the row's number in the whole stack never crosses into another image.
     return values + ((image * height + row) >> row_shift) * (width >> column_shift) * channels;
   }
   Sparse part(Index first, Index count) const {
@@ -28,8 +31,8 @@ INLINE uint64_t wide_mask(const uint32_t* words, bool both) {
   return words[0] | (both ? uint64_t(words[1]) << WORD : 0);
 }
 
-inline Sparse sparse_input(const Block& block, const float* x, Index images) {
-  static thread_local Scratch<uint32_t> memory;
+// The result points into `x` and `memory`, and is valid for as long as they are.
+inline Sparse sparse_input(const Block& block, const float* x, Index images, Scratch<uint32_t>& memory) {
   const Index words = images * block.height * block.width * block.inputs / WORD;
   uint32_t* masks = memory.take(words);
   for (Index word = 0; word < words; word++) {
@@ -43,10 +46,10 @@ inline Sparse sparse_input(const Block& block, const float* x, Index images) {
 
 // The gradient at the convolution's output: what passes dropout and ReLU, at the corner that won the pool.
 // Its sum is the bias's gradient, which is written on the way.
-inline Sparse sparse_gradient(const Block block, const Backward arrays) {
-  static thread_local Scratch<uint32_t> mask_memory;
-  static thread_local Scratch<float> value_memory;
+inline Sparse sparse_gradient(const Block block, const Backward arrays, Scratch<uint32_t>& mask_memory,
+                              Scratch<float>& value_memory) {
   const Index rows = block.images * block.out_height(), width = block.out_width(), words = block.outputs / WORD;
+  // The masks are of the pixels before the pool. These are the distances to a window's right and lower corners.
   const Index right = (block.pool_width - 1) * words, down = (block.pool_height - 1) * block.columns() * words;
   uint32_t* masks = mask_memory.take(block.images * block.rows() * block.columns() * words);
   float* values = value_memory.take(rows * width * block.outputs);
@@ -65,6 +68,7 @@ inline Sparse sparse_gradient(const Block block, const Backward arrays) {
           total[bit / LANES] += passed;
           mask |= bits_of(passed != 0) << bit;
         }
+        // This is the window's top left pixel: `row * pool_height` full rows down, and `column * pool_width` across.
         uint32_t* corner = masks + (row * block.pool_height * width + column) * block.pool_width * words + word;
         if (block.pooled()) {
           const Winners won = arrays.winners[place];

@@ -9,19 +9,19 @@ namespace mijax {
 
 class Winograd {
  public:
-  // In and out. Wider layers lie deeper, where so much is zero that skipping it is faster.
+  // A layer has this many inputs and outputs. Wider layers lie deeper, where so much is zero that skipping it is
+  // faster.
   static constexpr Index CHANNELS = 32;
 
-  Winograd(const Block& block, const Forward& arrays)
+  Winograd(const Block& block, const Forward& arrays, WinogradMemory& memory)
       : block_(block),
         x_(arrays.x),
         activation_(block, arrays),
         tall_((block.rows() + 3) / 4),
         wide_((block.columns() + 3) / 4) {
-    static thread_local Scratch<float> kernel_memory, input_memory, product_memory;
-    kernel_ = kernel_memory.take(36 * KERNEL_PLANE);
-    inputs_ = input_memory.take(36 * PLANE);
-    products_ = product_memory.take(36 * PLANE);
+    kernel_ = memory.kernel.take(36 * KERNEL_PLANE);
+    inputs_ = memory.inputs.take(36 * PLANE);
+    products_ = memory.products.take(36 * PLANE);
     clear(inputs_, 36 * PLANE);  // the products also read the slots past the last tile
     transform_kernel(arrays.kernel);
   }

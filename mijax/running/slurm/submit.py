@@ -14,8 +14,8 @@ from mijax.errors import InputError, RunError
 from mijax.files import atomic_open, writing_to
 from mijax.planning.plan import Job, Plan
 from mijax.planning.units import divide
-from mijax.running.execution import fetch_all_weights
-from mijax.running.shared_plan import write_plan
+from mijax.running.messages import write_plan
+from mijax.running.parent import fetch_weights
 from mijax.running.slurm.queue import FOLDER, Submission, last_submission, require_no_array
 from mijax.running.slurm.task import Submitted, installation, run_task
 from mijax.settings.compute import Compute
@@ -38,7 +38,7 @@ def submit(
         raise InputError(f"--out {str(out)!r}: SLURM would take part of this path for a pattern. Choose a plainer one.")
     with writing_to(out):
         directory.require_usable()
-        fetch_all_weights(plan, plan.jobs)  # compute nodes often have no network
+        fetch_weights(plan.jobs)  # compute nodes often have no network
         _wait_for_ending_tasks(out)
         with directory.guard():
             if (earlier := last_submission(out)) and _states(earlier):

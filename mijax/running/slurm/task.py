@@ -12,10 +12,9 @@ from typing import Any
 
 from mijax.errors import InputError, RunError
 from mijax.planning.plan import Plan
-from mijax.running.execution import execute
 from mijax.running.hosts import Share
-from mijax.running.pool import worker_pool
-from mijax.running.shared_plan import Extents, map_plan
+from mijax.running.messages import Extents, map_plan
+from mijax.running.parent import execute, worker_pool
 from mijax.running.status import Status, Watcher
 from mijax.settings.compute import Compute
 from mijax.storage.checkpoint import versions

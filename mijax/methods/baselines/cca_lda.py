@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mijax.errors import InputError
-from mijax.methods.recipe import Axes, Method, linear_model
+from mijax.methods.recipe import Axes, Features, Method, linear_model
 from mijax.models.lda import shrinkage_lda
 from mijax.ranges import Range, format_range
 from mijax.settings.cell import Cell
@@ -66,9 +66,7 @@ CCA_LDA = Method(
         "stimuli": None,
         "scaling": "zscore",
     },
-    axes=axes,
-    features=features,
-    model=linear_model,
+    features=Features(axes, features),
+    model=linear_model(shrinkage_lda),
     describe=describe,
-    solve=shrinkage_lda,
 )

@@ -3,30 +3,76 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mijax.engine.extraction import in_chunks
-from mijax.engine.network import Network
-from mijax.engine.task import mean_of_views
 from mijax.errors import InputError
-from mijax.features.scaling import apply_scaling
 from mijax.methods import method_named
-from mijax.ops.tuning import Tuning, tuned
+from mijax.methods.fitted import Fitted
 from mijax.settings.cell import Cell
 from mijax.storage.checkpoint import ARRAYS, read_arrays, read_record
 from mijax.trials import cleaning
 from mijax.trials.checks import require_finite
-from mijax.trials.mirroring import mirror_images, mirrored_classes
 from mijax.trials.names import channel_positions
+from mijax.trials.preparation import Preparation
 from mijax.trials.trials import Trials
 
 BATCH, IMAGE_BATCH = 32, 4
+
+
+def checkpoint_folder(path: str | os.PathLike[str]) -> Path:
+    """People also name the files inside it."""
+    folder = Path(path).expanduser()
+    return folder.parent if folder.name in (ARRAYS, "job.json") else folder
+
+
+def read_fitted(folder: Path, record: dict[str, Any]) -> Fitted:
+    """The model in a checkpoint's folder. It is refused if its method is no longer the one that it was trained with."""
+    cell, data, arrays = Cell.from_json(record["cell"], folder), record["data"], read_arrays(folder, record)
+    channels, classes, method = tuple(data["channels"]), tuple(data["classes"]), method_named(cell.method)
+    fitted = Fitted(
+        method, cell, channels, data["sfreq"], classes, arrays["weights"], arrays["scaling"], record.get("fingerprint")
+    )
+    changed = (
+        f"{folder} was trained with another model than the one now named {cell.method}, so its predictions would be "
+        "wrong. Register the model as it was then, or train it again."
+    )
+    try:
+        fits = fitted.fits_its_model()
+    except Exception as error:
+        raise InputError(f"{changed} The present one fails on it: {error!r}") from error
+    if not fits:
+        raise InputError(changed)
+    return fitted
+
+
+def batch_for(fitted: Fitted) -> int:
+    return IMAGE_BATCH if fitted.reads_images else BATCH
+
+
+def preparation_for(fitted: Fitted) -> Preparation:
+    """The study's preparation, with remedies that suit someone who holds a checkpoint."""
+    return dataclasses.replace(
+        fitted.preparation,
+        span_remedy="The checkpoint reads that segment.",
+        eog_remedy="This model was trained with it; use one trained with --eog keep.",
+    )
+
+
+def segments_for(fitted: Fitted, trials: Trials) -> np.ndarray:
+    """The trials' segments, prepared as the model's study prepared its own."""
+    trials = trials.pick(fitted.channels)
+    require_finite(trials)
+    return preparation_for(fitted).segments(trials)
+
+
+def require_done(folder: Path, record: dict[str, Any]) -> None:
+    if record["state"] != "done":
+        raise InputError(f"{folder} is of a job that failed, with a loss that was not finite. Use another.")
 
 
 class Checkpoint:
@@ -45,23 +91,15 @@ class Checkpoint:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._record = read_record(path)
-        self._arrays = read_arrays(path, self._record)
-        self._cell = Cell.from_json(self._record["cell"])
-        self._method = method_named(self._cell.method)
-        data = self._record["data"]
-        self.classes: tuple[str, ...] = tuple(data["classes"])
-        self.channels: tuple[str, ...] = tuple(data["channels"])
-        self.sfreq: float = data["sfreq"]
-        self.segment: tuple[float, float] = self._cell.segment
+        self._fitted = fitted = read_fitted(path, self._record)
+        self._cell, self._batch, self._preparation = fitted.cell, batch_for(fitted), preparation_for(fitted)
+        self.classes: tuple[str, ...] = fitted.classes
+        self.channels: tuple[str, ...] = fitted.channels
+        self.sfreq: float = fitted.sfreq
+        self.segment: tuple[float, float] = fitted.cell.segment
         self.trained_on: tuple[str, ...] = tuple(self._record["split"]["training"])
-        self.simulated: bool = data["kind"] == "simulated"
-        self.trials_to_align: int = cleaning.FEWEST_TO_ALIGN if self._cell.align else 0
-        self._batch = IMAGE_BATCH if self._method.render else BATCH
-        self._preparation = dataclasses.replace(
-            self._cell.preparation(self.sfreq),
-            span_remedy="The checkpoint reads that segment.",
-            eog_remedy="This model was trained with it; use one trained with --eog keep.",
-        )
+        self.simulated: bool = self._record["data"]["kind"] == "simulated"
+        self.trials_to_align: int = cleaning.FEWEST_TO_ALIGN if fitted.cell.align else 0
 
     def predict(
         self,
@@ -83,7 +121,7 @@ class Checkpoint:
         if isinstance(signals, Trials):
             if calibration is not None:
                 raise InputError("`calibration` goes with an array. Trials are aligned on their own sessions.")
-            return self._probabilities(self._prepared(signals))
+            return self._probabilities(segments_for(self._fitted, signals))
         self._refuse_without_eog()
         segments = self._array_segments(signals, channels, sfreq, tmin)
         if self._cell.align:
@@ -142,12 +180,6 @@ class Checkpoint:
             raise InputError("The signals have NaN or infinite samples. Remove or repair those trials.")
         return segments
 
-    def _prepared(self, trials: Trials) -> np.ndarray:
-        """Segments as the study prepared its own."""
-        trials = trials.pick(self.channels)
-        require_finite(trials)
-        return self._preparation.segments(trials)
-
     def _ordered(self, signals: Any, channels: Sequence[str] | None, ranks: tuple[int, ...]) -> np.ndarray:
         array, names = np.asarray(signals), self.channels if channels is None else list(channels)
         if array.ndim not in ranks or array.shape[-2] != len(names) or not array.size or array.dtype.kind not in "fiu":
@@ -157,36 +189,10 @@ class Checkpoint:
             )
         return array if channels is None else array[..., channel_positions(names, self.channels, "The recording"), :]
 
-    def _features(self, segments: Any) -> jax.Array:
-        return self._method.inputs(segments, self._cell, self.sfreq)
-
-    def _scaled(self, features: Any) -> jax.Array:
-        return apply_scaling(features, self._arrays["scaling"], self._cell.scaling) if self._cell.scaling else features
-
     @functools.cached_property
-    def _network(self) -> Network:
-        shape = self._method.shape(self._cell, self.sfreq, self.channels)
-        network = Network(self._method.builder(self._cell), shape, len(self.classes))
-        if network.shapes != {name: x.shape for name, x in self._arrays["weights"].items()}:
-            raise InputError(f"{self.path} holds other weights than the model now registered as {self._cell.method}.")
-        return network
-
-    @functools.cached_property
-    def _program(self) -> Any:
-        if self._record["state"] != "done":
-            raise InputError(f"{self.path} is of a job that failed, with a loss that was not finite. Use another.")
-        network = self._network
-
-        def probabilities(weights: Any, segments: jax.Array) -> jax.Array:
-            both_views = self._cell.mirror == "both"
-            if both_views:
-                segments = jnp.concatenate([segments, mirror_images(segments, self.channels)])
-            # Winograd's kernel transforms pay off only over many trials, and take ten times as long to compile.
-            with tuned(Tuning("lax")), jax.default_matmul_precision("highest"):
-                views = jax.nn.softmax(network.model(weights)(self._scaled(self._features(segments))))
-            return mean_of_views(views, mirrored_classes(self.classes)) if both_views else views
-
-        return functools.partial(jax.jit(probabilities), jax.device_put(self._arrays["weights"]))
+    def _program(self) -> Callable[[np.ndarray], Any]:
+        require_done(self.path, self._record)
+        return self._fitted.compiled(Fitted.probabilities)
 
     def _probabilities(self, segments: np.ndarray, batch: int | None = None) -> np.ndarray:
         if len(segments) == 1 and batch is None:
@@ -196,5 +202,4 @@ class Checkpoint:
 
 def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
     """Opens a folder from the `checkpoint` column of results.csv, wherever it was trained or has been moved to."""
-    folder = Path(path).expanduser()
-    return Checkpoint(folder.parent if folder.name in (ARRAYS, "job.json") else folder)
+    return Checkpoint(checkpoint_folder(path))

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import softmax
 from sklearn import metrics
 
-from mijax.storage.scores import all_scores
+from mijax.metrics import all_scores
 
 
 @pytest.mark.parametrize("classes", [2, 4])

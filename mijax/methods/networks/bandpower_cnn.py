@@ -1,17 +1,23 @@
 """Lu et al. (2017): a small CNN on each channel's power in five bands."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from mijax.methods.recipe import Axes, Method, Size, require_below_nyquist, training
+from mijax.methods.options import count
+from mijax.methods.recipe import Axes, Features, Method, Model, Size, require_below_nyquist, training
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
 BANDS = ((1.0, 4.0), (4.0, 8.0), (8.0, 13.0), (13.0, 30.0), (36.0, 44.0))
 LOW_PASS = 50.0
+OPTIONS = {
+    "filters": count(16, "Filters of the first convolution"),
+    "second_filters": count(25, "Filters of the second"),
+    "third_filters": count(400, "Filters of the third"),
+}
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
@@ -28,10 +34,15 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     return band_means(periodogram(filtered, sfreq, points), sfreq, points, BANDS)
 
 
-def model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
+def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
     from mijax.models.bandpower_cnn import BandPowerCnn
 
-    return BandPowerCnn(shape, classes, rngs)
+    return BandPowerCnn(shape, classes, rngs, **options)
+
+
+def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
+    largest = 9 * options["second_filters"] * options["third_filters"]
+    return Size(5 * largest * max(shape[0] // 4, 1), largest, 3000 * math.prod(shape))
 
 
 def describe(cell: Cell, sfreq: float) -> str:
@@ -50,10 +61,8 @@ BANDPOWER_CNN = Method(
         **training("adam", 1e-3, 32, None, patience=None, precision="f32"),
         "protocol": "within-holdout",
     },
-    axes=axes,
-    features=features,
-    model=model,
+    features=Features(axes, features),
+    model=Model(model, OPTIONS, size),
     describe=describe,
-    size=lambda shape: Size(5 * 90_000 * max(shape[0] // 4, 1), 1e5, 3000 * math.prod(shape)),
-    steps=5000,
+    training_steps=5000,
 )

@@ -2,20 +2,29 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from mijax.engine.blueprint import Kernels
 from mijax.features.geometry import band_rows, default_window, frame_count, frequencies
-from mijax.methods.recipe import Axes, Method, Size, require_below_nyquist, training
+from mijax.methods.options import count, norm_bound, share
+from mijax.methods.recipe import Axes, Features, Method, Model, Size, require_below_nyquist, training
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
 FILTER_ORDER = 6
 IMAGE_SIDE = 32
-ONE_SAMPLE = 0.001  # as an overlap, for any window below 2,000 samples
+ONE_SAMPLE = 0.001  # Any window below 2,000 samples shares one sample at this overlap.
+OPTIONS = {
+    "filters": count(32, "Filters of the first block, doubled in each next one. Multiples of 32 are fastest", 1024),
+    "hidden": count(256, "Units of the dense layer", 65536),
+    "dropout": share(0.4, "Dropout after the second and third block and after the dense layer"),
+    "early_dropout": share(0.2, "Dropout of the input and after the first block"),
+    "max_norm": norm_bound(3.0, "The bound on the norm of every kernel but the head's"),
+}
 
 
 def _rows(cell: Cell, sfreq: float, cropped: bool) -> slice:
@@ -40,25 +49,25 @@ def features(signals: Any, cell: Cell, sfreq: float, cropped: bool = True) -> An
     return spectra[..., _rows(cell, sfreq, cropped), :]
 
 
-def model(shape: tuple[int, ...], classes: int, rngs: Any, pool: int = 2) -> Any:
+def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
     from mijax.models.tfoc import TfocNet
 
-    return TfocNet(shape, classes, rngs, pool)
+    return TfocNet(shape, classes, rngs, **options)
 
 
-def image_model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
+def image_model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
     from mijax.models.tfoc import ImageTfocNet
 
-    return ImageTfocNet(IMAGE_SIDE, classes, rngs)
+    return ImageTfocNet(classes, rngs, side=IMAGE_SIDE, **options)
 
 
-def size(shape: tuple[int, ...], pool: int = 2) -> Size:
+def size(shape: tuple[int, ...], options: Mapping[str, Any], pool: int = 2) -> Size:
     depth, height, width, total = 1, shape[1], shape[0] * shape[2], 0
-    for filters in (32, 64, 128):
+    for filters in (options["filters"] * n for n in (1, 2, 4)):
         total += 9 * (depth + filters) * filters * height * width
         depth, height, width = filters, max(height // pool, 1), max(width // pool, 1)
-    dense = depth * height * width * 256
-    return Size(total + dense, dense, (2200 if pool > 1 else 9000) * math.prod(shape))
+    dense = depth * height * width * options["hidden"]
+    return Size(total + dense, dense, (2200 if pool > 1 else 9000) * math.prod(shape) * options["filters"] / 32)
 
 
 def describe(cell: Cell, sfreq: float, spectra: str, pooling: str = "with 2 × 2 max pooling after each block") -> str:
@@ -80,21 +89,15 @@ TFOC = Method(
         "scaling": "zscore",
         **training("rmsprop", 1e-3, None, 200, batching="balanced", patience=20, precision="f32"),
     },
-    axes=axes,
-    features=features,
-    model=model,
-    size=size,
+    features=Features(axes, features, shared_axes=(0, 1, 2)),
+    model=Model(model, OPTIONS, size, kernels=Kernels.NATIVE),
     describe=partial(describe, spectra="within that band, with the channels side by side,"),
-    shared_axes=(0, 1, 2),
-    native_ops=True,
 )
 TFOC_LITERAL = dataclasses.replace(
     TFOC,
     name="tfoc-literal",
-    axes=partial(axes, cropped=False),
-    features=partial(features, cropped=False),
-    model=partial(model, pool=1),
-    size=partial(size, pool=1),
+    features=Features(partial(axes, cropped=False), partial(features, cropped=False), shared_axes=(0, 1, 2)),
+    model=Model(partial(model, pool=1), OPTIONS, partial(size, pool=1), kernels=Kernels.NATIVE),
     describe=partial(
         describe, spectra="at all frequencies, with the channels side by side,", pooling="without pooling"
     ),
@@ -103,7 +106,6 @@ TFOC_IMAGE = dataclasses.replace(
     TFOC,
     name="tfoc-image",
     defaults={**TFOC.defaults, "overlap": ONE_SAMPLE, "batching": "shuffled"},
-    model=image_model,
-    size=lambda shape: size((1, IMAGE_SIDE, IMAGE_SIDE)),
+    model=Model(image_model, OPTIONS, lambda _, x: size((1, IMAGE_SIDE, IMAGE_SIDE), x), kernels=Kernels.NATIVE),
     describe=partial(describe, spectra=f"within that band, resized to one {IMAGE_SIDE} × {IMAGE_SIDE} image,"),
 )

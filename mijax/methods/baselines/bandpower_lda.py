@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mijax.methods.recipe import Axes, Method, linear_model, require_below_nyquist
+from mijax.methods.recipe import Axes, Features, Method, linear_model, require_below_nyquist
 from mijax.models.lda import shrinkage_lda
 from mijax.settings.cell import Cell
 
@@ -39,9 +39,7 @@ BANDPOWER_LDA = Method(
     name="bandpower-lda",
     paper="A baseline",
     defaults={"segment": (0.0, 4.0), "scaling": "zscore"},
-    axes=axes,
-    features=features,
-    model=linear_model,
+    features=Features(axes, features),
+    model=linear_model(shrinkage_lda),
     describe=describe,
-    solve=shrinkage_lda,
 )

@@ -1,17 +1,24 @@
 """mijax's own decoder, aimed at the best accuracy on a new person per second of training."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mijax.features.geometry import band_rows, default_window
-from mijax.methods import tfoc
-from mijax.methods.recipe import Axes, Method, Size, training
+from mijax.methods.networks import tfoc
+from mijax.methods.options import count, share
+from mijax.methods.recipe import Axes, Features, Method, Model, Size, training
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 from mijax.trials.mirroring import can_mirror
+
+OPTIONS = {
+    "filters": count(24, "Spatio-spectral filters"),
+    "hidden": count(16, "Units of the layer that reads the filters' mean power"),
+    "dropout": share(0.3, "Dropout before the classifier"),
+}
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
@@ -33,10 +40,14 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     return parts / jnp.sqrt(jnp.where(power > 0, power, 1))
 
 
-def model(shape: tuple[int, ...], classes: int, rngs: Any, seconds: float) -> Any:
+def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
     from mijax.models.compact import CompactNet
 
-    return CompactNet(shape, classes, rngs, seconds)
+    return CompactNet(shape, classes, rngs, **options)
+
+
+def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
+    return Size(2.5 * options["filters"] * math.prod(shape), 0, 40 * math.prod(shape))
 
 
 def describe(cell: Cell, sfreq: float) -> str:
@@ -56,16 +67,11 @@ COMPACT = Method(
         "overlap": 0.75,
         "band": lambda trials: (6.0, min(32.0, 0.45 * trials.sfreq)),
         "mirror": lambda trials: "both" if can_mirror(trials.channels, trials.classes) else "off",
-        **training("adamw", 1e-2, 64, None),
+        **training("adamw", 1e-2, 64, None, schedule="one-cycle"),
     },
-    axes=axes,
-    features=features,
-    model=model,
-    model_options=lambda cell: {"seconds": round(cell.segment[1] - cell.segment[0], 6)},
+    features=Features(axes, features, stored_order=(2, 0, 1, 3)),  # The network's large product reads frames first.
+    model=Model(model, OPTIONS, size, lambda cell: {"seconds": round(cell.segment[1] - cell.segment[0], 6)}),
     describe=describe,
-    size=lambda shape: Size(60 * math.prod(shape), 0, 40 * math.prod(shape)),
-    stored_order=(2, 0, 1, 3),  # frames first
-    steps=800,
-    smoothing=0.1,
-    annealed=True,
+    training_steps=800,
+    label_smoothing=0.1,
 )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mijax.features.geometry import bin_means
-from mijax.methods.recipe import Axes, Method, linear_model, require_below_nyquist
+from mijax.methods.recipe import Axes, Features, Method, linear_model, require_below_nyquist
 from mijax.models.lda import shrinkage_lda
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
@@ -45,9 +45,7 @@ WAVEFORM_LDA = Method(
     name="waveform-lda",
     paper="Blankertz et al., 2011",
     defaults={"segment": (0.0, 4.0), "band": None, "scaling": "zscore"},
-    axes=axes,
-    features=features,
-    model=linear_model,
+    features=Features(axes, features),
+    model=linear_model(shrinkage_lda),
     describe=describe,
-    solve=shrinkage_lda,
 )

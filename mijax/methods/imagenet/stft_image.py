@@ -8,7 +8,7 @@ import numpy as np
 
 from mijax.errors import InputError
 from mijax.features.geometry import resized_axis
-from mijax.methods import transfer
+from mijax.methods.imagenet import fine_tuning
 from mijax.methods.recipe import Axes, Method, require_below_nyquist
 from mijax.models.backbones.catalogue import RESNET18, XCEPTION, Backbone
 from mijax.ranges import format_range
@@ -72,24 +72,22 @@ def _method(name: str, backbone: Backbone) -> Method:
         return (
             f"For {name}, the rows {' and '.join(map(format_range, BLOCKS))} Hz of each channel's spectrogram, each "
             f"resized to {HEIGHT} × {WIDTH}, were set side by side and stacked into one image (after Sistaninezhad et "
-            f"al.). {transfer.describe_network(cell, backbone)}"
+            f"al.). {fine_tuning.describe_network(cell, backbone)}"
         )
 
-    return Method(
+    return fine_tuning.ImageNetMethod(
         name=name,
         paper="Sistaninezhad et al.",
-        defaults=transfer.defaults(batch=4)
+        defaults=fine_tuning.defaults(batch=4)
         | {
             "window": lambda trials: round(PAPER_WINDOW * trials.sfreq / PAPER_RATE),
             "overlap": PAPER_SHARED / PAPER_WINDOW,
             "protocol": "within-kfold",
         },
-        axes=axes,
-        features=features,
-        feature_shape=feature_shape,
-        render=render,
+        features=fine_tuning.Images(axes, features, render=render, kept_shape=feature_shape),
+        model=fine_tuning.classifier(backbone, side_by_side),
         describe=describe,
-        **transfer.parts(backbone, side_by_side),
+        backbone=backbone,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mijax.methods.recipe import Axes, Method, require_below_nyquist
+from mijax.methods.recipe import Axes, Features, Method, Model, require_below_nyquist
 from mijax.models.spatial_fits import fit_spatial_patterns, fit_tangent_space
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
@@ -48,25 +48,22 @@ CSP_LDA = Method(
     name="csp-lda",
     paper="Ramoser et al., 2000",
     defaults={"segment": (0.0, 4.0), "band": (8.0, 30.0)},
-    axes=axes,
-    features=features,
-    model=patterns_model,
+    features=Features(axes, features),
+    model=Model(patterns_model, solve=fit_spatial_patterns),
     describe=partial(
         describe,
         classifier="The log power of common spatial patterns (Ramoser et al., 2000; up to six for two classes, else "
         "two for each class against the rest) fed a linear discriminant with Ledoit-Wolf shrinkage.",
     ),
-    solve=fit_spatial_patterns,
 )
 RIEMANN_LR = dataclasses.replace(
     CSP_LDA,
     name="riemann-lr",
     paper="Barachant et al., 2012",
-    model=tangent_model,
+    model=Model(tangent_model, solve=fit_tangent_space),
     describe=partial(
         describe,
         classifier="Projected to the tangent space at the training trials' Riemannian mean (Barachant et al., 2012), "
         "it fed a logistic regression with an L2 penalty (C = 1).",
     ),
-    solve=fit_tangent_space,
 )

@@ -13,13 +13,19 @@ State = dict[str, Any]
 
 @dataclass
 class Progress:
-    """The host side of a job's state. With the lane's arrays it is all that resuming needs."""
+    """The host side of a job's state. With the lane's arrays it is all that resuming needs.
 
-    history: list[dict[str, float]] = field(default_factory=list)  # a row per finished epoch
-    position: int = 0  # steps done in the current epoch
+    Attributes:
+        history: A row of scores for each finished epoch.
+        position: The number of steps taken in the current epoch, over which the two sums run.
+        best_epoch: The epoch whose weights are kept, counted from 1.
+    """
+
+    history: list[dict[str, float]] = field(default_factory=list)
+    position: int = 0
     loss_sum: float = 0.0
     accuracy_sum: float = 0.0
-    best_epoch: int = 0  # counted from 1
+    best_epoch: int = 0
     seconds: float = 0.0
 
     def close_epoch(self, scores: dict[str, float], keep_last: bool = False) -> bool:
@@ -41,29 +47,58 @@ def _merit(row: dict[str, float]) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Mirror:
-    """The features hold every trial twice: as recorded and, `offset` rows on, mirrored."""
+    """The table holds every trial twice: as it was recorded and, `offset` rows further on, mirrored.
+
+    Attributes:
+        classes: For each class, the class that its mirror image has.
+        at_test: Whether a prediction averages both views of a trial.
+    """
 
     offset: int
-    classes: np.ndarray  # what each class becomes
-    at_test: bool  # whether predictions average both views
+    classes: np.ndarray
+    at_test: bool
+
+
+@dataclass(frozen=True)
+class Course:
+    """How fast and how long a job trains. Lanes of one program may differ in all of it.
+
+    Attributes:
+        head_factor: The learning rate of the layer named `head`, as a multiple of `rate`.
+        patience: Training stops after so many epochs without a better validation score.
+        keeps_last_epoch: Whether the last epoch's weights are kept, where otherwise validation picks an epoch.
+    """
+
+    rate: float = 0.0
+    weight_decay: float = 0.0
+    head_factor: float = 1.0
+    epochs: int = 1
+    patience: int = 1
+    keeps_last_epoch: bool = False
 
 
 @dataclass
-class Task:
+class LaneJob:
+    """A job as the engine sees it: rows of a table of features, and how to train on them.
+
+    Attributes:
+        features: Names the table. Jobs with the same name here share it.
+        labels: The class of every row. Those of the test trials are read only if `audit` is set.
+        audit: Whether each epoch's test accuracy is recorded. It never selects anything.
+        state: The arrays to resume from, if the job has begun before.
+    """
+
     name: str
-    features: str  # tasks with the same value share their features
+    features: str
     batches: Batches
-    labels: np.ndarray  # of every row of the features; those of test trials are read only when `audit` is set
+    labels: np.ndarray
     validation: np.ndarray
     test: np.ndarray
-    rate: float = 0.0
-    epochs: int = 1
-    patience: int = 1
+    course: Course = Course()
     audit: bool = False
-    head_factor: float = 1.0
     mirror: Mirror | None = None
     progress: Progress = field(default_factory=Progress)
-    state: State | None = None  # to resume from
+    state: State | None = None
 
     @property
     def key(self) -> np.ndarray:
@@ -102,7 +137,7 @@ class Task:
     @property
     def complete(self) -> bool:
         done = len(self.progress.history)
-        return done >= self.epochs or done - self.progress.best_epoch >= self.patience
+        return done >= self.course.epochs or done - self.progress.best_epoch >= self.course.patience
 
     @property
     def diverged(self) -> bool:
@@ -117,23 +152,23 @@ def mean_of_views(probabilities: Any, classes: np.ndarray) -> Any:
 
 
 class Supply(Protocol):
-    def take(self) -> Task | None:
-        """Another task of the same blueprint, if one waits."""
+    def take(self) -> LaneJob | None:
+        """Another job of the same blueprint, if one waits."""
 
-    def features(self, task: Task) -> np.ndarray:
-        """(row, *feature) for all trials."""
+    def features(self, job: LaneJob) -> np.ndarray:
+        """The job's table of features, shaped (row, *feature)."""
 
-    def pretrained(self, task: Task) -> dict[str, np.ndarray]:
-        """Weights that replace fresh ones."""
+    def given_weights(self, job: LaneJob) -> dict[str, np.ndarray]:
+        """The weights that the job starts from in place of fresh ones, if there are any."""
 
-    def advanced(self, task: Task) -> bool:
-        """Reports progress. False asks the engine to save the task and hand it back."""
+    def advanced(self, job: LaneJob) -> bool:
+        """Reports progress. False asks the engine to save the job and hand it back."""
 
-    def save(self, task: Task, state: State) -> None:
+    def save(self, job: LaneJob, state: State) -> None:
         """Stores what resuming needs."""
 
-    def hand_back(self, task: Task) -> None:
-        """The saved task has left its lane."""
+    def hand_back(self, job: LaneJob) -> None:
+        """The saved job has left its lane."""
 
-    def finish(self, task: Task, state: State, probabilities: np.ndarray | None) -> None:
-        """The task is over. `probabilities` (test trial, class) is None if it diverged."""
+    def finish(self, job: LaneJob, state: State, probabilities: np.ndarray | None) -> None:
+        """The job is over. `probabilities` (test trial, class) is None if it diverged."""

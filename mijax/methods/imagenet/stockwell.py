@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mijax.features.geometry import band_rows, frequencies, resized_axis
-from mijax.methods import transfer
+from mijax.methods.imagenet import fine_tuning
 from mijax.methods.recipe import Axes, Method, require_below_nyquist
 from mijax.models.backbones.catalogue import ALEXNET, INCEPTION_RESNET, RESNET18, SQUEEZENET, Backbone
 from mijax.ranges import format_range
@@ -54,20 +54,23 @@ def _method(name: str, backbone: Backbone) -> Method:
         band = f" within {format_range(cell.band)} Hz" if cell.band else ""
         return (
             f"For {name}, the complement of each channel's S-transform magnitude{band}, resized to {HEIGHT} × {WIDTH}, "
-            f"was stacked into one image (after Yılmaz). {transfer.describe_network(cell, backbone)}"
+            f"was stacked into one image (after Yılmaz). {fine_tuning.describe_network(cell, backbone)}"
         )
 
-    return Method(
+    return fine_tuning.ImageNetMethod(
         name=name,
         paper="Yılmaz",
-        defaults=transfer.defaults(batch=8)
+        defaults=fine_tuning.defaults(batch=8)
         | {"band": None, "eog": lambda trials: "keep" if trials.eog is None else "regress"},
-        axes=axes,
-        features=lambda signals, cell, sfreq: signals,
-        feature_shape=lambda cell, sfreq, channels: (channels, cell.samples(sfreq)),
-        render=render,
+        features=fine_tuning.Images(
+            axes,
+            lambda signals, cell, sfreq: signals,
+            render=render,
+            kept_shape=lambda cell, sfreq, channels: (channels, cell.samples(sfreq)),
+        ),
+        model=fine_tuning.classifier(backbone, stacked),
         describe=describe,
-        **transfer.parts(backbone, stacked),
+        backbone=backbone,
     )
 
 

@@ -1,0 +1,154 @@
+"""A user's own Flax model as a method."""
+
+import dataclasses
+import functools
+import inspect
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mijax.engine.blueprint import Kernels
+from mijax.errors import InputError, unknown
+from mijax.fields import Rule, flag, number
+from mijax.methods import BUILT_IN, METHODS
+from mijax.methods.imagenet.fine_tuning import ImageNetMethod
+from mijax.methods.options import REQUIRED, Option
+from mijax.methods.recipe import Design, Method, Model, Problem, Size, Weights
+from mijax.settings.cell import Cell
+from mijax.settings.model_options import plain_value
+
+BASES = {method.name: method for method in BUILT_IN if not (method.model.solve or isinstance(method, ImageNetMethod))}
+PROBE_TOLERANCE = 1e-3  # Other devices and libraries round differently, by far less than this share of a logit.
+
+
+def register_model(name: str, model: Callable[..., Any], *, like: str = "tfoc") -> None:
+    """Makes `name` a method that studies can train, on the features and with the defaults of the method `like`.
+
+    `model(shape, classes, rngs)` gives an `nnx.Module` from features (batch, *shape) to logits (batch, class). Its
+    further keyword arguments are its options, which `Study(model=…)` and `--model` sweep.
+    A checkpoint stores its weights but not its code, so register it again before loading one.
+    """
+    if not re.fullmatch(r"[a-z][a-z0-9_-]*", name) or any(name == method.name for method in BUILT_IN):
+        raise InputError(f"{name!r} cannot name a model. Use lower-case letters, digits and -, and no built-in name.")
+    if like not in BASES:
+        raise unknown("method to take features from", like, BASES)
+    base = BASES[like]
+
+    def describe(cell: Cell, sfreq: float) -> str:
+        return f"For {name}, a Flax model of our own was trained on the features of mijax's method {like}."
+
+    METHODS[name] = RegisteredMethod(
+        name=name,
+        paper="Your own",
+        defaults={setting: value for setting, value in base.defaults.items() if setting != "precision"},
+        features=base.features,
+        model=_own_model(model),
+        describe=describe,
+        training_steps=base.training_steps,
+        label_smoothing=base.label_smoothing,
+        revision=base.revision,
+        like=like,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegisteredMethod(Method):
+    """Its code may change at any time, so it is known by what it computes and not by its name.
+
+    `traced` and `probes` spare one study's jobs the work of tracing and compiling the same model again.
+    """
+
+    like: str
+    traced: dict[str, str] = field(default_factory=dict)
+    probes: dict[str, Callable[[Weights], np.ndarray]] = field(default_factory=dict)
+
+    def for_study(self, study: Any, choices: Any) -> tuple[Method, Any]:
+        return dataclasses.replace(self, traced={}, probes={}), choices
+
+    def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
+        from mijax.methods.own_model_checks import traced_digest
+
+        design = super().design(cell, problem, rows)
+        architecture, shape = design.architecture, design.table.input_shape
+        if (key := repr((cell.model, shape))) not in self.traced:
+            self.traced[key] = traced_digest(self.name, self.like, architecture.build, shape, problem.classes)
+        architecture = dataclasses.replace(architecture, identity=f"{architecture.identity} {self.traced[key]}")
+        return dataclasses.replace(design, architecture=architecture, key_parts={"model": self.traced[key]})
+
+    def fingerprint(self, cell: Cell, problem: Problem, weights: Weights) -> dict[str, Any]:
+        """The trained model's logits for fixed inputs. Unlike a digest of its trace, they outlast an upgrade of JAX."""
+        from mijax.methods.own_model_checks import probe
+
+        shape = self.features.shape(cell, problem)
+        if (key := repr((cell.model, shape))) not in self.probes:
+            self.probes[key] = probe(self.model.builder(cell), shape, problem.classes)
+        logits = self.probes[key](weights).ravel().tolist()
+        return {"like": self.like, "logits": [x if math.isfinite(x) else None for x in logits]}
+
+    def recognises(self, stored: Mapping[str, Any], cell: Cell, problem: Problem, weights: Weights) -> bool:
+        found = dataclasses.replace(self, probes={}).fingerprint(cell, problem, weights)
+        then, now = (np.array(side.get("logits", ()), float) for side in (stored, found))
+        if stored.get("like") != self.like or then.shape != now.shape:
+            return False
+        tolerance = PROBE_TOLERANCE * np.nanmax([*np.abs(then), 0.1])
+        return np.allclose(now, then, rtol=0, atol=tolerance, equal_nan=True)
+
+
+def _own_model(model: Callable[..., Any]) -> Model:
+    parameters = _parameters(model)
+    named_rngs = any(p.name == "rngs" and p.kind is not p.POSITIONAL_ONLY for p in parameters[2:])
+    keywords = [p for p in parameters[2 if named_rngs else 3 :] if p.name != "rngs"]
+    options = {p.name: option for p in keywords if (option := _option(p))}
+
+    def build(shape: tuple[int, ...], classes: int, rngs: Any, **values: Any) -> Any:
+        changed = {name: value for name, value in values.items() if value != options[name].default}
+        return model(shape, classes, rngs=rngs, **changed) if named_rngs else model(shape, classes, rngs, **changed)
+
+    def size(shape: tuple[int, ...], values: Mapping[str, Any]) -> Size:
+        return Size(1000 * math.prod(shape), 0, 1000 * math.prod(shape))
+
+    return Model(build, options, size, kernels=Kernels.STOCK_CONVOLUTIONS)
+
+
+def _parameters(model: Callable[..., Any]) -> list[inspect.Parameter]:
+    def constructor(function: Any) -> Any:
+        """Flax's metaclass hides the signature of a module's class, so its `__init__` is asked."""
+        if isinstance(function, functools.partial):
+            return functools.partial(constructor(function.func), *function.args, **function.keywords)
+        return functools.partial(function.__init__, None) if inspect.isclass(function) else function
+
+    try:
+        return list(inspect.signature(constructor(model)).parameters.values())
+    except (TypeError, ValueError):
+        return []
+
+
+def _option(parameter: inspect.Parameter) -> Option | None:
+    """None for an argument that a table could not hold, such as an activation function."""
+    if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+        return None
+    try:
+        default = REQUIRED if parameter.default is parameter.empty else plain_value(parameter.default)
+    except TypeError:
+        return None
+    return Option(default, _rule_like(default))
+
+
+def _rule_like(default: Any) -> Rule:
+    """A default shows what kind of value is meant. A whole number may still stand for a fraction, as in dropout=0."""
+    if isinstance(default, bool):
+        return flag
+    if not isinstance(default, int | float):
+        return lambda value, name: value
+
+    def rule(value: Any, name: str) -> Any:
+        if value is None or isinstance(value, tuple):
+            return value
+        found = number(lambda x: True, f"a number, like its default of {default}")(value, name)
+        return int(found) if isinstance(default, int) and found.is_integer() else found
+
+    return rule
