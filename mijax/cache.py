@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import platformdirs
 from filelock import FileLock
 
 from mijax.errors import InputError
+from mijax.files import TEMPORARY_PREFIX
 
 LIMIT_GB = 1.0
 LOCK_SECONDS = 120.0  # whoever holds a lock longer may be suspended
@@ -36,6 +38,10 @@ def entry(path: Path) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, NotImplementedError):  # without a lock, two processes just both make it
             stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=LOCK_SECONDS))
+        for leftover in path.parent.glob(f"{TEMPORARY_PREFIX}*"):
+            with contextlib.suppress(OSError):  # A killed process left it, if it is this entry's or if it is old.
+                if leftover.name.endswith(path.name) or time.time() - leftover.stat().st_mtime > LOCK_SECONDS:
+                    leftover.unlink()
         known = path.exists()
         yield
         with contextlib.suppress(OSError):

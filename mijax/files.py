@@ -15,6 +15,12 @@ TEMPORARY_PREFIX = ".tmp-"
 OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
+def out_of_space(error: BaseException) -> bool:
+    """Libraries that write for us, as Orbax does, pass the system's words on in errors of other types."""
+    worded = any(os.strerror(number) in str(error) for number in OUT_OF_SPACE)
+    return worded or (isinstance(error, OSError) and error.errno in OUT_OF_SPACE)
+
+
 def temporary_beside(path: Path) -> Path:
     return path.with_name(f"{TEMPORARY_PREFIX}{uuid.uuid4().hex[:12]}-{path.name}")
 

@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import importlib.util
 import math
 import os
 import platform
+import resource
+from importlib import metadata
 from pathlib import Path
 
 import psutil
@@ -46,6 +49,12 @@ def processor_identity() -> tuple[str, str]:
     return platform.machine(), cpu_fact("flags", "Features")
 
 
+def has_plugin() -> bool:
+    """Whether JAX has one for any accelerator."""
+    plugins = metadata.entry_points(group="jax_plugins")
+    return bool(plugins) or any(importlib.util.find_spec(name) for name in ("jax_plugins", "libtpu"))
+
+
 def allowed_cores() -> list[int]:
     if hasattr(os, "sched_getaffinity"):
         return sorted(os.sched_getaffinity(0))
@@ -63,7 +72,8 @@ def core_count() -> int:
 @functools.cache
 def memory_bytes() -> int:
     limits = _cgroup_values("", "memory.max") + _cgroup_values("memory", "memory.limit_in_bytes")
-    return min([psutil.virtual_memory().total, *(int(fields[0]) for fields in limits)])
+    own = [limit for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA) if (limit := resource.getrlimit(kind)[0]) > 0]
+    return min([psutil.virtual_memory().total, *own, *(int(fields[0]) for fields in limits)])
 
 
 def memory_limit() -> float:

@@ -13,7 +13,7 @@ from mijax.settings.cell import OPTION_PREFIX, Cell
 from mijax.storage import records
 from mijax.storage.directory import RunDirectory
 from mijax.storage.records import Record
-from mijax.text import naturally_sorted
+from mijax.text import counted, naturally_sorted
 from mijax.trials.balance import clearly_unequal
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _WORDINGS = {"segment": "{} s", "band": "{} Hz", "method": "{}", "batching": "{} batches", "protocol": "{}"}
 ALWAYS_NAMED = ("method", "segment", "protocol", "align")  # also where they differ only between methods
+FEW_TRIALS_SHARE = 0.25  # A subject with less than this share of the median number of test trials is named.
 SubjectFold = tuple[str, str]  # A subject, and one of the folds that test it.
 
 
@@ -37,6 +38,8 @@ class Results:
     """The finished jobs of a run, by cell and subject.
 
     Attributes:
+        subjects: The tested subjects that count in the means.
+        remarks: Sentences on the subjects that are not tested, do not count, or have few trials.
         scored: The cells with at least one test score, in the study's order.
         comparable: Those with the folds and the access of the most complete cell. Only they are ranked and tested.
         unequal: Whether the classes clearly differ in size, for any subject or in any training.
@@ -57,6 +60,7 @@ class Results:
         for record in (part for whole in self.records for part in records.by_subject(whole)):
             if "accuracy" in record["scores"]:
                 self._jobs.setdefault(self.cell_of(record), {}).setdefault(record["subject"], []).append(record)
+        self.remarks = self._set_odd_subjects_aside()
         self.scored = [cell for cell in self.cells if cell in self._jobs]
         weighted = any(record.get("weighted") for record in self.records)
         self.unequal = weighted or any(clearly_unequal(x) for c in self.scored for x in self.class_counts(c).values())
@@ -71,6 +75,36 @@ class Results:
         self.methods = list(dict.fromkeys(cell.method for cell in self.cells))
         named = _differing(self.cells).intersection(ALWAYS_NAMED)
         self._named = {m: named | _differing([c for c in self.cells if c.method == m]) for m in self.methods}
+
+    def _set_odd_subjects_aside(self) -> list[str]:
+        """A subject tested on one class is left out of the means: a decoder that always names it would get 100%."""
+        counts: dict[str, np.ndarray] = {}
+        for subject, own in (item for cell in self._jobs for item in self.class_counts(cell).items()):
+            counts[subject] = np.maximum(counts.get(subject, 0), own)
+        classes = {subject: np.count_nonzero(own) for subject, own in counts.items()}
+        usual = np.median([own.sum() for own in counts.values()] or [0])
+        # While a study runs, a subject's other classes may be in folds that have yet to end.
+        lone = [subject for subject, n in classes.items() if n == 1 and max(classes.values()) > 1 and not self.missing]
+        others = [subject for subject in counts if subject not in lone and not self.missing]
+        untested = [subject for subject in self.data["subjects"] if subject not in self.subjects]
+        self.subjects = [subject for subject in self.subjects if subject not in lone]
+        kept = ((cell, {s: jobs for s, jobs in own.items() if s not in lone}) for cell, own in self._jobs.items())
+        self._jobs = {cell: own for cell, own in kept if own}
+        remarks = {
+            "Never tested, for lack of trials in the scored sessions": untested,
+            "Left out of all means and tests, since their test trials are all of one class": lone,
+            "Scored on fewer classes than the study has, so that guessing does better": [
+                subject for subject in others if classes[subject] < len(self.data["classes"])
+            ],
+            "Scored on far fewer trials than the others, yet counted alike in the means": [
+                subject for subject in others if counts[subject].sum() < FEW_TRIALS_SHARE * usual
+            ],
+        }
+
+        def named(subject: str) -> str:
+            return f"{subject} ({counted(int(counts[subject].sum()), 'trial')})" if subject in counts else subject
+
+        return [f"{text}: {', '.join(map(named, subjects))}." for text, subjects in remarks.items() if subjects]
 
     def cell_of(self, record: Record) -> Cell:
         return self._cell_of[record["key"]]

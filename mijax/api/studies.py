@@ -1,9 +1,10 @@
 """`mijax.run`: a study from start to report."""
 
+import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,13 +13,14 @@ from mijax.analysis.results import Results
 from mijax.api.progress import watching
 from mijax.fields import require_fields
 from mijax.files import writing_to
+from mijax.machine import has_plugin
 from mijax.planning.grid import unread_warning
 from mijax.planning.plan import Plan, make_plan
 from mijax.planning.study_file import PRESETS, StudyFile, open_study
 from mijax.ranges import parse_range
 from mijax.reading.loading import load_trials
 from mijax.reading.options import ReadOptions
-from mijax.running.hardware import CUDA_REMEDY, has_plugin
+from mijax.running.hardware import CUDA_REMEDY
 from mijax.running.parent import execute, worker_pool
 from mijax.running.slurm.follow import follow
 from mijax.running.slurm.queue import require_no_array, require_slurm
@@ -28,6 +30,7 @@ from mijax.settings.compute import Compute
 from mijax.settings.study import Study
 from mijax.storage.directory import STUDY_FILE, RunDirectory
 from mijax.text import counted, say
+from mijax.trials.checks import with_all_checks
 from mijax.trials.summary import data_line, data_notes, summarize
 from mijax.trials.trials import Trials
 
@@ -52,7 +55,10 @@ def _planned(study: Study, data: Trials | PathLike | None, reading: ReadOptions)
     """Says what was read from files, and what was assumed of them."""
     if isinstance(data, Trials):
         source = dataclasses.replace(data.source, paradigm=reading.paradigm)
-        plan = make_plan(study, dataclasses.replace(data, source=source) if reading.paradigm else data)
+        trials = with_all_checks(dataclasses.replace(data, source=source) if reading.paradigm else data)
+        plan = make_plan(study, trials)
+        for warning in plan.trials.source.warnings:
+            say(f"Warning: {warning}")
         kept = f"{KEPT}# Its trials came from Python: give them, or --data, again.\n{StudyFile(study, reading).text()}"
         return dataclasses.replace(plan, study_file=kept)
     segments = (segment for _, stage in study.expanded() for segment in stage.segments or ())
@@ -71,7 +77,7 @@ def _add_controls(plan: Plan, out: Path) -> None:
 
     say("Running the controls.")
     controls, directory = run_controls(plan), RunDirectory(out)
-    with writing_to(out), directory.guard():
+    with writing_to(out), directory.holding([job.key for job in plan.jobs]):
         write_controls(out, [job.key for job in plan.jobs], controls)
 
 
@@ -82,20 +88,29 @@ def conclude(out: Path) -> None:
         write_report(RunDirectory(out))
 
 
-def carry_out(planned: Callable[[], Plan], out: Path, compute: Compute, watch: Watcher, command: str) -> bool:
-    """Trains what is missing. True if the study is complete and its report written."""
-    if compute.slurm:
-        require_slurm()
-        complete = _on_cluster(planned(), out, compute, watch, command)
-    else:
-        require_no_array(out)
-        with worker_pool(compute) as pool:  # first, so that a worker starts up while the data is read
-            complete = execute(plan := planned(), out, pool, watch, command)
+@contextlib.contextmanager
+def carried_out(planned: Callable[[], Plan], out: Path, compute: Compute, command: str) -> Iterator[bool]:
+    """Trains what is missing. It yields True if the study is complete and its report written.
+
+    No other study can take the folder until the caller has read its results and left the block.
+    """
+    with contextlib.ExitStack() as locks:
+        with watching() as watch:
+            if compute.slurm:
+                require_slurm()
+                complete = _on_cluster(plan := planned(), out, compute, watch, command)
+                locks.enter_context(RunDirectory(out).holding([job.key for job in plan.jobs]))
+            else:
+                require_no_array(out)
+                with worker_pool(compute) as pool:  # This comes first, so that a worker starts while the data is read.
+                    complete = execute(plan := planned(), out, pool, watch, command, locks=locks)
+                if complete:
+                    _add_controls(plan, out)
         if complete:
-            _add_controls(plan, out)
-    if complete:
-        conclude(out)
-    return complete
+            conclude(out)
+            for remark in Results(RunDirectory(out)).remarks:
+                say(f"Warning: {remark}")
+        yield complete
 
 
 def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command: str) -> bool:
@@ -140,8 +155,7 @@ def run(
         kept = study if str(study) in PRESETS else Path(out, STUDY_FILE)
         command = f"mijax.run({str(kept)!r}, {source}, out={str(out)!r})"
     planned = functools.partial(plan_study, file.study, file.data if data is None else data, file.reading, file.preset)
-    with watching() as watch:
-        reported = carry_out(planned, Path(out), Compute(**compute), watch, command)
-    if reported:
-        say(f"Report: {Path(out, 'report.html')}")
-    return Results(RunDirectory(Path(out))).table()
+    with carried_out(planned, Path(out), Compute(**compute), command) as reported:
+        if reported:
+            say(f"Report: {Path(out, 'report.html')}")
+        return Results(RunDirectory(Path(out))).table()

@@ -1,5 +1,7 @@
 """The `mijax` command."""
 
+import contextlib
+import errno
 import functools
 import operator
 import os
@@ -20,6 +22,7 @@ from mijax.cli.report import ReportCommand
 from mijax.cli.status import StatusCommand
 from mijax.cli.study import StudyCommand
 from mijax.errors import InputError, RunError
+from mijax.files import OUT_OF_SPACE
 from mijax.version import __version__
 
 COMMANDS: dict[str, Any] = {
@@ -87,7 +90,12 @@ def main() -> None:
     try:
         code = run_command(sys.argv[1:])
         sys.stdout.flush()
-    except BrokenPipeError:  # as with `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, *OUT_OF_SPACE):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python would try to flush it again.
         code = EXIT_FAILED
+        if error.errno != errno.EPIPE:  # A closed pipe, as under `| head`, needs no word.
+            with contextlib.suppress(OSError):
+                _fail(f"error: Cannot write the output: {error.strerror}. Finished work is kept.", code)
     sys.exit(code)

@@ -1,5 +1,6 @@
 """`mijax predict`."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -32,8 +33,8 @@ class PredictCommand:
 
     def run(self, arguments: Sequence[str]) -> None:
         from mijax.decoding import prediction
-        from mijax.decoding.checkpoint import load_checkpoint
-        from mijax.storage.checkpoint import read_record
+        from mijax.decoding.checkpoint import SignalWarning, load_checkpoint
+        from mijax.decoding.new_files import trials_for
         from mijax.trials.summary import data_line, data_notes, summarize
 
         with writing_to(self.out):
@@ -48,14 +49,17 @@ class PredictCommand:
             seconds = needed * (checkpoint.segment[1] - checkpoint.segment[0])
             start = f" Sliding windows therefore start after {seconds:g} s." if self.sliding else ""
             say(f"Note: this checkpoint aligns each session on its own trials, which needs {needed} or more.{start}")
-        if self.sliding:
-            rows, notes = prediction.sliding_rows(checkpoint, self.path, self.reading, self.subjects, self.step)
-        else:
-            trials = prediction.trials_for(read_record(checkpoint.path), self.path, self.reading, self.subjects)
-            rows, summary = prediction.trial_rows(checkpoint, trials), summarize(trials)
-            notes = [data_line(summary), *data_notes(summary)]
-            if trials.sfreq != checkpoint.sfreq:
-                notes.append(f"Note: Resampled to the checkpoint's {checkpoint.sfreq:g} Hz.")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SignalWarning)
+            if self.sliding:
+                rows, notes = prediction.sliding_rows(checkpoint, self.path, self.reading, self.subjects, self.step)
+            else:
+                trials = trials_for(checkpoint.path, self.path, self.reading, self.subjects)
+                rows, summary = prediction.trial_rows(checkpoint, trials), summarize(trials)
+                notes = [data_line(summary), *data_notes(summary)]
+                if trials.sfreq != checkpoint.sfreq:
+                    notes.append(f"Note: Resampled to the checkpoint's {checkpoint.sfreq:g} Hz.")
+        notes += dict.fromkeys(f"Warning: {x.message}" for x in caught if x.category is SignalWarning)
         with writing_to(self.out):
             self.out.parent.mkdir(parents=True, exist_ok=True)
             write_text(self.out, csv_text([prediction.header(checkpoint, self.sliding), *rows]))

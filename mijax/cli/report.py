@@ -21,8 +21,9 @@ class ReportCommand:
         from mijax.storage.directory import RunDirectory
 
         directory = RunDirectory(self.directory)
-        manifest = directory.manifest()
-        with writing_to(self.directory):
+        directory.manifest()  # A folder that is no study is refused before a lock is made in it.
+        with writing_to(self.directory), directory.guard():
+            directory.require_all_that_is_listed(manifest := directory.manifest())
             directory.write_tables(manifest)
             answer = write_report(directory)
         print("\n".join([*answer, f"Report: {self.directory / 'report.html'}"]))

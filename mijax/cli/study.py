@@ -52,8 +52,7 @@ class StudyCommand:
     compute: Compute = field(default_factory=Compute)
 
     def run(self, arguments: Sequence[str]) -> None:
-        from mijax.api.progress import watching
-        from mijax.api.studies import carry_out
+        from mijax.api.studies import carried_out
         from mijax.storage.directory import STUDY_FILE, RunDirectory
 
         started = time.monotonic()
@@ -65,8 +64,12 @@ class StudyCommand:
             print_forecast(self._plan(file), out, self.compute, self.json)
             return
         command = _repeat_command(self._with_kept_file(arguments, out / STUDY_FILE))
-        with watching() as watch:
-            reported = carry_out(lambda: self._plan(file), out, self.compute, watch, command)
+        with carried_out(lambda: self._plan(file), out, self.compute, command) as reported:
+            self._print_outcome(out, reported, started)
+
+    def _print_outcome(self, out: Path, reported: bool, started: float) -> None:
+        from mijax.storage.directory import RunDirectory
+
         counts, elapsed = RunDirectory(out).counts(), duration(time.monotonic() - started)
         if self.json:
             print_json(counts | {"report": str(out / "report.html") if reported else None})

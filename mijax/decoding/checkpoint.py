@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import os
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,12 +18,20 @@ from mijax.methods.fitted import Fitted
 from mijax.settings.cell import Cell
 from mijax.storage.checkpoint import ARRAYS, read_arrays, read_record
 from mijax.trials import cleaning
-from mijax.trials.checks import require_finite
+from mijax.trials.checks import prediction_warnings, require_finite
 from mijax.trials.names import channel_positions
 from mijax.trials.preparation import Preparation
 from mijax.trials.trials import Trials
 
 BATCH, IMAGE_BATCH = 32, 4
+
+
+class SignalWarning(UserWarning):
+    """The signals can be predicted, but probably not rightly."""
+
+
+def _is_epochs(signals: Any) -> bool:
+    return "mne" in sys.modules and isinstance(signals, sys.modules["mne"].BaseEpochs)
 
 
 def checkpoint_folder(path: str | os.PathLike[str]) -> Path:
@@ -103,14 +113,14 @@ class Checkpoint:
 
     def predict(
         self,
-        signals: Trials | np.ndarray,
+        signals: Any,
         *,
         channels: Sequence[str] | None = None,
         sfreq: float | None = None,
         tmin: float | None = None,
         calibration: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Probabilities (trial, class) for `Trials` or for µV shaped (trial, channel, sample).
+        """Probabilities (trial, class) for `Trials`, for `mne.Epochs`, or for µV shaped (trial, channel, sample).
 
         One trial shaped (channel, sample) gives (class,). An array has the checkpoint's own `channels` and `sfreq`
         unless they are given. It starts at `tmin`: by default the cue or, if it is just as long, the segment's start.
@@ -121,7 +131,15 @@ class Checkpoint:
         if isinstance(signals, Trials):
             if calibration is not None:
                 raise InputError("`calibration` goes with an array. Trials are aligned on their own sessions.")
-            return self._probabilities(segments_for(self._fitted, signals))
+            trials = signals.pick(self.channels)
+            self._warn_of(trials.signals)
+            return self._probabilities(segments_for(self._fitted, trials))
+        if _is_epochs(signals):
+            from mijax.reading.objects import epochs_as_array
+
+            signals, own_channels, own_sfreq, own_tmin = epochs_as_array(signals)
+            channels, sfreq, tmin = channels or own_channels, sfreq or own_sfreq, own_tmin if tmin is None else tmin
+            calibration = epochs_as_array(calibration)[0] if _is_epochs(calibration) else calibration
         self._refuse_without_eog()
         segments = self._array_segments(signals, channels, sfreq, tmin)
         if self._cell.align:
@@ -156,6 +174,9 @@ class Checkpoint:
             )
         starts = np.round(np.arange(0, array.shape[1] - length + 0.5, step * sfreq)).astype(int)
         windows = np.lib.stride_tricks.sliding_window_view(array, length, 1).swapaxes(0, 1)
+        some = windows[starts[:: max(len(starts) // 64, 1)]]
+        if (whole := np.isfinite(some).all((1, 2))).any():
+            self._warn_of(some[whole])
         chunks = (windows[starts[at : at + 8 * BATCH]] for at in range(0, len(starts), 8 * BATCH))
         parts: Iterable[np.ndarray] = (self._preparation.cut(chunk, sfreq, self.segment[0]) for chunk in chunks)
         parts = cleaning.align_as_they_come(parts, self.sfreq) if self._cell.align else parts
@@ -178,7 +199,12 @@ class Checkpoint:
         segments = self._preparation.cut(array if array.ndim == 3 else array[None], sfreq, tmin)
         if not np.isfinite(segments).all():
             raise InputError("The signals have NaN or infinite samples. Remove or repair those trials.")
+        self._warn_of(segments, 4)
         return segments
+
+    def _warn_of(self, signals: np.ndarray, level: int = 3) -> None:
+        for text in prediction_warnings(signals, self.channels, self._record.get("amplitude")):
+            warnings.warn(text, SignalWarning, stacklevel=level)
 
     def _ordered(self, signals: Any, channels: Sequence[str] | None, ranks: tuple[int, ...]) -> np.ndarray:
         array, names = np.asarray(signals), self.channels if channels is None else list(channels)

@@ -1,44 +1,26 @@
 """Files → rows of predictions, for `mijax predict`."""
 
-import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mijax.decoding.checkpoint import Checkpoint
+from mijax.decoding.new_files import read_as_told
 from mijax.errors import InputError
 from mijax.machine import require_memory
 from mijax.metrics import accuracy, balanced_accuracy, confusion_of
 from mijax.reading.channels.units import read_microvolts
 from mijax.reading.cutting import FEWER, choose_channels
-from mijax.reading.loading import load_trials, locate
-from mijax.reading.options import NeededChannels, ReadOptions
+from mijax.reading.loading import locate
+from mijax.reading.options import ReadOptions
 from mijax.reading.reader import Reader, blaming
-from mijax.storage.checkpoint import read_record
 from mijax.text import counted
 from mijax.trials.balance import clearly_unequal
 from mijax.trials.trials import Trials
 
 COLUMNS = ("subject", "session", "trial", "label", "predicted")
-
-
-def _options_for(record: dict[str, Any], options: ReadOptions) -> ReadOptions:
-    """How to read new files for the checkpoint that has this record."""
-    data = record["data"]
-    options = dataclasses.replace(options, paradigm=options.paradigm or data.get("paradigm"))
-    stated = options.covering([tuple(record["cell"]["segment"])]).stated()
-    if data["classes"] != ["left", "right"]:
-        stated.setdefault("classes", "all")
-    return NeededChannels(**stated, needed=tuple(data["channels"]))
-
-
-def trials_for(
-    record: dict[str, Any], path: str, options: ReadOptions, subjects: Sequence[str] | None = None
-) -> Trials:
-    trials = load_trials(path, _options_for(record, options), subjects, need_labels=False)
-    return trials.select(subjects)
 
 
 def _verdict(checkpoint: Checkpoint, probabilities: np.ndarray) -> list:
@@ -75,7 +57,14 @@ def sliding_rows(
     checkpoint: Checkpoint, path: str, options: ReadOptions, subjects: Sequence[str] | None, step: float
 ) -> tuple[list[list], list[str]]:
     """A row per window, without a prediction where the window spans a gap, and what was assumed."""
-    options = _options_for(read_record(checkpoint.path), options)
+    read = functools.partial(_slid, checkpoint, path, subjects, step)
+    (rows, notes), assumed, warnings = read_as_told(checkpoint.path, options, read)
+    return rows, [*notes, *(f"Note: {text}" for text in assumed), *(f"Warning: {text}" for text in warnings)]
+
+
+def _slid(
+    checkpoint: Checkpoint, path: str, subjects: Sequence[str] | None, step: float, options: ReadOptions
+) -> tuple[tuple[list[list], list[str]], list[str]]:
     reader = Reader(locate(path, options, subjects), options, subjects, need_labels=False)
     rows, notes, seconds = [], [], checkpoint.segment[1] - checkpoint.segment[0]
     for recording in reader:
@@ -100,4 +89,5 @@ def sliding_rows(
         ]
     if not rows:
         raise reader.nothing_found()
-    return rows, [*dict.fromkeys(notes), *(f"Warning: Not used: {reason}" for reason in reader.passed_over)]
+    notes = [*dict.fromkeys(notes), *(f"Warning: Not used: {reason}" for reason in reader.passed_over)]
+    return (rows, notes), [note for note in notes if note.startswith("Note")]

@@ -13,7 +13,7 @@ from mijax import cache
 from mijax.engine.blueprint import LANE_WIDTHS, Blueprint, Kernels, Layout
 from mijax.engine.cache_keys import cache_path
 from mijax.engine.lanes import Lanes
-from mijax.files import write_json
+from mijax.files import out_of_space, write_json
 from mijax.ops.tuning import PORTABLE_LOWERINGS
 
 WORTHWHILE_GAIN = 1.1
@@ -21,8 +21,8 @@ MEASURED_STEPS = 8
 
 
 def out_of_memory(error: BaseException) -> bool:
-    """JAX raises it as its runtime error, or as a ValueError."""
-    named = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+    """JAX raises it as its runtime error, or as a ValueError. Orbax calls a full disk exhausted too."""
+    named = ("RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()) and not out_of_space(error)
     return isinstance(error, MemoryError) or (named and isinstance(error, RuntimeError | ValueError))
 
 

@@ -1,5 +1,6 @@
 """An NNX model as pure functions of a flat dict of arrays, named like `conv/0/kernel`."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,17 +12,38 @@ from jax import Array
 from mijax.ops.noise import derive
 
 Weights = dict[str, Any]
+# A model may be told its mode through one of these arguments, which then has this value in training.
+MODE_ARGUMENTS = {
+    "train": True,
+    "training": True,
+    "is_training": True,
+    "deterministic": False,
+    "use_running_average": False,
+}
 
 
 def _name(path: tuple) -> str:
     return "/".join(map(str, path))
 
 
+def logits_of(model: Any, x: Array, training: bool = False) -> Array:
+    """Calls the model, and tells it the mode if it has an argument for that."""
+    arguments = list(inspect.signature(model.__call__).parameters)[1:]
+    return model(x, **{name: training == MODE_ARGUMENTS[name] for name in arguments if name in MODE_ARGUMENTS})
+
+
+def _rngs(key: Array) -> nnx.Rngs:
+    if isinstance(key, jax.core.Tracer):
+        # Flax counts an array attribute, such as a positional encoding, as data, but not while it is being traced.
+        nnx.register_data_type(type(key))
+    return nnx.Rngs(key)
+
+
 class Network:
-    """Weights hold the parameters and any other stored variable, such as batch statistics."""
+    """Weights hold the parameters and any other stored variable, such as batch statistics or a constant."""
 
     def __init__(self, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> None:
-        self._build = lambda key: build(shape, classes, nnx.Rngs(key))
+        self._build = lambda key: build(shape, classes, _rngs(key))
         self._graph, state = nnx.split(nnx.eval_shape(lambda: self._build(jax.random.key(0))))
         self._variables = dict(nnx.to_flat_state(state))
         named = {_name(path): variable for path, variable in self._variables.items()}
@@ -51,7 +73,7 @@ class Network:
                 value = jnp.zeros((), jnp.uint32)
             else:
                 value = weights[_name(path)]
-            values[path] = variable.replace(value)
+            values[path] = variable.replace(value) if isinstance(variable, nnx.Variable) else value
         model = nnx.merge(self._graph, nnx.from_flat_state(values), copy=True)
         if key is None:
             model.eval()

@@ -15,7 +15,7 @@ from jax import Array, lax
 from mijax.engine import optimizers
 from mijax.engine.blueprint import Blueprint, Kernels
 from mijax.engine.lane_job import State
-from mijax.engine.network import Network, Weights
+from mijax.engine.network import Network, Weights, logits_of
 from mijax.features.scaling import apply_scaling, fit_scaling
 from mijax.ops.noise import derive
 from mijax.ops.tuning import Tuning, tuned
@@ -78,7 +78,7 @@ class Learner:
     def evaluate(self, feature_table: Array, weights: Weights, scaling: dict[str, Array], rows: Array) -> Array:
         """Class probabilities (row, class). Always in float32, as a loaded checkpoint computes them."""
         with tuned(Tuning(self.tuning.conv)), jax.default_matmul_precision("highest"):
-            return jax.nn.softmax(self.network.model(weights)(self._inputs(feature_table, rows, scaling)))
+            return jax.nn.softmax(logits_of(self.network.model(weights), self._inputs(feature_table, rows, scaling)))
 
     def _inputs(self, feature_table: Array, rows: Array, scaling: dict[str, Array]) -> Array:
         features = self._in_feature_order(feature_table[rows])
@@ -109,7 +109,7 @@ class Learner:
     def _loss(self, parameters: Weights, weights: Weights, x: Array, labels: Array, shares: Any, key: Array) -> tuple:
         model = self.network.model(weights | parameters, key)
         with tuned(self.tuning):
-            logits = model(x)
+            logits = logits_of(model, x, training=True)
         # An ensemble gives (member, batch, class) in training, and each member learns on its own.
         targets = optax.smooth_labels(jax.nn.one_hot(labels, logits.shape[-1]), self.learning.label_smoothing)
         loss = (shares * optax.softmax_cross_entropy(logits, targets)).mean()

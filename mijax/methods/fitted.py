@@ -87,9 +87,11 @@ class Fitted:
         return apply_scaling(features, self.scaling, self.cell.scaling) if self.cell.scaling else features
 
     def logits(self, scaled: Any) -> Array:
+        from mijax.engine.network import logits_of
+
         # Winograd's kernel transforms pay off only over many trials, and take ten times as long to compile.
         with tuned(Tuning("lax")), jax.default_matmul_precision("highest"):
-            return self.network.model(self.weights)(scaled)
+            return logits_of(self.network.model(self.weights), scaled)
 
     def activations(self, scaled: Any) -> dict[str, Array]:
         """The output of each ReLU layer, with its units on the last axis. It is empty if the model shows none."""

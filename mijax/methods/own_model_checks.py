@@ -3,17 +3,24 @@
 import functools
 import hashlib
 import math
+import os
 import re
+import subprocess
+import sys
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import jax
 import numpy as np
 
-from mijax.engine.network import Network, Weights
+from mijax.engine.network import Network, Weights, logits_of
 from mijax.errors import InputError
+from mijax.machine import has_plugin
 
 PROBE_TRIALS = 4
+# This program runs a pickled function, so that the process that plans a study takes no accelerator.
+ON_THE_CPU = "import pickle, sys; sys.path[:] = sys.argv[1:]; print('\\n' + pickle.load(sys.stdin.buffer)())"
 
 
 def traced_digest(name: str, like: str, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> str:
@@ -22,7 +29,7 @@ def traced_digest(name: str, like: str, build: Callable[..., Any], shape: tuple[
     def behaviour(network: Network, key: jax.Array, x: jax.Array) -> tuple:
         weights = network.init(key)
         trained = network.model(weights, key)
-        return network.model(weights)(x), trained(x), network.weights_of(trained)
+        return logits_of(network.model(weights), x), logits_of(trained, x, True), network.weights_of(trained)
 
     jax.clear_caches()  # A jitted helper would keep the globals of its first call, which the workers do not.
     try:
@@ -51,6 +58,56 @@ def probe(build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> Ca
     @jax.jit
     def logits(weights: Weights, x: jax.Array) -> jax.Array:
         with jax.default_matmul_precision("highest"):
-            return network.model(weights)(x)
+            return logits_of(network.model(weights), x)
 
     return lambda weights: np.asarray(logits(weights, probe_inputs(shape)))
+
+
+def fault_of(build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> str:
+    """Says what the model does that would make its scores wrong, or is empty."""
+    network, x = Network(build, shape, classes), probe_inputs(shape)
+
+    @jax.jit
+    def outputs(weights: Weights, x: jax.Array) -> jax.Array:
+        return logits_of(network.model(weights), x)
+
+    # Fresh weights are often zero in places, which would hide what comes before them.
+    rng, fresh = np.random.default_rng(0), jax.device_get(jax.jit(network.init)(np.ones(2, np.uint32)))
+    draws = [
+        fresh | {n: fresh[n] + size * rng.standard_normal(fresh[n].shape, np.float32) for n in network.trainable}
+        for size in (0.05, 0.05, 0.05, 0.5, 0.5, 2.0, 2.0, 2.0)
+    ]
+    found = np.array([outputs(weights, x) for weights in draws])
+    sound = found[np.isfinite(found).all(2)]
+    if len(sound) and 0 <= sound.min() < sound.max() <= 1:
+        return "gives probabilities, and mijax expects logits. Remove its last softmax or sigmoid."
+
+    def differs(changed: Any) -> bool:
+        return not np.allclose(changed, found[0, 0], 0, 1e-3 * np.abs(found[0]).max() + 1e-6, equal_nan=True)
+
+    if differs(outputs(draws[0], np.concatenate([x[:1], 3 * x[:0:-1] + 1]))[0]):
+        return (
+            "lets one trial change another's prediction, so its scores would depend on the other test trials. Use "
+            "batch statistics in training only, as nnx.BatchNorm does when it is left to itself."
+        )
+    if differs(outputs(draws[0], x[::-1])[-1]):
+        return "predicts a trial differently at another place in the batch. Switch its dropout off outside training."
+    return ""
+
+
+def require_sound(name: str, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> None:
+    check = functools.partial(fault_of, build, shape, classes)
+    if has_plugin() and os.environ.get("JAX_PLATFORMS") != "cpu":
+        command, environment = (
+            [sys.executable, "-P", "-c", ON_THE_CPU, *sys.path],
+            os.environ | {"JAX_PLATFORMS": "cpu"},
+        )
+        done = subprocess.run(command, input=cloudpickle.dumps(check), env=environment, capture_output=True)
+        if done.returncode:
+            cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise InputError(f"The model {name} cannot be run in another process: {cause}")
+        fault = done.stdout.decode().splitlines()[-1]
+    else:
+        fault = check()
+    if fault:
+        raise InputError(f"The model {name} {fault}")

@@ -173,6 +173,10 @@ class Method:
         """Whether this is the model that has the `stored` fingerprint."""
         return stored == self.fingerprint(cell, problem, weights)
 
+    def repeated_by(self, command: str) -> str:
+        """A study's command, with whatever else it takes to run this method again."""
+        return command
+
     # The rest is for methods that start from weights of their own, and does nothing here.
 
     def for_study(self, study: Study, choices: Choices) -> tuple["Method", Choices]:

@@ -4,7 +4,9 @@ import dataclasses
 import functools
 import inspect
 import math
+import os
 import re
+import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -52,6 +54,7 @@ def register_model(name: str, model: Callable[..., Any], *, like: str = "tfoc") 
         label_smoothing=base.label_smoothing,
         revision=base.revision,
         like=like,
+        source=os.path.abspath(inspect.stack(0)[1].filename),
     )
 
 
@@ -59,23 +62,37 @@ def register_model(name: str, model: Callable[..., Any], *, like: str = "tfoc") 
 class RegisteredMethod(Method):
     """Its code may change at any time, so it is known by what it computes and not by its name.
 
-    `traced` and `probes` spare one study's jobs the work of tracing and compiling the same model again.
+    `source` is the file that registered it. `traced` and `probes` spare one study's jobs the work of tracing and
+    compiling the same model again.
     """
 
     like: str
+    source: str
     traced: dict[str, str] = field(default_factory=dict)
     probes: dict[str, Callable[[Weights], np.ndarray]] = field(default_factory=dict)
+
+    def repeated_by(self, command: str) -> str:
+        if not os.path.isfile(self.source):
+            return f"# First register the model {self.name}, as the session that ran this study did.\n{command}"
+        stated = os.environ.get("MIJAX_MODELS")
+        if command.startswith("mijax "):
+            return f"MIJAX_MODELS={shlex.quote(os.path.abspath(stated or self.source))} {command}"
+        named = f"# First register the model {self.name}, as {self.source!r} does.\n{command}"
+        return command if command.startswith("MIJAX_MODELS=") else named
 
     def for_study(self, study: Any, choices: Any) -> tuple[Method, Any]:
         return dataclasses.replace(self, traced={}, probes={}), choices
 
     def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
-        from mijax.methods.own_model_checks import traced_digest
+        from mijax.methods.own_model_checks import require_sound, traced_digest
 
         design = super().design(cell, problem, rows)
         architecture, shape = design.architecture, design.table.input_shape
         if (key := repr((cell.model, shape))) not in self.traced:
+            checked = any(known.startswith(f"({cell.model!r},") for known in self.traced)
             self.traced[key] = traced_digest(self.name, self.like, architecture.build, shape, problem.classes)
+            if not checked:  # This compiles the model, so one shape of input stands for all.
+                require_sound(self.name, architecture.build, shape, problem.classes)
         architecture = dataclasses.replace(architecture, identity=f"{architecture.identity} {self.traced[key]}")
         return dataclasses.replace(design, architecture=architecture, key_parts={"model": self.traced[key]})
 

@@ -5,11 +5,15 @@ import numpy as np
 
 def shrunk_covariance(residuals: np.ndarray) -> np.ndarray:
     """Of centred (trial, feature), with the shrinkage of Ledoit and Wolf (2004). It can always be inverted."""
-    trials, size = residuals.shape
-    covariance = residuals.T @ residuals / trials
+    return shrunk(residuals.T @ residuals / len(residuals), (residuals**2).sum(1))
+
+
+def shrunk(covariance: np.ndarray, squared_norms: np.ndarray) -> np.ndarray:
+    """The same from the plain covariance, which it overwrites, and the squared norm of each centred trial."""
+    trials, size = len(squared_norms), len(covariance)
     level, squares = np.trace(covariance) / size, np.vdot(covariance, covariance)
     distance = squares - size * level**2
-    noise = (((residuals**2).sum(1) ** 2).mean() - squares) / trials
+    noise = ((squared_norms**2).mean() - squares) / trials
     shrinkage = min(noise / distance, 1.0) if distance > 0 else 1.0
     covariance *= 1 - shrinkage
     covariance[np.diag_indices(size)] += shrinkage * level + 1e-9

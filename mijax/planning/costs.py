@@ -51,7 +51,7 @@ def compile_seconds(blueprint: Blueprint, conv: str | None) -> float:
     )
 
 
-def worker_bytes(blueprint: Blueprint, size: Size) -> float:
+def worker_bytes(blueprint: Blueprint, size: Size, lanes: int = 1) -> float:
     features = 3 * 4 * math.prod(blueprint.table.shape) * blueprint.table.rows
     batch = blueprint.batch if blueprint.table.render else max(blueprint.batch, 32)
-    return RUNTIME_BYTES + features + size.activation_bytes * batch + size.parameters * PARAMETER_BYTES
+    return RUNTIME_BYTES + features + lanes * (size.activation_bytes * batch + size.parameters * PARAMETER_BYTES)

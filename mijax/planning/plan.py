@@ -14,6 +14,7 @@ from mijax.engine.batches import steps_per_epoch
 from mijax.engine.blueprint import Blueprint, Learning
 from mijax.errors import InputError
 from mijax.machine import require_memory
+from mijax.methods import method_named
 from mijax.methods.recipe import Method, Problem, Size
 from mijax.planning import costs
 from mijax.planning.folds import Fold, make_folds
@@ -24,6 +25,7 @@ from mijax.settings.cell import Cell
 from mijax.settings.study import Study
 from mijax.settings.sweeps import Affects
 from mijax.trials.checks import require_sound
+from mijax.trials.overlap import with_onsets_of_crops
 from mijax.trials.trials import Trials, segment_slice
 
 MIN_SAMPLES = 8
@@ -187,17 +189,29 @@ def _learning(cell: Cell, method: Method, fold: Fold) -> Learning:
     )
 
 
+def _splits_subjects(study: Study) -> bool:
+    stages = (stage for _, stage in study.expanded())
+    protocols = (
+        s.protocol or method_named(m).defaults.get("protocol", "") for s in stages for m in s.methods or ["tfoc"]
+    )
+    return any(protocol.startswith("within") for protocol in protocols)
+
+
 def _prepared(study: Study, trials: Trials) -> Trials:
     sessions = study.sessions and (*study.sessions, *(study.test_sessions or ()))
     trials = trials.select(study.subjects, sessions)
     require_sound(trials)
     if (trials.labels == "").any():
-        raise InputError(f"{trials.source.name}: some trials have no label, and a study needs them all.")
+        raise InputError(
+            f"{trials.source.name}: {(trials.labels == '').sum():,} of the trials have no label, and a study needs "
+            "them all. Leave those out, in Python with trials.take(trials.labels != '')."
+        )
     if len(trials.classes) < 2:
         raise InputError(
             f"{trials.source.name} holds only one class ({trials.classes[0]}), and a study needs at least two. "
             "Check the labels and --events."
         )
+    trials = with_onsets_of_crops(trials) if _splits_subjects(study) else trials
     if study.shuffle_labels:
         labels, rng = trials.labels.copy(), np.random.default_rng(0)
         for rows in trials.session_rows().values():

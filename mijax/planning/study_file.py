@@ -59,10 +59,15 @@ def open_study(name: str | Path) -> StudyFile:
         table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f'{path}: not valid TOML: {error}. A line looks like: segments = ["0-4", "1-3"]') from None
+    except RecursionError:
+        raise InputError(
+            f"{path}: its lists or tables are nested too deeply. No setting needs more than three levels."
+        ) from None
     try:
         file = _interpret(table, path.parent)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    except (InputError, RecursionError) as error:
+        cause = "its tables are nested too deeply." if isinstance(error, RecursionError) else error
+        raise InputError(f"{path}: {cause}") from None
     return dataclasses.replace(file, preset=file.study) if str(name) in PRESETS else file
 
 

@@ -41,6 +41,11 @@ def divide(jobs: Sequence[Job], parts: int, slack: float = TASK_SLACK) -> list[l
     return shares + [[] for _ in range(parts - busy)]
 
 
+def share_of(jobs: Sequence[Job], part: int, parts: int) -> list[Job]:
+    """One share of `divide`, counted from 0, without making the empty ones."""
+    return divide(jobs, min(parts, len(jobs)))[part] if part < len(jobs) else []
+
+
 def among_workers(jobs: Sequence[Job], workers: int) -> list[list[Job]]:
     """A host's workers take over each other's jobs, so their shares need not be as even."""
     return divide(jobs, workers, WORKER_SLACK)

@@ -12,14 +12,16 @@ from mijax.errors import InputError
 from mijax.machine import require_memory
 from mijax.ranges import format_range
 from mijax.reading.channels.units import read_microvolts
-from mijax.reading.events import cues
+from mijax.reading.events import GDF_CLASSES, cues
 from mijax.reading.options import ReadOptions
 from mijax.reading.recording import NO_LABEL, Event, Recording, Unusable
-from mijax.trials.names import CHANNEL_GROUPS, channel_positions, is_eog
+from mijax.trials.names import CHANNEL_GROUPS, find_channels, is_eog, stated_reference, without_common_reference
 from mijax.trials.overlap import borne_out
+from mijax.trials.paradigms import MOTOR_IMAGERY
 from mijax.trials.trials import Source, Trials, compact
 
 FEWER = "Choose fewer --channels or --subjects."
+SHORTEST_TASK_SECONDS = 0.5  # A shorter duration is that of a marker or a flash.
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Part:
     run: str | None = None
     dropped: Counter[str] = field(default_factory=Counter)
     other_events: Counter[str] = field(default_factory=Counter)
+    reference: str | None = None
 
     @property
     def session(self) -> tuple[str, str]:
@@ -60,10 +63,12 @@ def choose_channels(recording: Recording, options: ReadOptions) -> tuple[list[in
     eog = [position for position in signal if position in recording.eog or is_eog(names[position])]
     if options.all_channels:
         chosen = [position for position in signal if position not in eog]
+        names = without_common_reference(names)
         if sensors := [names[position] for position in with_sensors if position not in signal]:
             recording.assumptions.append(f"These channels are taken not to be EEG: {', '.join(sensors)} (--channels).")
     else:
-        chosen = channel_positions(names, listed or options.default_channels, where)
+        found = find_channels(names, listed or options.default_channels, where)
+        chosen, names = list(found), [found.get(position, name) for position, name in enumerate(names)]
     if bad := [names[position] for position in chosen if position in recording.bad]:
         recording.warnings.append(f"{where} marks {', '.join(bad)} as bad. It is used all the same (--channels).")
     return chosen, [names[position] for position in chosen], [position for position in eog if position not in chosen]
@@ -107,6 +112,23 @@ def _warn_of_held_labels(recording: Recording, events: list[Event], reach: int) 
         )
 
 
+def _warn_of_short_tasks(recording: Recording, events: list[Event], reach: int) -> None:
+    """GDF's cues last only as long as their arrow is shown, and the task goes on after that."""
+    durations = np.array([event.duration for event in events if event.duration > 1 and event.code not in GDF_CLASSES])
+    short = durations[durations < reach - 0.05 * recording.sfreq]
+    if len(short) and durations.max() >= SHORTEST_TASK_SECONDS * recording.sfreq:
+        recording.warnings.append(
+            f"{recording.path}: {len(short):,} of {len(events):,} trials run past the duration that the file states "
+            f"for their cue, which is as short as {short.min() / recording.sfreq:.3g} s. If the task ended then, "
+            "choose a shorter --span and --segments."
+        )
+
+
+def _reference(recording: Recording, chosen: list[int]) -> str | None:
+    named = {reference for position in chosen if (reference := stated_reference(recording.channels[position]))}
+    return " and ".join(sorted(named)) or recording.reference
+
+
 def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
     found, repeats = cues(recording, options, need_labels)
     chosen, names, eog = choose_channels(recording, options)
@@ -146,6 +168,8 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
     numbers, labels, flags, stacked = (np.array(column) for column in zip(*kept, strict=True))
     if not epoched:
         _warn_of_held_labels(recording, [event for event, _ in found], first + length)
+        if options.kind == MOTOR_IMAGERY:
+            _warn_of_short_tasks(recording, [found[number][0] for number in numbers], first + length)
         recording.assumptions.append(f"Trials are cut {format_range(span)} s after each cue (--span).")
     if epoched:
         told = recording.onsets is not None and borne_out(recording.onsets, signals, recording.sfreq)
@@ -171,4 +195,4 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
     others = [] if recording.classes is not None else recording.events
     used = {event.code for event, _ in found}
     unused = Counter(event.code for event in others if event.code not in used)
-    return Part(recording.path, trials, count, recording.run, dropped, unused)
+    return Part(recording.path, trials, count, recording.run, dropped, unused, _reference(recording, chosen))

@@ -3,11 +3,12 @@
 import contextlib
 import os
 import re
+import struct
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from mijax.errors import InputError
-from mijax.reading.formats.npz import array_names
+from mijax.reading.formats.npz import array_names, holds_plain_arrays
 from mijax.reading.text.event_tables import recording_stem
 from mijax.text import encoding_of, natural_key
 
@@ -16,6 +17,7 @@ SIGNATURES = {
     "bdf": rb"\xffBIOSEMI",
     "gdf": rb"GDF \d\.\d\d",
     "mat": rb"MATLAB \d\.\d MAT-file",
+    "npy": rb"\x93NUMPY",
     "xdf": rb"XDF:",
     "bci2000": rb"(BCI2000V= *\S+ +)?HeaderLen=",
     "fif": rb"\x00\x00\x00\x64\x00\x00\x00\x1f",
@@ -37,11 +39,14 @@ UNREAD_SUFFIXES = {
     ".rec",
     ".ncs",
 }
-UNREAD_SUFFIXES |= {".dat", ".eeg", ".h5", ".hdf5", ".npy", ".pkl", ".parquet", ".xls", ".xlsx"}
+UNREAD_SUFFIXES |= {".dat", ".eeg", ".h5", ".hdf5", ".pkl", ".parquet", ".xls", ".xlsx"}
+ARCHIVE_SUFFIXES = {".zip", ".gz", ".tgz", ".tar", ".7z", ".rar", ".bz2", ".xz"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
 COMPANION_SUFFIXES = {".eeg", ".vmrk", ".fdt", ".event", ".json", ".fig"}
 IGNORED_FOLDERS = {"__MACOSX", "__pycache__"}
 BIDS_EXTRAS = {"derivatives", "sourcedata", "code", "stimuli"}
+_FIF_NEXT_FILE = (115, 3, 4, 0, 2)  # This tag says that the role of a reference is "the next file".
+_FIF_FILE_NAME = (118, 10)  # And a tag that begins so holds its name.
 _FIF_EVENTS = re.compile(r"(?i)[-_]eve\.fif(\.gz)?$")
 _FIF_RESULTS = re.compile(r"(?i)[-_](ave|cov|ica|fwd|inv|proj|trans|src|bem|annot)\.fif(\.gz)?$")
 _NEVER_SIGNALS = re.compile(
@@ -55,6 +60,7 @@ class Folder:
     event_tables: list[Path] = field(default_factory=list)
     unread: list[Path] = field(default_factory=list)
     archives: list[Path] = field(default_factory=list)
+    derived: list[Path] = field(default_factory=list)  # Arrays beside recordings were probably made from them.
 
 
 def sniff(path: Path) -> str | None:
@@ -82,7 +88,7 @@ def sniff(path: Path) -> str | None:
         return "fif.gz"
     if head.startswith(b"\x1f\x8b") and path.name.lower().endswith((".xdfz", ".xdf.gz")):
         return "xdfz"
-    if head.startswith(b"PK") and (b".npy" in head[:100] or suffix == ".npz"):
+    if head.startswith(b"PK") and ((b".npy" in head[:100] and suffix != ".zip") or suffix == ".npz"):
         return "npz"
     if text.startswith("version https://git-lfs"):
         problem = "is a Git LFS pointer, not the data. Run `git lfs pull`"
@@ -128,14 +134,33 @@ def walk(root: Path) -> list[Path]:
     return sorted(files, key=natural_key)
 
 
+def _next_part(path: Path) -> Path | None:
+    """The file in which a split FIF file goes on. A tag near its end names that."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 4096, 0))
+        tail = file.read()
+    role = tail.rfind(struct.pack(">iiiii", *_FIF_NEXT_FILE))
+    name = tail.find(struct.pack(">ii", *_FIF_FILE_NAME), role)
+    if role < 0 or name < 0 or len(tail) < name + 16:
+        return None
+    (size,) = struct.unpack_from(">i", tail, name + 8)
+    return path.parent / Path(tail[name + 16 : name + 16 + size].decode(errors="replace")).name
+
+
+def _is_plain_array(path: Path, kind: str) -> bool:
+    return kind == "npy" or (kind == "npz" and holds_plain_arrays(array_names(path)))
+
+
 def survey(root: Path) -> Folder:
     folder = Folder()
     if root.is_file():
         kind = sniff(root)
+        if kind is None and root.suffix.lower() in ARCHIVE_SUFFIXES:
+            raise InputError(f"{root} is an archive. Unpack it first, and give the folder.")
         if kind is None:
             raise InputError(
                 f"{root} is not a recording that mijax reads: EDF, BDF, GDF, BrainVision (.vhdr), EEGLAB (.set), FIF, "
-                "XDF, BCI2000, MATLAB, .npz or a table as text."
+                "XDF, BCI2000, MATLAB, NumPy or a table as text."
             )
         folder.recordings[root] = kind
         folder.event_tables = [path for path in root.parent.iterdir() if recording_stem(path)]
@@ -145,10 +170,16 @@ def survey(root: Path) -> Folder:
             folder.event_tables.append(path)
         elif kind := sniff(path):
             folder.recordings[path] = kind
-        elif path.suffix.lower() in (".zip", ".gz", ".tar", ".7z", ".rar"):
+        elif path.suffix.lower() in ARCHIVE_SUFFIXES:
             folder.archives.append(path)
         elif path.suffix.lower() in UNREAD_SUFFIXES:
             folder.unread.append(path)
+    for later_part in [_next_part(path) for path, kind in folder.recordings.items() if kind == "fif"]:
+        folder.recordings.pop(later_part or root, None)  # MNE reads it together with the first part.
+    arrays = [path for path, kind in folder.recordings.items() if _is_plain_array(path, kind)]
+    if arrays and any(may_be_recording(path, kind) for path, kind in folder.recordings.items() if path not in arrays):
+        folder.derived = arrays
+        folder.recordings = {path: kind for path, kind in folder.recordings.items() if path not in set(arrays)}
     headers = {path.parent for path, kind in folder.recordings.items() if kind == "vhdr"}
     folder.unread = [
         path for path in folder.unread if path.parent not in headers or path.suffix.lower() not in (".eeg", ".dat")
@@ -163,7 +194,10 @@ def may_be_recording(path: Path, kind: str) -> bool:
             head = file.read(8192).replace(b"\0", b"")
         return len(head) > 1000 and sum(map(head.count, b"0123456789")) > 0.3 * len(head)
     if kind == "npz":  # an export names its own subjects
-        return "etyp" in array_names(path)
+        return "etyp" in (names := array_names(path)) or holds_plain_arrays(names)
+    if kind == "npy":  # Labels have one axis, and the header gives the shape.
+        with path.open("rb") as file:
+            return re.search(rb"'shape': \(\d+, (?!1\))\d", file.read(256)) is not None
     if kind == "mat":
         from mijax.reading.formats.mat_variables import holds_signals
 

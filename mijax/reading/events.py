@@ -8,7 +8,7 @@ import numpy as np
 from mijax.errors import InputError
 from mijax.reading.channels.markers import looks_like_marker
 from mijax.reading.options import ReadOptions
-from mijax.reading.recording import NO_LABEL, UNLABELLED_CUE, Event, Recording, Unusable, code_text
+from mijax.reading.recording import NO_LABEL, SAME_CUE_SECONDS, UNLABELLED_CUE, Event, Recording, Unusable, code_text
 from mijax.reading.usual_events import usual_classes
 from mijax.text import natural_key
 from mijax.trials.names import is_electrode, known_class
@@ -16,7 +16,6 @@ from mijax.trials.paradigms import MOTOR_IMAGERY
 
 GDF_CLASSES = {"769": "left", "770": "right", "771": "feet", "772": "tongue"}
 GDF_WITHHELD = "783"
-SAME_CUE_SECONDS = 0.02
 MOST_LOOKED_AT = 16  # channels, for markers
 
 
@@ -80,8 +79,9 @@ def _likely_markers(recording: Recording) -> str:
 def _without_cues(recording: Recording) -> Unusable:
     path = recording.path
     words = [path.parent.name, path.stem, *re.split(r"[\W\d_]+", path.stem)]
-    per_class = " One file per class is not enough, since it does not tell where trials begin." * any(
-        map(known_class, words)
+    per_class = (
+        " One file per class is not enough, since it does not tell where trials begin. A file per trial is."
+        * any(map(known_class, words))
     )
     return Unusable(
         f"{path} has no cues: no annotations, no trigger, and no events table ({path.stem}_events.csv or "

@@ -8,7 +8,7 @@ from pathlib import Path
 from mijax.errors import InputError
 from mijax.reading.options import ReadOptions
 from mijax.reading.text.delimited import read_table
-from mijax.text import naturally_sorted
+from mijax.text import natural_key, naturally_sorted
 from mijax.trials.names import known_class
 
 FILE_COLUMNS = ("file", "path", "filename", "file name")
@@ -112,6 +112,40 @@ def _from_folders(files: list[Path], root: Path) -> dict[Path, Identity] | None:
         entries.setdefault(parts[0], []).append(parts[1])
     order = {subject: naturally_sorted(names) for subject, names in entries.items()}
     return {file: Identity(_text(parts[0]), str(order[parts[0]].index(parts[1]) + 1)) for file, parts in paths.items()}
+
+
+def class_in_name(path: Path, options: ReadOptions) -> str | None:
+    """The class that a file's name gives, or else a folder just above it, as that spells it."""
+    stated = {event.rpartition("=")[2].casefold() for event in options.events or ()}
+    for name in (path.stem, *path.absolute().parts[-2:-4:-1]):
+        words = [
+            word for word in (name, *re.split(r"[\W\d_]+", name)) if known_class(word) or word.casefold() in stated
+        ]
+        if len({known_class(word) or word for word in words}) == 1:
+            return words[0]
+    return None
+
+
+def of_single_trials(files: list[Path], root: Path, options: ReadOptions) -> dict[Path, Identity]:
+    """For files of one trial each.
+
+    Folders of classes aside, the first folder is the subject and the next the session.
+    """
+    stated = {event.rpartition("=")[2].casefold() for event in options.events or ()}
+    folders = {
+        file: tuple(x for x in file.relative_to(root).parts[:-1] if not (known_class(x) or x.casefold() in stated))
+        for file in files
+        if file != root
+    }
+    while len({parts[:1] for parts in folders.values()}) == 1 and all(len(parts) > 1 for parts in folders.values()):
+        folders = {file: parts[1:] for file, parts in folders.items()}
+    if any(parts and NOT_A_SUBJECT.fullmatch(parts[0]) for parts in folders.values()):
+        return {}
+    places = {file: parts or (root.absolute().name,) for file, parts in folders.items()}
+    sessions: dict[str, list[tuple[str, ...]]] = {}
+    for subject, *rest in sorted(set(places.values()), key=lambda parts: list(map(natural_key, parts))):
+        sessions.setdefault(subject, []).append(tuple(rest))
+    return {file: Identity(_text(x[0]), str(sessions[x[0]].index(x[1:]) + 1)) for file, x in places.items()}
 
 
 def identify(files: list[Path], root: Path, options: ReadOptions, assumptions: list[str]) -> dict[Path, Identity]:

@@ -69,7 +69,7 @@ def load_trials(
             tasks.setdefault(task.casefold(), task)
         if len(tasks) > 1:
             raise InputError(
-                f"{path} holds trials of several tasks, among them {' and '.join(sorted(tasks.values()))}. "
+                f"{path} holds trials of several tasks. Its files have {', '.join(reader.tasks())}. "
                 "Choose one with --task, or name several to pool them."
             )
         size += parts[-1].trials.signals.nbytes

@@ -3,20 +3,22 @@
 import dataclasses
 from collections import Counter
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mijax.errors import InputError, unknown
-from mijax.reading.copies import find_copies
+from mijax.machine import require_memory
+from mijax.reading.copies import find_copies, find_processed_copies
 from mijax.reading.cutting import Part
 from mijax.reading.events import describe_events
 from mijax.reading.options import ReadOptions
 from mijax.reading.recording import UNLABELLED_CUE
 from mijax.text import counted, natural_key
-from mijax.trials.checks import amplitude_warnings, require_distinct, require_finite
+from mijax.trials.checks import content_warnings, dead_warning, require_finite
 from mijax.trials.dead import constant_stretches, dead_channels, spoilt
-from mijax.trials.names import class_order, known_class
+from mijax.trials.names import class_order, electrode_key, known_class
 from mijax.trials.paradigms import MOTOR_IMAGERY
 from mijax.trials.trials import Source, Trials, compact, resample
 
@@ -36,8 +38,9 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
         require_finite(part.trials)
     _match_rates(parts, options, account)
     _match_channels(parts, account)
+    _compare_references(parts, account)
     _match_spans(parts, account)
-    _drop_copies(parts, account)
+    _drop_copies(parts, account, need_labels)
     _number_within_sessions(parts)
     for part in parts:
         account.assumptions += part.trials.source.assumptions
@@ -50,17 +53,16 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
     sources = [part.trials.source for part in parts]
     trials = _concatenate(parts, account)
     trials = dataclasses.replace(trials, source=Source(name))
-    if need_labels and (repeats := require_distinct(trials)):
-        account.warnings.append(f"Exact copies of another trial of the same subject: {counted(repeats, 'trial')}.")
     datasets = {source.dataset for source in sources}
     source = Source(
         name,
         datasets.pop() if len(datasets) == 1 else None,
         all(source.original for source in sources),
         tuple(dict.fromkeys(account.assumptions)),
-        tuple(dict.fromkeys(account.warnings + amplitude_warnings(trials))),
+        tuple(dict.fromkeys(account.warnings + content_warnings(trials, need_labels))),
         dict(+account.dropped),
         options.paradigm or sources[0].paradigm,
+        options.told(),
     )
     return dataclasses.replace(trials, source=source)
 
@@ -68,6 +70,9 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
 def _match_rates(parts: list[Part], options: ReadOptions, account: Account) -> None:
     rates = Counter(part.trials.sfreq for part in parts)
     target = options.sfreq or max(rates, key=lambda rate: (rates[rate], rate))
+    if set(rates) != {target}:
+        sizes = [8 * part.trials.signals.size * target / part.trials.sfreq for part in parts]
+        require_memory(sum(sizes) + 3 * max(sizes), f"Resampling to {target:g} Hz", "Give a lower --sfreq.")
     changed: dict[float, dict[str, None]] = {}
     for part in parts:
         trials = part.trials
@@ -92,30 +97,37 @@ def _resampled(trials: Trials, target: float) -> np.ndarray:
 
 def _flag_dead(parts: list[Part], account: Account) -> None:
     dead = [dead_channels(part.trials.signals, part.trials.sfreq) for part in parts]
-    masks, counts = np.split(spoilt(np.concatenate(dead)), np.cumsum(list(map(len, dead)))[:-1]), Counter[str]()
+    masks, subjects = np.split(spoilt(np.concatenate(dead)), np.cumsum(list(map(len, dead)))[:-1]), []
     for part, mask in zip(parts, masks, strict=True):
         if mask.any():
-            counts.update(part.trials.subjects[mask].tolist())
+            subjects += part.trials.subjects[mask].tolist()
             part.trials = dataclasses.replace(part.trials, flagged=part.trials.flagged | mask)
-    if counts:
-        whose = ", ".join(f"{count} of {subject}" for subject, count in counts.most_common(6))
-        account.warnings.append(
-            f"A channel is flat or railed in {counted(counts.total(), 'trial')} ({whose}{', …' * (len(counts) > 6)}). "
-            "They are flagged: no model learns from them, but they are scored unless you give --drop-flagged."
-        )
+    if subjects:
+        account.warnings.append(dead_warning(subjects))
 
 
 def _match_channels(parts: list[Part], account: Account) -> None:
-    present = [{name.casefold() for name in part.trials.channels} for part in parts]
-    shared = [name for name in parts[0].trials.channels if all(name.casefold() in names for names in present)]
+    present = [set(map(electrode_key, part.trials.channels)) for part in parts]
+    shared = [name for name in parts[0].trials.channels if all(electrode_key(name) in names for names in present)]
     if not shared:
         raise InputError(f"{parts[0].path} and the files beside it have no channel in common. Use --channel-names.")
-    lost = {name for part in parts for name in part.trials.channels if name.casefold() not in map(str.casefold, shared)}
+    kept = set(map(electrode_key, shared))
+    lost = {name for part in parts for name in part.trials.channels if electrode_key(name) not in kept}
     if lost:
         account.warnings.append(f"Left out, since not every file has them: {', '.join(sorted(lost, key=natural_key))}.")
     for part in parts:
         if list(part.trials.channels) != shared:
             part.trials = part.trials.pick(shared)
+
+
+def _compare_references(parts: list[Part], account: Account) -> None:
+    examples = {part.reference.casefold(): part for part in reversed(parts) if part.reference}
+    if len(examples) > 1:
+        listed = "; ".join(f"{part.reference} in {part.path}" for part in reversed(examples.values()))
+        account.warnings.append(
+            f"The files state different references ({listed}), so channels of one name hold different signals. They "
+            "are pooled all the same. Re-reference them alike first."
+        )
 
 
 def _match_spans(parts: list[Part], account: Account) -> None:
@@ -135,13 +147,16 @@ def _match_spans(parts: list[Part], account: Account) -> None:
             part.trials = dataclasses.replace(trials, signals=trials.signals[window], eog=eog, tmin=tmin)
 
 
-def _drop_copies(parts: list[Part], account: Account) -> None:
-    originals = find_copies(parts)
-    for number, original in originals.items():
-        copy = parts[number]
-        account.warnings.append(f"{copy.path} is the same recording as {original}, which was used instead.")
-        account.dropped["the recording is present twice"] += len(copy.trials)
-    parts[:] = [part for number, part in enumerate(parts) if number not in originals]
+def _drop_copies(parts: list[Part], account: Account, need_labels: bool) -> None:
+    def drop(originals: dict[int, Path], relation: str) -> None:
+        for number, original in originals.items():
+            account.warnings.append(f"{parts[number].path} {relation} {original}, which was used instead.")
+            account.dropped["the recording is present twice"] += len(parts[number].trials)
+        parts[:] = [part for number, part in enumerate(parts) if number not in originals]
+
+    drop(find_copies(parts), "is the same recording as")
+    if need_labels:  # Someone who only predicts may well want to compare a recording with its cleaned copy.
+        drop(find_processed_copies(parts, account.warnings), "seems to be a filtered or cleaned copy of")
 
 
 def _number_within_sessions(parts: list[Part]) -> None:

@@ -16,7 +16,7 @@ from mijax.reading.cutting import Part, cut
 from mijax.reading.formats.via_mne.files import from_mne
 from mijax.reading.merging import Account, merge
 from mijax.reading.options import ReadOptions
-from mijax.reading.recording import Recording, Unusable, set_recorded_rate
+from mijax.reading.recording import Event, Recording, Unusable, set_recorded_rate
 from mijax.trials.trials import Source, Trials
 
 MOABB_DATASETS = {"BNCI2014_001": "bciiv2a", "BNCI2014_004": "bciiv2b", "PhysionetMI": "eegmmidb"}
@@ -30,6 +30,7 @@ def from_epochs(epochs: Any, subjects: Any, sessions: Any, stated: dict[str, Any
     recording = from_mne(epochs, Path("mne.Epochs"), options)
     set_recorded_rate(recording, options)
     recording.classes = {event.code: event.code for event in recording.events}
+    recording.subject = recording.session = "1"  # Each trial gets its own below.
     part = cut(recording, options, need_labels=True)
     columns: dict[str, Any] = {}
     for name, values in (("subjects", np.asarray(subjects)), ("sessions", np.asarray(sessions))):
@@ -38,6 +39,14 @@ def from_epochs(epochs: Any, subjects: Any, sessions: Any, stated: dict[str, Any
         columns[name] = values[part.trials.numbers] if values.ndim else values
     trials = dataclasses.replace(part.trials, numbers=None, **columns)
     return merge([Part(part.path, trials, dropped=part.dropped)], "mne.Epochs", options, Account())
+
+
+def epochs_as_array(epochs: Any) -> tuple[np.ndarray, list[str], float, float]:
+    """All channels of all epochs in µV, with their names, the rate and the time of the first sample."""
+    epochs = epochs if epochs.preload else epochs.copy().load_data()
+    recording = from_mne(epochs, Path("mne.Epochs"), ReadOptions())
+    positions = [position for position in range(len(recording.channels)) if position not in recording.auxiliary]
+    return recording.read(positions), [recording.channels[p] for p in positions], recording.sfreq, epochs.tmin
 
 
 def from_moabb(signals: Any, labels: Any, metadata: Any, facts: dict[str, Any]) -> Trials:
@@ -94,7 +103,7 @@ def load_moabb(name: str, options: ReadOptions, subjects: Sequence[str] | None) 
 
 
 def _cautions(name: str, dataset: Any, options: ReadOptions, marks_artefacts: bool) -> list[str]:
-    seconds, end, found = dataset.interval[1] - dataset.interval[0], options.trial_span[1], []
+    seconds, end, found = dataset.interval[1] - max(dataset.interval[0], 0), options.trial_span[1], []
     if end > seconds + 1e-6:
         found.append(
             f"The task of {name} lasts {seconds:g} s, and trials are cut until {end:g} s (--span, --segments)."
@@ -107,12 +116,16 @@ def _cautions(name: str, dataset: Any, options: ReadOptions, marks_artefacts: bo
 
 
 def _moabb_run(raw: Any, dataset: Any, path: Path, options: ReadOptions) -> Recording:
-    """MOABB's annotations are at the cue, and its stimulus channel at the trial's start."""
+    """MOABB's stimulus channel marks an event, and its annotations lie at the start of `interval` from there.
+
+    An interval that starts later starts at the cue. One that starts earlier only adds a baseline before it.
+    """
     recording = from_mne(raw, path, options)
-    events = [event for event in recording.events if event.code in dataset.event_id]
+    baseline = -min(int(dataset.interval[0] * recording.sfreq), 0)
+    events = [Event(e.sample + baseline, e.code) for e in recording.events if e.code in dataset.event_id]
     if not events:
         names = {str(code): name for name, code in dataset.event_id.items()}
-        delay = round(dataset.interval[0] * recording.sfreq)
+        delay = round(max(dataset.interval[0], 0) * recording.sfreq)
         marks = (event for event in recording.events if event.code in names)
         events = [dataclasses.replace(event, sample=event.sample + delay, code=names[event.code]) for event in marks]
     marked = {event.sample for event in recording.events if event.code == MOABB_ARTEFACT}

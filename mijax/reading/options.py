@@ -23,6 +23,19 @@ from mijax.trials.names import DEFAULT_CHANNELS
 from mijax.trials.paradigms import MOTOR_IMAGERY, PARADIGMS, Paradigm
 
 PATH_OPTIONS = ("manifest", "events_table")
+# These say what a lab's files cannot, and so hold for its next files too.
+TOLD_OPTIONS = (
+    "sfreq",
+    "recorded_sfreq",
+    "tmin",
+    "units",
+    "channel_names",
+    "channels",
+    "events",
+    "marker_column",
+    "stream",
+    "task",
+)
 MICROVOLTS = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "nv": 1e-3, "mv": 1e3, "v": 1e6}
 _rate = number(lambda x: 1 <= x <= 1e6, "a rate in Hz, from 1 to 1,000,000")
 
@@ -89,6 +102,9 @@ class ReadOptions:
 
     def stated(self) -> dict[str, Any]:
         return stated_fields(self)
+
+    def told(self) -> dict[str, Any]:
+        return {name: value for name, value in self.stated().items() if name in TOLD_OPTIONS}
 
     def covering(self, segments: Iterable[Range]) -> "ReadOptions":
         """With a span that holds these segments, and for motor imagery the default span too."""

@@ -1,6 +1,7 @@
 """A file or folder → its recordings, each with subject, session and cues."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Iterator, Sequence
@@ -9,16 +10,27 @@ from pathlib import Path
 from mijax.errors import InputError, unknown
 from mijax.reading import formats
 from mijax.reading.discovery import Folder, may_be_recording, sniff, survey
-from mijax.reading.formats.eegmmidb import wanted_runs
+from mijax.reading.formats.eegmmidb import resembles, wanted_runs
 from mijax.reading.formats.request import Request
-from mijax.reading.identity import HOW_TO_TELL, Identity, identify, known_scheme, read_manifest, task_of
+from mijax.reading.identity import (
+    HOW_TO_TELL,
+    Identity,
+    class_in_name,
+    identify,
+    known_scheme,
+    of_single_trials,
+    read_manifest,
+    task_of,
+)
 from mijax.reading.merging import Account
 from mijax.reading.options import ReadOptions
-from mijax.reading.recording import Recording, Unusable, set_recorded_rate
+from mijax.reading.recording import Event, Recording, Unusable, set_recorded_rate
 from mijax.reading.text.event_tables import read_events, recording_stem
 from mijax.text import counted, naturally_sorted
 from mijax.trials.names import same_name
 from mijax.trials.trials import Trials
+
+LONGEST_TRIAL_SECONDS = 12.0  # A file without cues is one trial up to this length, or up to twice the span.
 
 
 @contextlib.contextmanager
@@ -63,6 +75,10 @@ class Reader:
         self.passed_over += [
             Unusable(f"{path} is in a format that mijax does not read.") for path in self._folder.unread
         ]
+        self.passed_over += [
+            Unusable(f"{path} is an array beside recordings. To read it instead, give it a folder of its own.")
+            for path in self._folder.derived
+        ]
         self._identities = self._identify()
         self._files = self._chosen(subjects)
 
@@ -94,8 +110,8 @@ class Reader:
             for name in (name for name in self.options.task if name.casefold() not in present):
                 raise unknown("task", name, sorted(present.values()) or ["none, since no file's name has task-"])
             files = [path for path in files if (tasks[path] or "").casefold() in map(str.casefold, self.options.task)]
-        schemes = {path: known_scheme(path) for path in files}
-        runs = {path: int(s.run or 0) for path, s in schemes.items() if s and s.dataset == "eegmmidb"}
+        chosen, runs = set(files), self._physionet_runs if self.options.runs or self._is_physionet else {}
+        runs = {path: run for path, run in runs.items() if path in chosen}
         wanted = wanted_runs(self.options, set(runs.values()))
         if others := [path for path, run in runs.items() if run not in wanted]:
             listed = ", ".join(map(str, sorted(wanted)))
@@ -111,13 +127,38 @@ class Reader:
                 raise unknown("subject", subject, naturally_sorted(names.values()))
         return [path for path in files if path not in names or any(same_name(names[path], s) for s in subjects)]
 
+    @functools.cached_property
+    def _physionet_runs(self) -> dict[Path, int]:
+        """The run of each file that is named like one of PhysioNet's."""
+        schemes = {path: known_scheme(path) for path in self._folder.recordings}
+        return {path: int(s.run or 0) for path, s in schemes.items() if s and s.dataset == "eegmmidb"}
+
+    @functools.cached_property
+    def _is_physionet(self) -> bool:
+        """Going by the first of those files that can be read."""
+        for path in self._physionet_runs:
+            request = Request(path, self._folder.recordings[path], self.options, None, lambda name: [])
+            with contextlib.suppress(InputError), blaming(path):
+                content = formats.read(request)
+                return isinstance(content, Trials) or any(map(resembles, content))
+        return True
+
+    def _scheme(self, path: Path) -> Identity | None:
+        scheme = known_scheme(path)
+        own = scheme and scheme.dataset == "eegmmidb" and not self._is_physionet
+        return dataclasses.replace(scheme, dataset=None) if scheme and own else scheme
+
+    def tasks(self) -> list[str]:
+        """The BIDS tasks that the files' names hold."""
+        return sorted({task.casefold(): task for path in self._files if (task := task_of(path))}.values())
+
     def __iter__(self) -> Iterator[Recording | Trials]:
         for path in self._files:
             kind = self._folder.recordings[path]
             if self.options.pattern and path not in self._identities and kind != "npz":
                 self.passed_over.append(Unusable(f"{path} does not match --pattern."))
                 continue
-            request = Request(path, kind, self.options, known_scheme(path), functools.partial(self._nearby, path))
+            request = Request(path, kind, self.options, self._scheme(path), functools.partial(self._nearby, path))
             try:
                 with blaming(path):
                     content = formats.read(request)
@@ -144,8 +185,16 @@ class Reader:
         return InputError(f"{self.root} holds no recording with trials that mijax can read.{hint}")
 
     def _completed(self, recording: Recording, scheme: Identity | None) -> Recording:
-        path = recording.path
-        identity = self._identities.get(path)
+        path, named = recording.path, self._identities.get(recording.path)
+        table = (named and named.events) or self.options.events_table or self._events_table(path)
+        set_recorded_rate(recording, self.options)
+        identity = Identity(recording.subject) if recording.subject else named
+        if (
+            not table
+            and self._mark_single_trial(recording)
+            and not (self.options.pattern or self.options.manifest or scheme)
+        ):
+            identity = self._single_trials.get(path, identity)
         if identity is None:
             if self.need_labels:
                 raise InputError(f"Cannot tell whose recording {path} is. {HOW_TO_TELL}")
@@ -154,8 +203,6 @@ class Reader:
         # A file that holds several sessions knows them better than a guess from its folder.
         recording.session = recording.session or identity.session or "1"
         recording.dataset = recording.dataset or (scheme.dataset if scheme else None)
-        set_recorded_rate(recording, self.options)
-        table = identity.events or self.options.events_table or self._events_table(path)
         if table and recording.tmin is None:
             with blaming(Path(table)):
                 events = read_events(Path(table), recording, self.need_labels)
@@ -163,8 +210,32 @@ class Reader:
                 seconds = recording.samples / recording.sfreq
                 raise InputError(f"{table}: no event lies within the {seconds:g} s of {path.name}. Are onsets seconds?")
             own = {event.code for event in events} <= set(recording.classes or ())
-            recording.events, recording.classes = events, recording.classes if own else None
+            if recording.replace_events(events, Path(table)) and not own:
+                recording.classes = None
         return recording
+
+    def _mark_single_trial(self, recording: Recording) -> bool:
+        """Gives a short file without cues the class in its name, if it has one."""
+        longest = max(LONGEST_TRIAL_SECONDS, 2 * self.options.trial_span[1]) * recording.sfreq
+        if recording.events or recording.tmin is not None or recording.samples > longest:
+            return False
+        if (name := class_in_name(recording.path, self.options)) is None:
+            return False
+        recording.events = [Event(round(-(self.options.tmin or 0) * recording.sfreq), name)]
+        start = " that starts at the cue (--tmin)" if self.options.tmin is None else ""
+        recording.assumptions.append(f"Each short file is taken to be one trial{start}, of the class in its path.")
+        return True
+
+    @functools.cached_property
+    def _single_trials(self) -> dict[Path, Identity]:
+        notes = self.account.assumptions
+        notes[:] = [note for note in notes if not note.startswith("Each folder")]
+        notes.append(
+            "Each folder is taken to be a subject, and its subfolders, in order of name, sessions (--pattern)."
+        )
+        return of_single_trials(
+            [path for path in self._folder.recordings if class_in_name(path, self.options)], self.root, self.options
+        )
 
     @functools.cached_property
     def _tables(self) -> dict[tuple[Path, str | None], Path]:

@@ -1,6 +1,7 @@
 """What a format's reader returns: a file's content, before channels are chosen and trials are cut."""
 
 import bisect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,9 @@ from mijax.reading.options import MICROVOLTS, ReadOptions
 
 NO_LABEL = ""
 UNLABELLED_CUE = "?"  # as an event's code, or as a class in --events
+# EEGLAB, ERPLAB, MNE and BrainVision mark so where a recording was cut or resumed.
+BOUNDARY = re.compile(r"(?i)(bad |edge )?boundary|-99(\.0*)?|bad_acq_skip|new segment/.*")
+SAME_CUE_SECONDS = 0.02
 IN_A_BREAK = "its cue falls in a pause, a gap or outside the recording"
 
 
@@ -25,13 +29,25 @@ class Unusable(InputError):
 
 @dataclass(frozen=True)
 class Event:
-    sample: int  # 0-based; of cut trials, the trial's index
+    """Something that a recording marks. Lengths count samples.
+
+    Attributes:
+        sample: Where it is, counted from 0. Of trials that are already cut, it is the trial's index.
+        length: The distance to the end of its trial, where the file's layout shows that.
+        duration: How long the file says that it lasts, or 0. That may be the task, or only the cue's display.
+        held: How long its label lasts, where labels stand on every row.
+        origin: The column, channel or stream that it came from.
+        problem: Why it cannot be a trial.
+    """
+
+    sample: int
     code: str
     flagged: bool = False
-    length: float = np.inf  # samples to the end of its trial, where the file tells
-    held: int = 0  # samples, of a label that stands on every row
-    origin: str = ""  # the column, channel or stream that it came from
-    problem: str | None = None  # why it cannot be a trial
+    length: float = np.inf
+    duration: float = 0.0
+    held: int = 0
+    origin: str = ""
+    problem: str | None = None
 
 
 @dataclass
@@ -72,6 +88,8 @@ class Recording:
     sensors: list[int] = field(default_factory=list)  # likewise, but going only by their names
     bad: list[int] = field(default_factory=list)  # marked so in the file
     unit: float | None = None  # µV per stored value, if the file or its format states one
+    reference: str | None = None  # A sidecar may state what the channels were measured against.
+    row_samples: np.ndarray | None = None  # If rows of a table were left out, this has each row's sample, or -1.
     text_columns: list[str] = field(default_factory=list)  # besides the channels, what might hold cues
     timeline: Timeline = field(default_factory=Timeline)
     gaps: list[tuple[int, int]] = field(default_factory=list)  # [start, stop): no trial may span one
@@ -93,10 +111,44 @@ class Recording:
             line.firsts.append(sample)
             self.gaps.append((sample, sample))
 
-    def event_at(self, seconds: float, code: str) -> Event:
+    def event_at(self, seconds: float, code: str, duration: float = 0.0) -> Event:
         """At so many seconds after the first sample, pauses included."""
         sample, recorded = self.timeline.sample_at(seconds * self.sfreq)
-        return Event(sample, code, problem=None if recorded else IN_A_BREAK)
+        return Event(sample, code, duration=duration * self.sfreq, problem=None if recorded else IN_A_BREAK)
+
+    def event_in_row(self, row: int, code: str, duration: float = 0.0) -> Event:
+        """At a sample as the file counts them."""
+        known = self.row_samples is not None and 0 <= row < len(self.row_samples)
+        sample = int(self.row_samples[row]) if self.row_samples is not None and known else row
+        return Event(sample, code, duration=duration * self.sfreq, problem=IN_A_BREAK if known and sample < 0 else None)
+
+    def replace_events(self, events: list[Event], source: Path) -> bool:
+        """Takes the events of a file beside the recording, with a warning if its own contradict them.
+
+        False if it keeps its own, because the others do not fit into it.
+        """
+        shared = {event.code for event in events} & {event.code for event in self.events}
+        own, placed = {(e.code, e.sample) for e in self.events}, [e for e in events if not e.problem]
+        reach = max(round(SAME_CUE_SECONDS * self.sfreq), 1)
+        differing = sum(
+            not any((event.code, event.sample + shift) in own for shift in range(-reach, reach + 1))
+            for event in placed
+            if event.code in shared
+        )
+        outside = sum(not 0 <= event.sample <= self.samples for event in placed)
+        stale = outside > len(placed) / 10
+        if stale:
+            self.warnings.append(
+                f"{outside:,} of the {len(placed):,} events in {source} lie outside {self.path.name}, so they may be "
+                f"for another rate or another cut of it. {'Its own events are' if differing else 'The rest are'} used."
+            )
+        elif differing:
+            self.warnings.append(
+                f"{source} is used, but {differing:,} of its events disagree with those in {self.path.name} itself."
+            )
+        if not (stale and differing):
+            self.events = events
+        return self.events is events
 
 
 def reader_of(signals: np.ndarray, to_microvolts: float = 1.0) -> Callable[[list[int]], np.ndarray]:

@@ -10,7 +10,7 @@ from mijax.planning.plan import Job, Plan
 from mijax.planning.units import among_workers, divide, lane_slots, units_of
 from mijax.running.hardware import Hardware, find_hardware, hardware_warnings, settle_conv
 from mijax.running.hosts import launch_warnings, own_share
-from mijax.running.parent import worker_count
+from mijax.running.parent import require_room_for_lanes, worker_bytes, worker_count
 from mijax.settings.compute import Compute
 from mijax.storage.directory import RunDirectory
 
@@ -51,11 +51,21 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     wanted = any(job.blueprint.architecture.kernels is Kernels.NATIVE for job in jobs)
     conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)
     width = compute.lane_width or (1 if hardware.kind == "cores" else LANE_WIDTHS[-1])
+    if hardware.on_cpu and not array:
+        require_room_for_lanes(jobs, compute.lane_width or 1)
     tasks = [
-        _task(plan, share, min(hardware.workers, len(share)) if array else worker_count(share, hardware), width, conv)
+        _task(
+            plan,
+            share,
+            min(hardware.workers, len(share)) if array else worker_count(share, hardware, width),
+            width,
+            conv,
+        )
         for share in divide(jobs, min(array.tasks, len(jobs)) if array else 1)
     ]
-    return Forecast(hardware, len(jobs), shapes, tasks, max(job.worker_bytes for job in jobs), conv if wanted else None)
+    return Forecast(
+        hardware, len(jobs), shapes, tasks, worker_bytes(jobs, compute.lane_width or 1), conv if wanted else None
+    )
 
 
 def _shape_row(unit: list[Job]) -> tuple[str, str, int | None, int]:

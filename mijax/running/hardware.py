@@ -1,16 +1,14 @@
 """Finds the cores or accelerators, and sets a worker up for each."""
 
 import contextlib
-import importlib.util
 import os
 import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import metadata
 from multiprocessing.connection import Connection
 
 from mijax.errors import InputError
-from mijax.machine import allowed_cores, core_count
+from mijax.machine import allowed_cores, core_count, has_plugin
 from mijax.ops.native.build import BuildError, find_compiler, load_library
 from mijax.running.processes import started
 
@@ -63,12 +61,6 @@ def _simulated_devices() -> int:
     flags = dict(flag.partition("=")[::2] for flag in os.environ.get("XLA_FLAGS", "").split())
     stated = flags.get("--xla_force_host_platform_device_count") or os.environ.get("JAX_NUM_CPU_DEVICES", "")
     return int(stated) if stated.isdecimal() else 0
-
-
-def has_plugin() -> bool:
-    """Whether JAX has one for any accelerator."""
-    plugins = metadata.entry_points(group="jax_plugins")
-    return bool(plugins) or any(importlib.util.find_spec(name) for name in ("jax_plugins", "libtpu"))
 
 
 def main(link: Connection) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mijax.planning.plan import Job
-from mijax.planning.units import divide
+from mijax.planning.units import share_of
 from mijax.settings.compute import Compute
 
 # In order of precedence: within SLURM, mpirun starts its daemons by srun, and its ranks inherit that step's variables.
@@ -49,7 +49,7 @@ def find_hosts(compute: Compute) -> Hosts:
 def own_share(jobs: Sequence[Job], compute: Compute) -> Share:
     """It ignores what is finished, so a part that is run again gets the same jobs."""
     hosts, (shard, shards) = find_hosts(compute), compute.part()
-    own = divide(divide(jobs, shards)[shard - 1], hosts.count)[hosts.rank]
+    own = share_of(share_of(jobs, shard - 1, shards), hosts.rank, hosts.count)
     split = f"{shards}x{hosts.count}" if min(shards, hosts.count) > 1 else str(shards * hosts.count)
     return Share(own, (shard - 1) * hosts.count + hosts.rank + 1, split)
 

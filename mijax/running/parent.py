@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import IO, Any, assert_never
 
 from mijax.engine.blueprint import Blueprint, Kernels
-from mijax.errors import RunError
+from mijax.errors import InputError, RunError
 from mijax.files import writing_to
-from mijax.machine import allowed_cores, memory_bytes
+from mijax.machine import allowed_cores, memory_bytes, require_memory
+from mijax.planning import costs
 from mijax.planning.plan import Job, Plan
+from mijax.planning.units import units_of
 from mijax.running import messages
 from mijax.running.hardware import Hardware, environments, find_hardware, hardware_warnings, settle_conv
 from mijax.running.hosts import Share, launch_warnings, launched, own_share
@@ -69,8 +71,19 @@ def fetch_weights(jobs: Sequence[Job]) -> None:
         method.fetch()
 
 
-def execute(plan: Plan, out: Path, pool: WorkerPool, watch: Watcher, command: str, share: Share | None = None) -> bool:
-    """Trains the missing jobs of `share`, by default this process's own. True if the study is then complete."""
+def execute(
+    plan: Plan,
+    out: Path,
+    pool: WorkerPool,
+    watch: Watcher,
+    command: str,
+    share: Share | None = None,
+    locks: contextlib.ExitStack | None = None,
+) -> bool:
+    """Trains the missing jobs of `share`, by default this process's own. True if the study is then complete.
+
+    Given `locks`, the folder stays claimed until the caller closes those.
+    """
     directory, manifest, compute = RunDirectory(out), make_manifest(plan, command), pool.compute
     share = share or own_share(plan.jobs, compute)
 
@@ -79,9 +92,11 @@ def execute(plan: Plan, out: Path, pool: WorkerPool, watch: Watcher, command: st
 
     with writing_to(out), contextlib.ExitStack() as stack:
         directory.require_usable()
+        if pool.hardware.on_cpu:
+            require_room_for_lanes(share.jobs, compute.lane_width or 1)
         fetch_weights(share.jobs)
         try:
-            part = stack.enter_context(directory.claimed(manifest, share.part, share.split, share.jobs))
+            part = (locks or stack).enter_context(directory.claimed(manifest, share.part, share.split, share.jobs))
         except PartTakenError:
             if not (compute.shard and (ranks := launched()) and ranks.count > 1):
                 raise
@@ -97,15 +112,26 @@ def execute(plan: Plan, out: Path, pool: WorkerPool, watch: Watcher, command: st
         try:
             _Dispatcher(plan, status, directory, pool, part).run(merge, watch)
         except BaseException:
-            with contextlib.suppress(OSError, RunError):
+            with contextlib.suppress(OSError, InputError, RunError):
                 merge()
             raise
         merge()
     return len(directory.finished(manifest)) == len(plan.jobs)
 
 
-def worker_count(jobs: Sequence[Job], hardware: Hardware) -> int:
-    needed = max(job.worker_bytes for job in jobs) if hardware.on_cpu else 1  # an accelerator has its own memory
+def worker_bytes(jobs: Sequence[Job], lane_width: int) -> float:
+    """The most memory that one worker on a CPU takes. A unit fills no more lanes than it has jobs."""
+    units = units_of(jobs)
+    return max((costs.worker_bytes(u[0].blueprint, u[0].size, min(lane_width, len(u))) for u in units), default=0.0)
+
+
+def require_room_for_lanes(jobs: Sequence[Job], lane_width: int) -> None:
+    needed = worker_bytes(jobs, lane_width) - costs.RUNTIME_BYTES
+    require_memory(needed, f"Training up to {lane_width:,} jobs at once", "Give a lower --lane-width.")
+
+
+def worker_count(jobs: Sequence[Job], hardware: Hardware, lane_width: int = 1) -> int:
+    needed = worker_bytes(jobs, lane_width) if hardware.on_cpu else 1  # An accelerator has its own memory.
     return max(min(hardware.workers, len(jobs), int(0.8 * memory_bytes() // needed)), 1)
 
 
@@ -115,7 +141,7 @@ class _Dispatcher:
     def __init__(self, plan: Plan, status: Status, directory: RunDirectory, pool: WorkerPool, part: str) -> None:
         self.plan, self.status, self.directory, self.pool, self.part = plan, status, directory, pool, part
         missing = list(status.missing.values())
-        self.workers = worker_count(missing, pool.hardware) if missing else 0
+        self.workers = worker_count(missing, pool.hardware, pool.compute.lane_width or 1) if missing else 0
         take_turns = pool.hardware.kind == "cores" and (pool.compute.lane_width or 1) == 1
         self.scheduler = Scheduler(missing, self.workers, take_turns, status.remaining)
         self._shape_of: dict[int, Blueprint] = {}

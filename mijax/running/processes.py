@@ -18,6 +18,7 @@ from typing import Any
 import cloudpickle
 
 from mijax.errors import InputError, RunError
+from mijax.files import out_of_space
 
 
 class Child:
@@ -30,8 +31,9 @@ class Child:
             "import signal as s, sys; [s.signal(n, s.SIG_IGN) for n in (s.SIGINT, s.SIGTERM, s.SIGUSR2)]; "
             f"sys.path[:] = {list(map(str, sys.path))!r}; from mijax.running.processes import serve; serve()"
         )
+        # Without -P, a file of the user's such as signal.py would be imported in place of Python's own.
         self.process = subprocess.Popen(
-            [sys.executable, "-c", start, module, str(far_end.fileno())],
+            [sys.executable, "-P", "-c", start, module, str(far_end.fileno())],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             env=os.environ | {"JAX_ENABLE_X64": "0"} | environment,
@@ -82,6 +84,17 @@ def run_on(cores: list[int]) -> None:
             os.sched_setaffinity(int(thread), cores)
 
 
+def explained(error: Exception) -> InputError | RunError:
+    """A child's failure as its parent reports it."""
+    if isinstance(error, InputError | RunError):
+        return error
+    if out_of_space(error):
+        return RunError(f"Cannot write: {str(error)[:300]}. Free some disk space, then run the same command again.")
+    if isinstance(error, OSError):
+        return RunError(f"A worker could not go on: {str(error)[:300]}. Mend that, then run the same command again.")
+    return RunError("".join(traceback.format_exception(error)))
+
+
 def serve() -> None:
     """A child's main function."""
     threading.Thread(target=_exit_with_parent, daemon=True).start()
@@ -94,14 +107,7 @@ def serve() -> None:
     except (EOFError, ConnectionError):
         pass
     except Exception as error:
-        if isinstance(error, OSError) or any(
-            text in str(error) for text in ("No space left", "File too large", "quota")
-        ):
-            link.send(
-                RunError(f"Cannot write: {str(error)[:300]}. Free some disk space, then run the same command again.")
-            )
-        else:
-            link.send(error if isinstance(error, InputError | RunError) else RunError(traceback.format_exc()))
+        link.send(explained(error))
     os._exit(0)
 
 

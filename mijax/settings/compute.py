@@ -50,7 +50,7 @@ class Compute:
         return parse_request(self.slurm) if self.slurm else None
 
     def part(self) -> tuple[int, int]:
-        match = re.fullmatch(r"([0-9]+)/([0-9]+)", self.shard or "1/1")
+        match = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", self.shard or "1/1")
         if not match or not 1 <= int(match[1]) <= int(match[2]):
-            raise InputError(f"--shard {self.shard}: write I/N with I from 1 to N, such as 1/4.")
+            raise InputError(f"--shard {self.shard}: write I/N with I from 1 to N, and N below a billion, such as 1/4.")
         return int(match[1]), int(match[2])

@@ -1,11 +1,14 @@
 """A finished job on disk: `job.json`, its test predictions, and its weights in Orbax's format."""
 
+import contextlib
 import functools
 import hashlib
 import json
 import logging
 import os
 import shutil
+import tempfile
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,6 +22,7 @@ from mijax.version import __version__
 FORMAT = 1
 RECORD, ARRAYS, PREDICTIONS = "job.json", "arrays", "predictions.csv"
 REMEDY = "Restore it from a copy, or delete the checkpoint's folder and run its study again."
+UNMERGED = "ocdbt.process_0"  # Orbax writes here first, and then merges it into the folder above.
 Arrays = dict[str, dict[str, np.ndarray]]  # "weights" and "scaling"
 
 
@@ -40,17 +44,40 @@ def checkpointer() -> Any:
     return ocp.PyTreeCheckpointer()
 
 
+@contextlib.contextmanager
+def _plainly_named(folder: Path) -> Iterator[Path]:
+    """A place to write `folder`. Orbax takes brackets in a path for a pattern, and then leaves its files unmerged."""
+    if not set(str(folder)) & set("[]*?{}"):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        yield Path(scratch, ARRAYS)
+        shutil.copytree(Path(scratch, ARRAYS), folder)
+
+
+def _restored(folder: Path) -> Any:
+    """The first releases left the files unmerged in a path with brackets. Their one part is then read as the whole."""
+    if (folder / "manifest.ocdbt").exists() or not (folder / UNMERGED).is_dir():
+        return checkpointer().restore(folder)
+    with tempfile.TemporaryDirectory() as scratch:
+        whole = shutil.copytree(folder, Path(scratch, ARRAYS))
+        shutil.copytree(folder / UNMERGED, whole, dirs_exist_ok=True)
+        return checkpointer().restore(whole)
+
+
 def write_checkpoint(folder: Path, record: dict[str, Any], arrays: Arrays, predictions: str) -> None:
     """The folder appears whole or not at all."""
     temporary = temporary_beside(folder.absolute())
     try:
         temporary.mkdir()
         stored = {group: {name.replace("/", "."): x for name, x in values.items()} for group, values in arrays.items()}
-        checkpointer().save(temporary / ARRAYS, stored)
+        with _plainly_named(temporary / ARRAYS) as target:
+            checkpointer().save(target, stored)
         write_text(temporary / PREDICTIONS, predictions)
         files = sorted(path for path in (temporary / ARRAYS).rglob("*") if path.is_file())
         checksums = {path.relative_to(temporary).as_posix(): _checksum(path) for path in files}
-        write_json(temporary / RECORD, {"format": FORMAT, **record, "checksums": checksums})
+        sums = {"checksums": checksums, "predictions_checksum": _checksum(temporary / PREDICTIONS)}
+        write_json(temporary / RECORD, {"format": FORMAT, **record, **sums})
         if folder.exists():  # a damaged one, whose job was done again
             shutil.rmtree(folder)
         os.rename(temporary, folder)
@@ -74,7 +101,7 @@ def read_versioned(path: Path, newest: int, required: tuple[str, ...], remedy: s
             content[key]
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
         raise DamagedError(f"{path} is damaged or unreadable ({type(error).__name__}: {error}). {remedy}") from None
     return content
 
@@ -102,7 +129,7 @@ def read_arrays(folder: Path, record: dict[str, Any]) -> Arrays:
                 raise DamagedError(f"{folder} is damaged: {name} is missing or does not match its checksum. {REMEDY}")
     except OSError as error:
         raise InputError(f"{folder} cannot be read ({error}).") from None
-    stored = checkpointer().restore(folder.absolute() / ARRAYS)
+    stored = _restored(folder.absolute() / ARRAYS)
     return {
         group: {name.replace(".", "/"): np.asarray(x) for name, x in values.items()} for group, values in stored.items()
     }

@@ -1,7 +1,10 @@
 """The run directory: its manifest, its locks and its merged tables."""
 
 import contextlib
+import csv
 import fcntl
+import functools
+import hashlib
 import json
 import shutil
 from collections.abc import Iterator, Sequence
@@ -15,9 +18,9 @@ from mijax.files import TEMPORARY_PREFIX, atomic_open, write_json, write_text
 from mijax.planning.plan import Job, Plan
 from mijax.storage import records
 from mijax.storage.checkpoint import PREDICTIONS, DamagedError, read_record, read_versioned, versions
-from mijax.storage.predictions import with_all_scores
+from mijax.storage.predictions import verified_predictions, with_all_scores
 from mijax.storage.records import Record
-from mijax.text import csv_text
+from mijax.text import counted, csv_text
 from mijax.trials.summary import summarize
 
 FORMAT = 1
@@ -28,10 +31,11 @@ HARMLESS = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".gitignore", "
 
 def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
     cells = {cell: number for number, cell in enumerate(plan.cells)}
+    methods = {method.name: method for method in plan.methods.values()}
     return {
         "format": FORMAT,
         "kind": "mijax run",
-        "command": command,
+        "command": functools.reduce(lambda text, method: method.repeated_by(text), methods.values(), command),
         "study": plan.study.stated(),
         "study_file": plan.study_file,
         "data": summarize(plan.trials) | {"digest": plan.digest},
@@ -69,11 +73,16 @@ def job_keys(manifest: dict[str, Any]) -> list[str]:
     return [job["key"] for job in manifest["jobs"]]
 
 
+def _guard_of(path: Path) -> FileLock:
+    """Each folder has one lock object in a process, so that a thread that holds it never waits for itself."""
+    return FileLock(path, is_singleton=True)
+
+
 class RunDirectory:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self._records: dict[str, Record] = {}
-        self._guard = FileLock(self.path / LOCKS / "guard")  # one object, so that it never waits for itself
+        self._guard = _guard_of((self.path / LOCKS / "guard").absolute())
 
     def checkpoint(self, key: str) -> Path:
         return self.path / records.checkpoint_path(key)
@@ -90,11 +99,34 @@ class RunDirectory:
         return read_versioned(self.path / MANIFEST, FORMAT, ("kind", "study", "data", "cells", "jobs"), remedy)
 
     def record(self, key: str) -> Record | None:
-        """None while the job is not finished, or if its record is damaged."""
+        """None while the job is not finished, or if its record or its predictions are damaged."""
         if key not in self._records and (self.checkpoint(key) / PREDICTIONS).exists():
             with contextlib.suppress(DamagedError):
-                self._records[key] = with_all_scores(self.checkpoint(key), read_record(self.checkpoint(key)))
+                self._records[key] = self._verified_record(key)
         return self._records.get(key)
+
+    def _verified_record(self, key: str) -> Record:
+        record = read_record(folder := self.checkpoint(key))
+        checksum = hashlib.sha256(verified_predictions(folder, record)).hexdigest()
+        return with_all_scores(folder, record) | {"predictions_checksum": checksum}
+
+    def require_all_that_is_listed(self, manifest: dict[str, Any]) -> None:
+        """Refuses to go on if rebuilding the tables would lose rows that they hold now."""
+        listed: set[str] = set()
+        with (
+            contextlib.suppress(OSError, ValueError, csv.Error),
+            (self.path / "results.csv").open(encoding="utf-8", errors="replace", newline="") as file,
+        ):
+            listed = {row.get("checkpoint", "") for row in csv.DictReader(file)}
+        lost = [key for key in job_keys(manifest) if records.checkpoint_path(key) in listed and not self.record(key)]
+        try:
+            for key in lost[:1]:
+                self._verified_record(key)
+        except InputError as error:
+            raise InputError(
+                f"results.csv lists {counted(len(lost), 'job')} whose checkpoints are missing or damaged, so the "
+                f"tables and the report were left as they are. The first: {error}"
+            ) from None
 
     def finished(self, manifest: dict[str, Any]) -> list[Record]:
         """Each record gets its cell from the manifest: the study that trained it may have stated fewer options."""
@@ -130,6 +162,17 @@ class RunDirectory:
                 f"Another mijax process has been writing to {self.path} for {GUARD_SECONDS:g} s. If it is suspended, "
                 "resume or end it. Then run the same command again."
             ) from None
+
+    @contextlib.contextmanager
+    def holding(self, keys: list[str]) -> Iterator[None]:
+        """The guard, for a study of these jobs. It raises if another study has taken the folder meanwhile."""
+        with self.guard():
+            if job_keys(self.manifest()) != keys:
+                raise RunError(
+                    f"Another study has been started in {self.path}, and its tables have replaced this one's. "
+                    "No job is lost: run the same command again once that has ended."
+                )
+            yield
 
     def working_parts(self) -> list[str]:
         """The names of the locks that live processes hold, on any machine."""
@@ -192,6 +235,9 @@ class RunDirectory:
             for path in folder.glob(f"{TEMPORARY_PREFIX}*"):
                 if keys is None or path.stem.rpartition("-")[2] in keys:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
+        for name in ("features", "figures", "tables", "slurm", LOCKS) if keys is None else ():
+            for path in (self.path / name).rglob(f"{TEMPORARY_PREFIX}*"):
+                path.unlink(missing_ok=True)
 
     def write_tables(self, manifest: dict[str, Any]) -> None:
         """Merges the finished jobs of the manifest into results.csv, predictions.csv and curves.csv."""
@@ -200,12 +246,13 @@ class RunDirectory:
             tested = [record for record in finished if record["subject"] is not None]
             columns = records.result_columns(manifest)
             rows = records.csv_rows(records.result_rows(tested), columns)
-            write_text(self.path / "results.csv", csv_text([columns]) + rows)
             header = csv_text([records.prediction_columns(manifest["data"]["classes"])]).encode()
+            # This table comes first: a damaged part stops it before any has been replaced.
             with atomic_open(self.path / PREDICTIONS) as file:
                 file.write(header)
                 for record in tested:
-                    file.write((self.checkpoint(record["key"]) / PREDICTIONS).read_bytes()[len(header) :])
+                    file.write(verified_predictions(self.checkpoint(record["key"]), record)[len(header) :])
+            write_text(self.path / "results.csv", csv_text([columns]) + rows)
             with atomic_open(self.path / "curves.csv") as file:
                 file.write(csv_text([records.CURVE_COLUMNS]).encode())
                 for record in finished:

@@ -1,13 +1,14 @@
 """A finished job's test predictions, read back from its checkpoint."""
 
 import csv
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mijax.metrics import area_under_curve, balanced_accuracy
+from mijax.metrics import area_under_curve, balanced_accuracy, confusion_of
 from mijax.storage.checkpoint import PREDICTIONS, REMEDY, DamagedError
 from mijax.text import spreadsheet_text
 
@@ -39,6 +40,29 @@ def read_predictions(folder: Path, record: dict[str, Any]) -> dict[str, Predicti
         }
     except (OSError, ValueError, KeyError, TypeError, csv.Error) as error:
         raise DamagedError(f"{path} is damaged or unreadable ({type(error).__name__}: {error}). {REMEDY}") from None
+
+
+def verified_predictions(folder: Path, record: dict[str, Any]) -> bytes:
+    """The job's predictions.csv.
+
+    The first releases stored no checksum of it, so there it must give the job's scores.
+    """
+    path = folder / PREDICTIONS
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise DamagedError(f"{path} cannot be read ({error.strerror}). {REMEDY}") from None
+    if "predictions_checksum" in record:
+        whole = hashlib.sha256(content).hexdigest() == record["predictions_checksum"]
+    elif "confusion" in record["scores"]:
+        classes, own = len(record["data"]["classes"]), read_predictions(folder, record).values()
+        confusion = sum(confusion_of(x.labels, x.probabilities.argmax(1), classes) for x in own)
+        whole = content.endswith(b"\n") and np.array_equal(confusion, record["scores"]["confusion"])
+    else:
+        whole = True
+    if not whole:
+        raise DamagedError(f"{path} is damaged: it no longer holds the predictions that its job made. {REMEDY}")
+    return content
 
 
 def with_all_scores(folder: Path, record: dict[str, Any]) -> dict[str, Any]:

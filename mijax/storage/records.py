@@ -13,6 +13,7 @@ from mijax.settings.cell import OPTION_PREFIX, Cell
 from mijax.settings.study import SWEEPS
 from mijax.storage.checkpoint import versions
 from mijax.text import csv_text
+from mijax.trials.checks import typical_amplitude
 
 Record = dict[str, Any]
 JOB_COLUMNS = ("method", "segment", "window", "overlap", "seed", "subject", "fold")
@@ -83,6 +84,8 @@ def make_record(plan: Plan, job: Job, lane_job: LaneJob, probabilities: np.ndarr
             "classes": classes,
             "paradigm": trials.source.paradigm,
         },
+        "reading": trials.source.told,
+        "amplitude": typical_amplitude(trials.signals),
         "split": {name: per_subject(getattr(lane_job, name)) for name in ("training", "validation", "test")},
         "batch": job.blueprint.batch,
         "weighted": job.blueprint.learning.weighs_classes,

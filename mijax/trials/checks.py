@@ -1,14 +1,23 @@
 """Checks that hold whatever the source."""
 
+import dataclasses
 import hashlib
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from mijax.errors import InputError
+from mijax.text import counted
+from mijax.trials.dead import dead_channels, spoilt
+from mijax.trials.likeness import Group, alike_groups
+from mijax.trials.overlap import CROPS_WARNING, shared_samples
 from mijax.trials.trials import Trials
 
 PLAUSIBLE_DEVIATION = (0.05, 1000.0)  # µV
 LARGEST_VALUE = 1e15  # squares of anything larger overflow float32
+LOOKED_AT = 6  # So many trials of a session show whether it holds crops, which mostly follow one another.
+OTHER_UNIT = 100.0  # Amplitudes that differ by this factor are in different units.
 
 
 def _where(trials: Trials, row: int) -> str:
@@ -62,4 +71,79 @@ def amplitude_warnings(trials: Trials) -> list[str]:
     return [
         f"{problem}: {', '.join(places[:4])}{f' and {len(places) - 4} more' if len(places) > 4 else ''}."
         for problem, places in found.items()
+    ]
+
+
+def dead_warning(subjects: Sequence[str]) -> str:
+    """`subjects` has the subject of each trial with a dead channel."""
+    counts = Counter(subjects)
+    whose = ", ".join(f"{count} of {subject}" for subject, count in counts.most_common(6))
+    return (
+        f"A channel is flat or railed in {counted(counts.total(), 'trial')} ({whose}{', …' * (len(counts) > 6)}). "
+        "They are flagged: no model learns from them, but they are scored unless you give --drop-flagged."
+    )
+
+
+def content_warnings(trials: Trials, studied: bool = True) -> list[str]:
+    """Of merged trials. Unless they are to be `studied`, it does no harm that some are there twice."""
+    found = amplitude_warnings(trials)
+    if studied and (repeats := require_distinct(trials)):
+        found.insert(0, f"Exact copies of another trial of the same subject: {counted(repeats, 'trial')}.")
+    elif studied:
+        unplaced = (rows[:LOOKED_AT] for rows in trials.session_rows().values() if np.isnan(trials.onsets[rows]).all())
+        found += [CROPS_WARNING] * any(shared_samples(trials.signals[rows]) for rows in unplaced)
+    return found
+
+
+def same_eeg_error(first: str, second: str, subjects: Sequence[str]) -> InputError:
+    return InputError(
+        f"{first} and {second} hold the same trials under two subjects ({' and '.join(subjects)}), though one may "
+        "be filtered or cleaned. That would leak test data into training. Remove the copy."
+    )
+
+
+def with_all_checks(trials: Trials) -> Trials:
+    """Gives trials that came from Python the errors and the warnings that they would have got in a file."""
+    require_finite(trials)
+    flat, sessions = spoilt(dead_channels(trials.signals, trials.sfreq)), trials.session_rows()
+    found = content_warnings(trials) + ([dead_warning(trials.subjects[flat].tolist())] if flat.any() else [])
+    groups, names = [Group(trials.signals, rows, trials.labels[rows]) for rows in sessions.values()], list(sessions)
+    for pair in alike_groups(groups, trials.sfreq):
+        first, second = (f"session {names[number][1]} of {names[number][0]}" for number in pair)
+        if len(subjects := list(dict.fromkeys(names[number][0] for number in pair))) > 1:
+            raise same_eeg_error(f"{trials.source.name}: {first}", second, subjects)
+        found.append(same_sessions_warning(first, second))
+    warnings = tuple(dict.fromkeys((*trials.source.warnings, *found)))
+    return dataclasses.replace(trials, source=dataclasses.replace(trials.source, warnings=warnings))
+
+
+def same_sessions_warning(first: str, second: str) -> str:
+    return (
+        f"The same EEG is in {first} and in {second}, though one may be filtered or cleaned. Scores within that "
+        "subject will be too high. Leave one out."
+    )
+
+
+def typical_amplitude(signals: np.ndarray) -> float:
+    """The median deviation of the living channels of a few trials (trial, channel, sample), or 0 if none lives."""
+    deviations = signals[:: max(len(signals) // 64, 1)].std(2)
+    return float(np.median(deviations[deviations > 0])) if (deviations > 0).any() else 0.0
+
+
+def prediction_warnings(segments: np.ndarray, channels: Sequence[str], trained_on: float | None) -> list[str]:
+    """Of segments that a model is to predict. `trained_on` is the `typical_amplitude` of its study, if it is known."""
+    typical, (low, high), found = typical_amplitude(segments), PLAUSIBLE_DEVIATION, []
+    if trained_on:
+        low, high = trained_on / OTHER_UNIT, trained_on * OTHER_UNIT
+    if typical and not low <= typical <= high:
+        usual = f", and the model was trained on {trained_on:.3g}" if trained_on else ""
+        found.append(
+            f"Implausible amplitude: the signals deviate by {typical:.3g} µV{usual}. The predictions will be wrong if "
+            "they are in another unit. MNE's arrays are in volts, so multiply those by 1e6."
+        )
+    flat = (segments.max(2) == segments.min(2)).sum(0)
+    return found + [
+        f"Channel {name} is flat in {count:,} of {counted(len(segments), 'trial')}."
+        for name, count in zip(channels, flat.tolist(), strict=True)
+        if count
     ]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mijax.errors import InputError, unknown
+from mijax.machine import require_memory
 from mijax.ranges import Range, format_range
 from mijax.trials.names import DEFAULT_CHANNELS
 from mijax.trials.paradigms import MOTOR_IMAGERY, P300, PARADIGMS
@@ -41,6 +42,10 @@ def simulate(
     confounds = [confounds] if isinstance(confounds, str) else confounds
     for name in set(confounds or ()) - set(CONFOUNDS):
         raise unknown("confound", name, CONFOUNDS)
+    samples = (subjects + 8) * sessions * trials * (SECONDS + 1) * sfreq  # One subject's making takes eight copies.
+    require_memory(
+        8 * samples * (3 if confounds is None else 9), f"Simulating at {sfreq:g} Hz", "Give a lower --sfreq."
+    )
     channels: Sequence[str]
     rngs = [np.random.default_rng([seed, subject]) for subject in range(subjects)]
     if paradigm == MOTOR_IMAGERY.name:

@@ -12,7 +12,7 @@ import numpy as np
 from mijax.errors import InputError, unknown
 from mijax.ranges import Range, format_range
 from mijax.text import naturally_sorted
-from mijax.trials.names import channel_name, channel_positions, class_order, known_class, same_name
+from mijax.trials.names import channel_name, class_order, find_channels, known_class, same_name
 
 LARGE_VALUE = 2048.0  # µV. Up to here float32 rounds by less than 0.0001 µV.
 WITHIN_SPAN = "Choose --segments within that span."
@@ -20,15 +20,24 @@ WITHIN_SPAN = "Choose --segments within that span."
 
 @dataclass(frozen=True)
 class Source:
-    """Where trials came from, and what was assumed or left out on the way."""
+    """Where trials came from, and what was assumed or left out on the way.
+
+    Attributes:
+        dataset: The name of a known set, such as `bciiv2b`, or `simulated`.
+        original: Whether they were read from that set's own files, and not from a processed copy.
+        dropped: For each reason, the number of trials that were left out for it.
+        paradigm: The paradigm, if one was stated.
+        told: The options for reading that say what the files cannot, so that new files can be read alike.
+    """
 
     name: str = "arrays"
-    dataset: str | None = None  # a known set, such as `bciiv2b`, or `simulated`
-    original: bool = False  # read from the set's own files, not from a processed copy
+    dataset: str | None = None
+    original: bool = False
     assumptions: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    dropped: dict[str, int] = field(default_factory=dict)  # reason → trials
-    paradigm: str | None = None  # if stated
+    dropped: dict[str, int] = field(default_factory=dict)
+    paradigm: str | None = None
+    told: dict[str, Any] = field(default_factory=dict)
 
 
 def compact(signals: np.ndarray) -> np.ndarray:
@@ -77,13 +86,20 @@ def segment_slice(segment: Range, sfreq: float, tmin: float, samples: int, remed
     return slice(start, stop)
 
 
+def _missing(values: Any) -> np.ndarray:
+    """Marks NaN, None and pandas' NA. In an array of text, NumPy has already made a NaN into "nan"."""
+    array = np.asarray(values)
+    spelt = np.isin(array.astype(str), ("nan", "<NA>"))
+    return spelt | np.vectorize(lambda x: x is None, [bool])(array) if array.dtype == object else spelt
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Trials:
     """Cued EEG trials. Time 0 is the cue. A single value of `labels`, `subjects` or `sessions` serves all trials.
 
     Attributes:
         signals: (trial, channel, sample), in µV, unfiltered.
-        labels: Each trial's class name; empty if unknown.
+        labels: Each trial's class name. It is empty if unknown, and NaN and None are taken for that.
         subjects: Each trial's subject.
         channels: Channel names.
         sfreq: Sampling rate in Hz.
@@ -123,6 +139,9 @@ class Trials:
         store("channels", tuple(map(channel_name, self.channels)))
         store("sfreq", float(self.sfreq))
         store("tmin", float(self.tmin))
+        store("labels", np.where(_missing(self.labels), "", np.asarray(self.labels).astype(str)))
+        if _missing(self.subjects).any() or _missing(self.sessions).any():
+            raise InputError(f"{where}: some trials have NaN or None for a subject or a session. Give each its own.")
         for name, kind in (("labels", str), ("subjects", str), ("sessions", str), ("flagged", bool), ("onsets", float)):
             store(name, self._per_trial(name, kind))
         names, codes = np.unique(self.labels, return_inverse=True)
@@ -187,9 +206,8 @@ class Trials:
         return self.take(chosen)
 
     def pick(self, channels: Sequence[str]) -> Self:
-        positions = channel_positions(self.channels, channels, self.source.name)
-        names = [self.channels[position] for position in positions]
-        return dataclasses.replace(self, signals=self.signals[:, positions], channels=names)
+        found = find_channels(self.channels, channels, self.source.name)
+        return dataclasses.replace(self, signals=self.signals[:, list(found)], channels=list(found.values()))
 
     def cut(self, segment: Range, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """(trial, channel, sample) of the segment in float32. Nothing outside it has any effect, not even the mean."""

@@ -7,12 +7,13 @@ from scipy import signal, stats
 from studies import LDA, command, table
 
 import mijax
-from mijax.analysis.controls import running
+from mijax.analysis.controls import decoders, running
 from mijax.analysis.controls.findings import subject_scores
 from mijax.analysis.controls.running import run_controls
 from mijax.analysis.controls.stored import NAMES, read_controls
 from mijax.analysis.statistics import ALPHA, holm
 from mijax.api.studies import plan_study
+from mijax.models.lda import shrunk_covariance
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
 from mijax.reading.formats.npz import export
@@ -108,3 +109,15 @@ def test_the_order_gives_the_exoskeleton_sets_classes_away(real_data):
     preset = open_study("ssvep")
     controls = run_controls(plan_study(preset.study, real_data / "ssvep-exoskeleton", preset.reading))
     assert "order" in alarms(controls) and controls.unsupported.keys() == {"eyes", "visual"}
+
+
+@pytest.mark.parametrize("trained", [20, 100])
+def test_a_fold_fitted_by_subtraction_is_the_fold_fitted_alone(trained):
+    rng = np.random.default_rng(trained)
+    x, labellings = rng.normal(50, rng.uniform(1, 9, 7), (120, 7)), rng.integers(0, 3, (5, 120))
+    training, test = np.split(rng.permutation(120), [trained])
+    fitted, tested = ((x[rows] - x[training].mean(0)) / x[training].std(0) for rows in (training, test))
+    for labels, found in zip(labellings, decoders.linear(x, labellings, 3)(training, test), strict=True):
+        means = np.stack([fitted[labels[training] == code].mean(0) for code in range(3)])
+        kernels = means @ np.linalg.inv(shrunk_covariance(fitted))
+        assert found.tolist() == (tested @ kernels.T - (kernels * means).sum(1) / 2).argmax(1).tolist()

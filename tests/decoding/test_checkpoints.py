@@ -1,16 +1,18 @@
 """Predicting with checkpoints, and inspecting them."""
 
+import contextlib
 import dataclasses
 import json
 import shutil
 
 import layouts
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 from scipy import signal
-from studies import checkpoint_of, command, table
+from studies import LDA, checkpoint_of, command, table, train
 
 import mijax
 from mijax.storage.checkpoint import read_arrays, read_record, write_checkpoint
@@ -175,3 +177,48 @@ def test_trials_are_cut_by_their_own_start(checkpoint, trials):
     few = trials.take(np.arange(4))
     early = dataclasses.replace(few, signals=np.pad(few.signals, ((0, 0), (0, 0), (125, 0))), tmin=-0.5)
     np.testing.assert_array_equal(checkpoint.predict(early), checkpoint.predict(few))
+
+
+def test_epochs_are_converted_and_volts_or_a_flat_channel_get_a_warning(lda, trials):
+    checkpoint, signals = mijax.load_checkpoint(lda), trials.signals[:8]
+    early = np.pad(signals[:, ::-1], ((0, 0), (0, 0), (50, 0))) * 1e-6
+    epochs = mne.EpochsArray(early, mne.create_info(["C4", "Cz", "C3"], 250, "eeg"), tmin=-0.2)
+    np.testing.assert_allclose(checkpoint.predict(epochs), checkpoint.predict(signals), atol=1e-4)
+    for wrong, words in ((signals * 1e-6, "Implausible amplitude"), (signals * [[1], [0], [1]], "Cz is flat in")):
+        with pytest.warns(UserWarning, match=words):
+            checkpoint.predict(wrong)
+        with pytest.warns(UserWarning, match=words):
+            checkpoint.predict(mijax.Trials(wrong, "", "new", trials.channels, 250))
+        with pytest.warns(UserWarning, match=words):
+            checkpoint.predict_sliding(wrong[0])
+
+
+def test_predict_reads_new_files_as_the_study_was_told_unless_they_state_otherwise(tmp_path, capsys):
+    sessions = [layouts.session(seed, 20, sfreq=100) for seed in range(2)]
+    for number, s in enumerate(sessions):
+        (tmp_path / "data" / f"p{number}").mkdir(parents=True)
+        early = np.stack([s.signals[::-1, cue - 100 : cue + 300] for cue in s.cues])
+        scipy.io.savemat(tmp_path / "data" / f"p{number}" / "a.mat", {"data": 1e-3 * early.T, "label": 3 - s.codes})
+    told = {"sfreq": 100, "tmin": -1, "channel_names": ["C4", "Cz", "C3"], "units": "mV"}
+    trials = mijax.load(tmp_path / "data", events={"left": 2, "right": 1}, **told)
+    path = checkpoint_of(train(LDA, trials, tmp_path / "run", "p0"), "bandpower-lda", "p0")
+    layouts.raw(sessions[0]).save(tmp_path / "p0_raw.fif")
+    for new in (tmp_path / "data" / "p0", tmp_path / "p0_raw.fif"):
+        assert command("predict", path, new, "--out", tmp_path / "predictions.csv") == 0
+        columns = ["label", "p_left"]
+        pd.testing.assert_frame_equal(table(tmp_path)[columns], table(tmp_path / "run")[columns], atol=1e-3)
+        assert ("as the study's were: --sfreq 100" in capsys.readouterr().err) == new.is_dir()
+
+
+def test_a_path_with_brackets_holds_a_whole_checkpoint_and_an_unmerged_one_opens(lda, tmp_path):
+    record = read_record(lda)
+    arrays, folder = read_arrays(lda, record), tmp_path / "results [v2]"
+    folder.mkdir()
+    write_checkpoint(folder / "job", record, arrays, "")
+    assert (folder / "job" / "arrays" / "manifest.ocdbt").exists()
+    with pytest.MonkeyPatch.context() as patch:  # The first releases wrote straight into such a path.
+        patch.setattr("mijax.storage.checkpoint._plainly_named", contextlib.nullcontext)
+        write_checkpoint(folder / "unmerged", record, arrays, "")
+    for name in ("job", "unmerged"):
+        weights = mijax.load_checkpoint(folder / name)._fitted.weights
+        np.testing.assert_array_equal(weights["head/kernel"], arrays["weights"]["head/kernel"])

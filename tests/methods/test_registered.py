@@ -5,14 +5,16 @@ import json
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from flax import nnx
 from studies import checkpoint_of, command, table, train
 
 import mijax
-from mijax.methods import METHODS
+from mijax.methods import METHODS, own_model_checks
 from mijax.planning.plan import make_plan
+from mijax.storage.directory import make_manifest
 
 
 @pytest.fixture(autouse=True)
@@ -116,3 +118,67 @@ def test_a_changed_global_makes_new_jobs_without_registering_again(wrap, trials)
 
     mijax.register_model("mine", Edited)
     assert keys(2.0) == keys(2.0) and not keys(2.0) & keys(3.0)
+
+
+def ending_in(last):
+    return type("Ending", (Mine,), {"__call__": lambda self, x: last(Mine.__call__(self, x))})
+
+
+class AlwaysDropping(Mine):
+    def __call__(self, x):
+        return self.last(self.dropout(self.first(x.reshape(len(x), -1)), deterministic=False))
+
+
+@pytest.mark.parametrize(
+    ("model", "fault"),
+    [
+        (ending_in(nnx.softmax), "gives probabilities"),
+        (ending_in(nnx.sigmoid), "gives probabilities"),
+        (ending_in(lambda y: y - y.mean(0)), "one trial change another"),
+        (functools.partial(AlwaysDropping, width=32, dropout=0.5), "dropout off outside training"),
+        (ending_in(nnx.log_softmax), None),
+        (ending_in(nnx.relu), None),
+    ],
+)
+def test_a_model_that_would_give_wrong_scores_is_refused_when_it_is_planned(model, fault, trials):
+    mijax.register_model("mine", model, like="bandpower-cnn")
+    if fault is None:
+        assert jobs_of(trials)
+        return
+    with pytest.raises(mijax.InputError, match=fault):
+        jobs_of(trials)
+
+
+def test_beside_an_accelerator_the_model_is_checked_in_another_process(trials, monkeypatch):
+    monkeypatch.setattr(own_model_checks, "has_plugin", lambda: True)
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    mijax.register_model("mine", ending_in(nnx.softmax), like="bandpower-cnn")
+    with pytest.raises(mijax.InputError, match="mine gives probabilities"):
+        jobs_of(trials)
+
+
+class OrdinaryFlax(nnx.Module):
+    def __init__(self, shape, classes, *, rngs):
+        self.positions, self.offsets = jnp.sin(jnp.arange(shape[1], dtype=float)), np.linspace(0, 1, shape[1])
+        self.norm, self.last = nnx.BatchNorm(shape[1], rngs=rngs), nnx.Linear(math.prod(shape), classes, rngs=rngs)
+
+    def __call__(self, x, train=False):
+        x = self.norm(x + self.positions + self.offsets, use_running_average=not train)
+        return self.last(x.reshape(len(x), -1))
+
+
+def test_a_train_flag_keyword_rngs_and_constant_arrays_work(trials, tmp_path):
+    mijax.register_model("mine", OrdinaryFlax, like="bandpower-cnn")
+    study = mijax.Study(methods=["mine"], epochs=2, protocol="loso")
+    checkpoint = mijax.load_checkpoint(checkpoint_of(train(study, trials, tmp_path, "sim01"), "mine"))
+    np.testing.assert_allclose(checkpoint.predict(trials.signals[5])[0], table(tmp_path).p_left[5], atol=1e-4)
+    weights = checkpoint._fitted.weights
+    assert np.abs(weights["norm/mean"]).min() > 0
+    np.testing.assert_allclose(weights["positions"], np.sin(np.arange(5)), atol=1e-6)
+
+
+def test_the_reports_command_names_the_models_file(trials):
+    mijax.register_model("mine", Mine, like="bandpower-cnn")
+    plan = make_plan(mijax.Study(methods=["mine"], protocol="loso"), trials)
+    assert make_manifest(plan, "mijax study")["command"] == f"MIJAX_MODELS={__file__} mijax study"
+    assert __file__ in make_manifest(plan, "mijax.run(study)")["command"].splitlines()[0]

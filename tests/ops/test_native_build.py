@@ -1,7 +1,10 @@
 """Building on first use, what happens without a compiler, and the cache."""
 
 import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from studies import LDA, SMALL_FLAGS, command, table, train
@@ -117,3 +120,17 @@ def test_a_method_without_blocks_needs_no_compiler(trials, tmp_path, monkeypatch
     notices = []
     train(LDA, trials, tmp_path / "run", "sim01", watch=lambda status: notices.extend(status.notices))
     assert not notices and len(table(tmp_path / "run", "results")) == 1
+
+
+def test_a_truncated_library_is_built_again(tmp_path, monkeypatch):
+    """In another process, since a library that this one has mapped must not shrink."""
+    folder = shutil.copytree(
+        Path(build.load_library()._name).parent, tmp_path / "compiled", ignore=shutil.ignore_patterns("*.xla")
+    )
+    library = folder / Path(build.load_library()._name).name
+    whole = library.stat().st_size
+    library.write_bytes(library.read_bytes()[: whole // 2])
+    monkeypatch.setenv("MIJAX_CACHE", str(tmp_path))
+    code = "from mijax.ops.native.build import load_library; load_library(print).mijax_block_forward"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0 and "Building" in done.stdout and library.stat().st_size == whole

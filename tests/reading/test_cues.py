@@ -141,7 +141,7 @@ def test_bids_tasks_sidecars_and_onsets(tmp_path):
         )
         channels = "name\ttype\tstatus\nC3\tEEG\tgood\nCz\tEEG\tbad\nC4\tEEG\tgood\nX\tECG\tgood\n"
         (folder / f"sub-1_task-{task}_channels.tsv").write_text(channels)
-    with pytest.raises(mijax.InputError, match=r"execution and imagery.*--task"):
+    with pytest.raises(mijax.InputError, match=r"execution, imagery, rest.*--task"):
         mijax.load(tmp_path)
     with pytest.raises(mijax.InputError, match="Did you mean 'imagery'"):
         mijax.load(tmp_path, task="imagary")

@@ -3,6 +3,8 @@
 import dataclasses
 import shutil
 import socket
+import types
+from pathlib import Path
 
 import layouts
 import numpy as np
@@ -13,6 +15,8 @@ from layouts import session
 from studies import LDA, table, train
 
 import mijax
+from mijax.reading.objects import _moabb_run
+from mijax.reading.options import ReadOptions
 
 NUMBERS = {"events": {"left": 1, "right": 2}}
 EXG = NUMBERS | {"channel_names": ["C3", "Cz", "C4", *"abcde"]}
@@ -226,6 +230,15 @@ def test_a_moabb_data_set_by_name(monkeypatch, tmp_path):
         assert trials.numbers.tolist() == [0, 2, 3, 4, 5]
     else:
         assert "no artefact marks" in trials.source.warnings[0]
+
+
+@pytest.mark.parametrize("start", [-0.5, 0, 2])
+def test_time_0_of_a_moabb_set_is_its_cue_and_never_the_start_of_a_baseline(start):
+    s = session()
+    annotated = layouts.raw(dataclasses.replace(s, cues=s.cues + int(min(start, 0) * s.sfreq)))
+    dataset = types.SimpleNamespace(interval=[start, start + 5], event_id={"left": 1, "right": 2})
+    recording = _moabb_run(annotated, dataset, Path("moabb:Set"), ReadOptions())
+    assert [event.sample for event in recording.events] == s.cues.tolist()
 
 
 def test_subjects_come_from_folders_a_pattern_or_a_manifest_and_never_from_a_guess(tmp_path):

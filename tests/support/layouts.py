@@ -242,14 +242,14 @@ def write_edf(path, signals, names, sfreq, starts=None, annotations=(), units=No
     path.write_bytes(head)
 
 
-def xdf_stream(number, name, stamps, values, sfreq=0, labels=(), unit="microvolts", offset=0.0):
+def xdf_stream(number, name, stamps, values, sfreq=0, labels=(), unit="microvolts", offset=0.0, kind=None):
     """The chunks of a stream whose clock is `offset` seconds behind the recorder's. Without a rate, of markers."""
 
     def chunk(tag, content):
         return struct.pack("<BIHI", 4, len(content) + 6, tag, number) + content
 
     channels = "".join(f"<channel><label>{x}</label><unit>{unit}</unit></channel>" for x in labels)
-    facts = {"name": name, "type": "EEG" if sfreq else "Markers", "nominal_srate": sfreq}
+    facts = {"name": name, "type": kind or ("EEG" if sfreq else "Markers"), "nominal_srate": sfreq}
     facts |= {"channel_count": len(values) if sfreq else 1, "channel_format": "double64" if sfreq else "string"}
     facts["desc"] = f"<channels>{channels}</channels>"
     header = "".join(f"<{key}>{value}</{key}>" for key, value in facts.items())
@@ -338,3 +338,20 @@ def write_brainflow_unicorn(path, s):
     rows = np.arange(s.signals.shape[1])
     columns = [s.among(8, [1, 2, 3]).T, np.zeros((len(rows), 7)), rows + 1, 1 + 0 * rows, 1.7e9 + rows / s.sfreq]
     write_rows(path, [*columns, s.trigger(1)], delimiter="\t")
+
+
+def write_edf_with_trigger(path, s, trigger, name="Trigger", limit=255, emg_factor=1):
+    """The trigger is scaled to 16 bits like any channel. An EMG channel may have a multiple of the others' rate."""
+    import edfio
+
+    def channel(values, label, rate, low, high):
+        return edfio.EdfSignal(values, rate, label=label, physical_dimension="uV", physical_range=(low, high))
+
+    channels = [channel(x, label, s.sfreq, -3276.8, 3276.7) for x, label in zip(s.signals, NAMES, strict=True)]
+    channels.append(channel(np.zeros(emg_factor * len(trigger)), "EMG", emg_factor * s.sfreq, -1, 1))
+    edfio.Edf([*channels, channel(trigger, name, s.sfreq, -limit, limit + 0.3)]).write(path)
+
+
+def write_biosemi(path, s, status):
+    """A BDF file whose Status channel holds these 24 bits as they are."""
+    write_edf(path, np.vstack([s.signals, status]), [*NAMES, "Status"], s.sfreq, limit=[3276.7] * 3 + [32767])

@@ -36,6 +36,10 @@ class _Test:
     labels: np.ndarray
     folds: list[Fold]
 
+    @functools.cached_property
+    def _splits(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(fold.pooled, fold.test) for fold in self.folds]
+
     def labellings(self, rows: np.ndarray) -> np.ndarray:
         """The true labels of `rows`, then permutations within each session and test set."""
         tested_in, sessions = np.zeros(len(self.trials), int), list(self.trials.session_rows().values())
@@ -54,9 +58,11 @@ class _Test:
     def predicted(self, rows: np.ndarray, labellings: np.ndarray, classify: Classifier) -> np.ndarray:
         """Under each labelling, each row's class by the fold that tests it, or -1."""
         predicted = np.full(labellings.shape, -1, labellings.dtype)
-        for fold in self.folds:
-            training, test = (np.flatnonzero(np.isin(rows, x)) for x in (fold.pooled, fold.test))
-            if len(test) and len(np.unique(labellings[0, training])) > 1:
+        places = np.full(len(self.trials), -1)
+        places[rows] = np.arange(len(rows))
+        for split in self._splits:
+            training, test = (x[x >= 0] for x in (places[own] for own in split))
+            if len(test) and len(training) and np.ptp(labellings[0, training]):
                 predicted[:, test] = classify(training, test)
         return predicted
 
@@ -76,16 +82,14 @@ class _Test:
 
     def of_signals(self, seen: Evidence) -> tuple[str, list[int], float]:
         labellings, features = self.labellings(seen.rows), seen.features.astype(np.float32)
-        classify = functools.partial(decoders.linear, features, labellings, len(self.trials.classes))
+        classify = decoders.linear(features, labellings, len(self.trials.classes))
         return seen.sees, *self.judged(seen.rows, labellings, self.predicted(seen.rows, labellings, classify))
 
     def of_order(self) -> tuple[str, list[int], float]:
         rows, classes, source = np.arange(len(self.trials)), len(self.trials.classes), self.trials.source
         labellings, predicted = self.labellings(rows), []
         for few in np.array_split(labellings, min(-(-labellings.size // MOST_LABELS), len(labellings))):
-            classify = functools.partial(
-                decoders.by_counts, decoders.circumstances(self.trials, few, classes), few, classes
-            )
+            classify = decoders.by_counts(decoders.circumstances(self.trials, few, classes), few, classes)
             predicted.append(self.predicted(rows, few, classify))
         known = source.original or source.dataset == "simulated"
         return ORDER_SEES + ("" if known else UNKNOWN_ORDER), *self.judged(rows, labellings, np.concatenate(predicted))

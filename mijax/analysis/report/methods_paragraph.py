@@ -130,6 +130,7 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
         *_preparation(results),
         *descriptions,
         *_protocols(results),
+        *results.remarks,
         *(sentence for method in results.methods for sentence in _training(results, method)),
         "Where a fold's training classes were clearly unequal, they were weighed equally in fitting and validation."
         if any(record.get("weighted") for record in results.records)

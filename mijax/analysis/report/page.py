@@ -101,7 +101,7 @@ def _cautions(results: Results) -> list[str]:
         "again for models that do.": unweighted,
         "Test trials were rejected by amplitude: those scores hold for the remaining trials only.": rejected,
     }
-    return [text for text, applies in cautions.items() if applies] + results.data["warnings"]
+    return [text for text, applies in cautions.items() if applies] + results.remarks + results.data["warnings"]
 
 
 class _Files:

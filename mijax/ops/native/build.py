@@ -40,7 +40,9 @@ def load_library(announce: Callable[[str], None] = lambda text: None, extra: Seq
     with cache.entry(path) if path else contextlib.nullcontext():
         if path:
             with contextlib.suppress(OSError):  # missing or damaged: build it again
-                return ctypes.CDLL(str(path))
+                # The system maps a truncated library without complaint, and kills the process that then calls it.
+                if _checksum(path) == path.with_suffix(".sha256").read_bytes():
+                    return ctypes.CDLL(str(path))
         announce(f"Building the native convolutions with {Path(compiler[0]).name}, once for this machine.")
         try:
             with tempfile.TemporaryDirectory(prefix="mijax-") as scratch:
@@ -50,11 +52,17 @@ def load_library(announce: Callable[[str], None] = lambda text: None, extra: Seq
                     with contextlib.suppress(OSError):
                         with atomic_open(path) as file:
                             file.write(built.read_bytes())
+                        with atomic_open(path.with_suffix(".sha256")) as file:
+                            file.write(_checksum(built))
                         return ctypes.CDLL(str(path))
                 return ctypes.CDLL(str(built))
         except OSError as error:
             remedy = "Point MIJAX_CACHE and TMPDIR to folders that have room and may hold programs."
             raise BuildError(f"The native convolutions cannot be stored or loaded: {error}. {remedy}") from None
+
+
+def _checksum(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).hexdigest().encode()
 
 
 def find_compiler() -> list[str]:

@@ -6,11 +6,14 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from mijax.errors import InputError
+from mijax.reading.channels.trigger_lines import settled, without_other_lines
 from mijax.reading.options import ReadOptions
 from mijax.reading.recording import Event, Recording, code_text
 
 MOST_CODES = 40  # a column with more different values is no marker
 MOSTLY = 0.8
+GDF_CUES = (769, 770, 771, 772, 783)
+SWITCHING_SECONDS = 0.001
 
 
 def looks_like_marker(values: np.ndarray) -> bool:
@@ -38,10 +41,32 @@ def _idle_codes(rows: Mapping[str, int], options: ReadOptions, where: str) -> se
     return {"", usual} - stated
 
 
+def _as_lines(recording: Recording, values: np.ndarray, name: str, options: ReadOptions) -> np.ndarray:
+    """Whole numbers that rest at 0 may be a trigger's bits. Anything else is returned as it is."""
+    if values.dtype.kind not in "fiu" or not ((values >= 0) & (values < 2**53)).all() or values.all():
+        return values
+    if (values != values.round()).any():
+        return values
+    stated = [code_text(event.rpartition("=")[2]) for event in options.events or ()]
+    codes, passing = settled(values.astype(np.int64), max(round(SWITCHING_SECONDS * recording.sfreq), 1))
+    codes, bits = without_other_lines(codes, {int(code) for code in stated if code.isdecimal()} - {0} or GDF_CUES)
+    if passing:
+        recording.assumptions.append(
+            f"Codes of one sample in {name!r}, on the way to another code, are taken to be its lines switching."
+        )
+    if bits:
+        recording.warnings.append(
+            f"{recording.path}: other bits of {name!r} (the mask {bits}) switch while a cue's code is on it, as a "
+            "button's do. They are ignored there, so the code's return is no new cue."
+        )
+    return codes
+
+
 def marker_events(
     recording: Recording, values: np.ndarray, name: str, options: ReadOptions, trials: np.ndarray | None = None
 ) -> list[Event]:
     """An event wherever the marker, or with it the trial's number, changes. `values` are numbers or text."""
+    values = _as_lines(recording, values, name, options)
     if values.dtype.kind == "f":
         values = np.where(np.isnan(values), np.inf, values + 0.0)
     changed = values[1:] != values[:-1]
@@ -53,7 +78,9 @@ def marker_events(
     for code, count in zip(text.values(), counts.tolist(), strict=True):
         rows[code] = rows.get(code, 0) + count
     idle = _idle_codes(rows, options, f"{name!r} in {recording.path}")
-    active = np.isin(values, [value for value, code in text.items() if code not in idle])
+    active = np.logical_and.reduce(
+        [np.ones(len(values), bool), *(values != value for value, code in text.items() if code in idle)]
+    )
     if not active.any():
         return []
     if np.median(np.diff(starts, append=len(values))[active[starts]]) == 1:  # pulses: two equal rows are two markers
@@ -68,7 +95,7 @@ def marker_events(
     for start, stop in zip(starts[active[starts]].tolist(), stops[active[starts]].tolist(), strict=True):
         until = trial_ends[np.searchsorted(trial_ends, start, "right")] if back_to_back else np.inf
         held = stop - start if labels_rows else 0
-        for code in codes_in(text[values[start].item()]):
+        for code in codes_in(text[values[start : start + 1].tolist()[0]]):
             events.append(Event(start, code, length=float(until - start), origin=name, held=held))
     return events
 

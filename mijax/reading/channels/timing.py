@@ -1,9 +1,11 @@
 """Breaks in time, from a sample counter, a validity channel or time stamps."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from mijax.reading.channels.roles import with_role
 from mijax.reading.recording import Recording
 
 USUAL_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 600, 1000, 1024, 1200, 2000, 2048])
@@ -64,6 +66,29 @@ def _jumps(stamps: np.ndarray, period: float) -> tuple[float, dict[int, float]]:
     return jitter, jumps
 
 
+def _packet_clock(stamps: np.ndarray, start: float) -> Clock | None:
+    """For samples that arrive in packets of one size and one stamp, if many packets clearly never came.
+
+    Frequent losses would otherwise pass for jitter and a lower rate.
+    """
+    firsts = np.flatnonzero(np.diff(stamps)) + 1
+    if len(firsts) < 2 * FEWEST_STAMPS or (size := int(np.median(np.diff(firsts)))) < 2:
+        return None
+    intervals = np.diff(stamps[firsts])
+    usual = np.median(intervals)
+    if not usual > 0 or (np.diff(firsts) == size).mean() < 0.98:
+        return None
+    packets = np.maximum((intervals / usual).round(), 1)
+    # A packet that is merely late is followed by one that comes too soon.
+    regular = np.abs(intervals / usual - packets) < 0.4
+    if (packets > 1).mean() < 0.02 or regular.mean() < 0.99:
+        return None
+    short = regular & (packets < 4)
+    period = intervals[short].sum() / packets[short].sum() / size
+    jumps = {int(firsts[n + 1]): float(intervals[n] - size * period) for n in np.flatnonzero((packets > 1) | ~regular)}
+    return Clock(start, period, float(np.quantile(np.abs(intervals - usual * packets), 0.9)), len(stamps), jumps)
+
+
 def read_clock(stamps: np.ndarray) -> Clock | None:
     """None unless the stamps advance at some rate."""
     known = np.flatnonzero(np.isfinite(stamps) & (np.abs(stamps) < 1e19))
@@ -71,6 +96,8 @@ def read_clock(stamps: np.ndarray) -> Clock | None:
         return None
     start = float(stamps[known[0]])
     stamps = np.interp(np.arange(len(stamps)), known, stamps[known] - start)
+    if clock := _packet_clock(stamps, start):
+        return clock
     period = _rough_period(stamps)
     for _ in range(2):
         if not period > 1e-9:
@@ -104,13 +131,25 @@ def counter_breaks(counter: np.ndarray) -> dict[int, float] | None:
     return {int(row) + lag: float(missing[row] * lag / step) for row in rows}
 
 
+def _counter_and_invalid(
+    names: Sequence[str], column: Callable[[int], np.ndarray | None]
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    def first(role: str) -> np.ndarray | None:
+        return next((values for values in map(column, with_role(names, role)) if values is not None), None)
+
+    if (valid := first("valid")) is not None:
+        return first("counter"), np.nan_to_num(valid) == 0
+    return first("counter"), None if (invalid := first("invalid")) is None else np.nan_to_num(invalid) != 0
+
+
 def mark_breaks(
-    recording: Recording,
-    counter: np.ndarray | None = None,
-    invalid: np.ndarray | None = None,
-    clock: Clock | None = None,
+    recording: Recording, names: Sequence[str], column: Callable[[int], np.ndarray | None], clock: Clock | None = None
 ) -> None:
-    """No trial will span a break, and cues that are given in seconds will still meet their samples."""
+    """No trial will span a break, and cues that are given in seconds will still meet their samples.
+
+    `names` are those of the file's channels, and `column` gives the numbers in one of them, if it holds any.
+    """
+    counter, invalid = _counter_and_invalid(names, column)
     counted = None if counter is None else counter_breaks(counter)
     lost = dict(counted or {})
     if clock:

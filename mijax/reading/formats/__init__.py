@@ -11,6 +11,7 @@ READERS = {
     "bci2000": "formats.bci2000",
     "mat": "formats.matlab",
     "npz": "formats.npz",
+    "npy": "formats.npy",
     "text": "text.signals",
 }
 

@@ -20,6 +20,12 @@ def wanted_runs(options: ReadOptions, present: Collection[int] = IMAGINED_FISTS)
     return next((set(kind) for kind in KINDS if set(kind) & set(present)), set(present))
 
 
+def resembles(recording: Recording) -> bool:
+    """Labs name their own files in PhysioNet's style too, so the content must tell."""
+    codes = {event.code for event in recording.events}
+    return bool(codes & {"T0", "T1", "T2"}) or (len(recording.channels) >= 64 and recording.sfreq in (128, 160))
+
+
 def interpret_events(recording: Recording, run: int) -> None:
     if run < 3 or not {"T1", "T2"} & {event.code for event in recording.events}:
         return

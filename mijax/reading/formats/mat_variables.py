@@ -1,6 +1,7 @@
 """The variables of a MATLAB file of any version."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import scipy.io
 from mijax.reading.channels.roles import role_of, squeezed
 
 RECORDING_VARIABLES = {"EEG", "nbchan", "cnt", "data"}
-RATE_VARIABLES = ("fs", "sfreq", "srate", "sr", "rate", "samplerate", "samplingrate", "samplingfrequency", "sampfreq")
+RATE_NAME = re.compile(r"sfreq|sr|(eeg)?(fs|rate|srate)|fsamp(le)?|samp(le|ling)?(rate|freq(uency)?)(hz)?")
 
 
 def _is_hdf5(path: Path) -> bool:
@@ -42,7 +43,9 @@ def is_struct(path: Path, name: str) -> bool:
 def holds_signals(path: Path) -> bool:
     """By its variables' names and sizes alone."""
     sizes = variable_sizes(path)
-    telling = any(squeezed(name) in RATE_VARIABLES or role_of(name) == "marker" for name in sizes)
+    telling = any(RATE_NAME.fullmatch(squeezed(name)) or role_of(name) == "marker" for name in sizes)
+    if len(sizes) == 1 and is_struct(path, *sizes) and path.stat().st_size > 4000:  # One struct may hold everything.
+        return True
     return bool(RECORDING_VARIABLES & sizes.keys()) or (telling and max(sizes.values()) > 1000)
 
 

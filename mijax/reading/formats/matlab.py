@@ -1,7 +1,7 @@
 """MATLAB files of any version. What one is depends on its variables, not its name."""
 
 from mijax.machine import require_memory
-from mijax.reading.formats import bciiv1, graz, plain_mat
+from mijax.reading.formats import bciiv1, graz, plain_arrays
 from mijax.reading.formats.mat_variables import is_struct, variable_sizes, variables
 from mijax.reading.formats.request import Content, Request
 
@@ -24,4 +24,4 @@ def read(request: Request) -> Content:
         return graz.read_bnci(request, runs)
     if sizes.keys() & LABEL_FILES and "data" not in sizes:
         return []
-    return plain_mat.read(request, content)
+    return plain_arrays.read(request, content)

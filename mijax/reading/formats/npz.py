@@ -1,4 +1,7 @@
-"""mijax's own .npz, which `mijax data --export` writes, and the .npz copy of 2a. Nothing is unpickled."""
+"""mijax's own .npz, which `mijax data --export` writes, the .npz copy of 2a, and plain arrays.
+
+Nothing is unpickled.
+"""
 
 import dataclasses
 import json
@@ -14,7 +17,7 @@ from mijax.files import atomic_open
 from mijax.machine import require_memory
 from mijax.reading.formats.request import Content, Request
 from mijax.reading.options import MICROVOLTS
-from mijax.reading.recording import Unusable
+from mijax.reading.recording import Recording, Unusable
 from mijax.trials.trials import Source, Trials
 
 FORMAT = 1
@@ -25,7 +28,7 @@ def export(trials: Trials, path: Path) -> None:
     names = ("signals", "labels", "subjects", "sessions", "channels", "sfreq", "tmin", "numbers", "flagged", "eog")
     arrays: dict[str, Any] = {name: np.asarray(x) for name in names if (x := getattr(trials, name)) is not None}
     arrays |= {"onsets": trials.onsets} if np.isfinite(trials.onsets).any() else {}
-    source = {name: value for name, value in dataclasses.asdict(trials.source).items() if name != "name"}
+    source = {name: value for name, value in dataclasses.asdict(trials.source).items() if name not in ("name", "told")}
     arrays |= {"paradigm": paradigm} if (paradigm := source.pop("paradigm")) else {}
     with atomic_open(path) as file:
         np.savez(file, format=FORMAT, source=json.dumps(source), **arrays)
@@ -38,6 +41,32 @@ def array_names(path: Path) -> set[str]:
             return {name.removesuffix(".npy") for name in archive.namelist()}
     except (OSError, zipfile.BadZipFile):
         return set()
+
+
+def holds_plain_arrays(names: set[str]) -> bool:
+    lower = {name.casefold() for name in names}
+    return "signals" not in names and bool(lower & {"x", "data", "eeg", "epochs", "trials"})
+
+
+def _by_subject(recordings: list[Recording], content: dict[str, np.ndarray]) -> list[Recording]:
+    """Trials of several people in one file must not pass for one person's."""
+    (whole,) = recordings
+    columns = {name.casefold().removesuffix("s"): np.ravel(x) for name, x in content.items()}
+    found = [columns.get("subject", columns.get("group")), columns.get("session")]
+    if whole.tmin is None or found[0] is None or len(found[0]) != len(whole.events):
+        return recordings
+    sessions = found[1] if found[1] is not None and len(found[1]) == len(found[0]) else [1] * len(found[0])
+    rows: dict[tuple[str, str], list[int]] = {}
+    for row, (subject, session) in enumerate(zip(found[0].astype(str), np.asarray(sessions).astype(str), strict=True)):
+        rows.setdefault((str(subject), str(session)), []).append(row)
+
+    def part(subject: str, session: str, own: list[int]) -> Recording:
+        events = [dataclasses.replace(whole.events[row], sample=number) for number, row in enumerate(own)]
+        return dataclasses.replace(
+            whole, subject=subject, session=session, events=events, read=lambda positions: whole.read(positions)[own]
+        )
+
+    return [part(*key, own) for key, own in rows.items()]
 
 
 def _arrays(path: Path, names: set[str]) -> dict[str, np.ndarray]:
@@ -65,8 +94,12 @@ def read(request: Request) -> Content:
         from mijax.reading.formats.graz import read_2a_npz
 
         return read_2a_npz(request, _arrays(path, {"s", "etyp", "epos", "artifacts"}))
+    if holds_plain_arrays(names):
+        from mijax.reading.formats import plain_arrays
+
+        return _by_subject(plain_arrays.read(request, content := _arrays(path, names)), content)
     if "signals" not in names:
-        raise Unusable(f"{path} is not a mijax export: it has no `signals`, only {', '.join(sorted(names))}.")
+        raise Unusable(f"{path} has neither `signals` nor `X` and `y`, only {', '.join(sorted(names))}.")
     stored = _arrays(path, {field.name for field in dataclasses.fields(Trials)} | {"format", "paradigm"})
     if (version := int(stored.pop("format", FORMAT))) > FORMAT:
         raise InputError(f"{path} has format {version}, and this mijax reads up to format {FORMAT}. Upgrade mijax.")

@@ -21,6 +21,7 @@ from mijax.reading.recording import IN_A_BREAK, Event, Recording, Unusable, code
 
 Stream = dict[str, Any]
 RATE_TOLERANCE = 0.02
+OTHER_CLOCK_SECONDS = 60.0
 
 
 def _field(node: Any, *path: str) -> Any:
@@ -42,8 +43,12 @@ def _rate(stream: Stream) -> float:
     return float(_field(stream["info"], "nominal_srate") or 0)
 
 
+def _of_markers(stream: Stream) -> bool:
+    return roles.role_of(_field(stream["info"], "type")) == "marker"
+
+
 def _is_signal(stream: Stream) -> bool:
-    return _field(stream["info"], "channel_format") != "string" and _rate(stream) > 0
+    return _field(stream["info"], "channel_format") != "string" and _rate(stream) > 0 and not _of_markers(stream)
 
 
 @contextlib.contextmanager
@@ -94,8 +99,7 @@ def read(request: Request) -> list[Recording]:
             f"{path} states {sfreq:g} Hz, which is used, but its time stamps show {clock.sfreq:g} (--recorded-sfreq)."
         )
     names, values = recording.channels, stream["time_series"]
-    counter, valid = (next((values[:, c] for c in roles.with_role(names, r)), None) for r in ("counter", "valid"))
-    mark_breaks(recording, counter, None if valid is None else valid == 0, clock)
+    mark_breaks(recording, names, lambda column: values[:, column], clock)
     resets = [start for start, _ in stream["info"]["clock_segments"][1:]]
     recording.gaps += [(start, start) for start in resets]
     if options.marker_column and (
@@ -108,9 +112,25 @@ def read(request: Request) -> list[Recording]:
         add_first_with_cues(recording, {names[c]: values[:, c].copy for c in channels}, options)
         markers = [] if options.marker_column else markers
     times = _smoothed(stream["time_stamps"], clock, resets)
-    for marker in markers:
+    apart = [marker for marker in markers if _on_another_clock(marker, times)]
+    for marker in (marker for marker in markers if not any(marker is other for other in apart)):
         recording.events += _events(marker, times, sfreq)
+    if apart:
+        problem = (
+            f"{path}: the time stamps of {_listed(apart)} are on another clock than those of {_name(stream)}, "
+            f"{abs(apart[0]['time_stamps'][0] - times[0]):,.0f} s away, so those markers cannot be placed."
+        )
+        if not recording.events:
+            raise InputError(
+                f"{problem} Have both programs stamp with LSL's clock, or shift the stamps and export them."
+            )
+        recording.warnings.append(problem)
     return [recording]
+
+
+def _on_another_clock(markers: Stream, times: np.ndarray) -> bool:
+    stamps = markers["time_stamps"]
+    return max(stamps.min() - times.max(), times.min() - stamps.max()) > OTHER_CLOCK_SECONDS
 
 
 def _signals(request: Request, stream: Stream, sfreq: float) -> Recording:
@@ -147,7 +167,12 @@ def _events(stream: Stream, times: np.ndarray, sfreq: float) -> list[Event]:
     """Each marker at the sample that is nearest in time."""
     order = np.argsort(times, kind="stable")
     in_order, events = times[order], []
-    for stamp, values in zip(stream["time_stamps"], stream["time_series"], strict=True):
+    stamps, series = stream["time_stamps"], stream["time_series"]
+    if isinstance(series, np.ndarray) and len(stamps) > 2 and 0 < _rate(stream) * np.median(np.diff(stamps)) < 1.5:
+        # The stream is sampled like a trigger channel, so a code begins where it changes.
+        begins = np.append(True, (series[1:] != series[:-1]).any(1)) & series.any(1)
+        stamps, series = stamps[begins], series[begins]
+    for stamp, values in zip(stamps, series, strict=True):
         after = int(np.searchsorted(in_order, stamp))
         sample = int(min(order[max(after - 1, 0) : after + 1], key=lambda near: abs(times[near] - stamp)))
         problem = None if abs(times[sample] - stamp) < 1.5 / sfreq else IN_A_BREAK

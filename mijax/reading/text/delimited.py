@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -17,6 +18,7 @@ from mijax.text import read_text
 
 DELIMITERS = ("\t", ";", "|", ",", " ")
 SAMPLE_LINES = 200
+MOST_LINES_IN_A_CELL = 50
 MISSING = ("", "nan", "n/a", "na", "null", "#n/a")
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"%|sep=|#(?!N/A|[A-Z/0]+[!?]|\d)")  # not a spreadsheet's #VALUE!
@@ -48,13 +50,16 @@ def _delimiter(lines: list[str]) -> str:
 
 @dataclass
 class Table:
+    """`preamble` has the comments and titles, and `empty_lines` the numbers of the lines that hold only delimiters."""
+
     path: Path
-    preamble: list[str]  # comments and titles
+    preamble: list[str]
     header: list[str] | None
     rows: list[str]
     line_numbers: list[int]
     delimiter: str
     notes: list[str] = field(default_factory=list)
+    empty_lines: list[int] = field(default_factory=list)
 
     @property
     def width(self) -> int:
@@ -87,7 +92,8 @@ class Table:
 
     def texts(self, column: int) -> np.ndarray:
         cells = self._parse([column], dtype=str, keep_default_na=False)[column].fillna("").str.strip()
-        return cells.where(~cells.str.casefold().isin(MISSING), "").to_numpy(str)
+        # NumPy's usual type of text would pad every cell to the length of the longest.
+        return cells.where(~cells.str.casefold().isin(MISSING), "").to_numpy(object).astype(np.dtypes.StringDType())
 
     def numbers(self, columns: list[int]) -> np.ndarray:
         """(row, column), with NaN for empty cells."""
@@ -99,7 +105,7 @@ class Table:
     def codes(self, column: int) -> np.ndarray:
         """Numbers if all of the column's cells are, else text."""
         cells = self.texts(column)
-        return self.numbers([column])[:, 0] if all(is_number(x) for x in np.unique(cells) if x) else cells
+        return self.numbers([column])[:, 0] if all(is_number(x) for x in set(cells.tolist()) if x) else cells
 
     def times(self, column: int) -> np.ndarray:
         """Numbers as they are, and times of day, with or without a date, in seconds. Else NaN."""
@@ -115,7 +121,7 @@ class Table:
 
     def _spelled_numbers(self, cells: np.ndarray) -> np.ndarray:
         """Numbers with decimal commas or grouped digits. All of a table's must agree on the decimal mark."""
-        cells = np.char.replace(np.char.replace(cells, "−", "-"), "\uff0e", ".")
+        cells = np.strings.replace(np.strings.replace(cells, "−", "-"), "\uff0e", ".")
         unclear = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
         marked = (cell for cell in map(str, cells.flat) if not unclear.fullmatch(cell) and re.search("[.,]", cell))
         clear = next(marked, None)
@@ -139,20 +145,43 @@ class Table:
         return values
 
 
-def _comments_and_lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
-    """Lines come with their numbers. Empty ones are dropped, and a line break within quotes becomes a space."""
-    comments, lines, open_quote = [], list[tuple[int, str]](), False
-    for number, line in enumerate(text.split("\n"), 1):
+def _delimiters(line: str) -> list[int]:
+    return [line.count(delimiter) for delimiter in ",;|\t"]
+
+
+def _quoted_line(path: Path, raw: list[str], first: int) -> tuple[str, int]:
+    """Of a line that leaves a quotation open: the whole line, and how many more lines of the file belong to it."""
+    line, following = raw[first], raw[first + 1 : first + MOST_LINES_IN_A_CELL]
+    before, _, quoted = line.rpartition('"')
+    counts = zip(_delimiters(before), _delimiters(following[0] if following else line), strict=True)
+    if any(own and below >= own for own, below in counts):  # The next line is a row of its own, so the mark is a stray.
+        return before + re.sub(r"[,;|\t](?=.*[^\W\d])", " ", quoted), 0
+    for count, later in enumerate(following, 1):
+        line = f"{line} {later.strip(' ')}"
+        if later.count('"') % 2:
+            return line, count
+    raise InputError(f"{path}, line {first + 1}: a quotation mark is opened and never closed. Remove it.")
+
+
+def _comments_and_lines(path: Path, text: str) -> tuple[list[str], list[tuple[int, str]], list[int]]:
+    """Lines come with their numbers, and a line break within quotes becomes a space.
+
+    Of empty rows only numbers stay.
+    """
+    comments, lines, empty, raw = [], [], [], text.split("\n")
+    numbered = enumerate(raw, 1)
+    for number, line in numbered:
         line = line.strip(" ")
-        if open_quote:
-            lines[-1] = (lines[-1][0], f"{lines[-1][1]} {line}")
-            open_quote = not line.count('"') % 2
-        elif _COMMENT.match(line):
+        if _COMMENT.match(line):
             comments.append(line)
         elif line.strip(' \t,;|"'):
+            if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+                line, more = _quoted_line(path, raw, number - 1)
+                list(itertools.islice(numbered, more))
             lines.append((number, line))
-            open_quote = bool(line.count('"') % 2 and _OPEN_QUOTE.search(line))
-    return comments, lines
+        elif line:
+            empty.append(number)
+    return comments, lines, empty
 
 
 def read_table(path: Path, header_names: Collection[str] = ()) -> Table:
@@ -160,7 +189,7 @@ def read_table(path: Path, header_names: Collection[str] = ()) -> Table:
     if path.is_file():
         require_memory(12 * path.stat().st_size, f"Reading {path}", "Split it, or convert it to EDF or FIF.")
     notes: list[str] = []
-    preamble, lines = _comments_and_lines(read_text(path, notes))
+    preamble, lines, empty = _comments_and_lines(path, read_text(path, notes))
     if any(line.startswith("%OpenBCI") for line in preamble) and lines and ", " in lines[-1][1]:
         lines = [(n, line.replace(", ", ";")) for n, line in lines]  # some locales also wrote decimal commas
     if not lines:
@@ -193,7 +222,7 @@ def read_table(path: Path, header_names: Collection[str] = ()) -> Table:
             header = commented
     preamble += [line for _, line in lines[:start]]
     body = [(n, line) for n, line in lines[start:] if header is None or not start or line != lines[start - 1][1]]
-    table = Table(path, preamble, header, [line for _, line in body], [n for n, _ in body], delimiter, notes)
+    table = Table(path, preamble, header, [line for _, line in body], [n for n, _ in body], delimiter, notes, empty)
     _name_the_nameless(table)
     _require_even_rows(table)
     return table

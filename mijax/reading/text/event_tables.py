@@ -1,19 +1,21 @@
 """Cues from a table beside the recording."""
 
+import contextlib
 import re
 from pathlib import Path
 
 import numpy as np
 
 from mijax.errors import InputError
-from mijax.reading.recording import UNLABELLED_CUE, Event, Recording, code_text
-from mijax.reading.text.delimited import read_table
+from mijax.reading.recording import BOUNDARY, UNLABELLED_CUE, Event, Recording, code_text
+from mijax.reading.text.delimited import Table, read_table
 
 SECONDS = ("onset", "onset (s)", "onset s", "onset sec", "time", "time (s)", "time s", "seconds")
 MILLISECONDS = ("onset (ms)", "onset ms", "time (ms)", "time ms")
 SAMPLES = ("sample", "samples", "sample index", "onset sample")
 NAMES = ("trial type", "label", "class", "event", "condition", "description", "type", "stim type")
 CODES = ("value", "code", "trigger", "marker")
+AGREEMENT_SECONDS = 0.011  # Onsets with two decimals are that far from their samples.
 _TABLE_NAME = re.compile(r"(?i)(.*?)[\s_.-]?(?:events|markers|cues)\.(?:csv|tsv|txt)")
 
 
@@ -36,6 +38,10 @@ def read_events(path: Path, recording: Recording, need_labels: bool = True) -> l
     clocks = ((table.find(SECONDS), 1.0), (table.find(MILLISECONDS), 1e-3), (table.find(SAMPLES), None))
     column, unit = next((column, factor) for column, factor in clocks if column is not None)
     positions = table.numbers([column])[:, 0]
+    if unit and (exact := _exact_samples(table, recording, positions * unit)) is not None:
+        column, unit, positions = exact, None, table.numbers([exact])[:, 0]
+    lengths = table.find(["duration", "duration (s)"])
+    durations = np.zeros(len(positions)) if lengths is None else np.nan_to_num(_numbers_or_nan(table, lengths))
     if unit is None:
         recording.assumptions.append("The `sample` column of an events table is taken to count from 0.")
     codes = ["/".join(filter(None, map(_code, row))) for row in zip(*map(table.texts, labels), strict=True)]
@@ -50,8 +56,36 @@ def read_events(path: Path, recording: Recording, need_labels: bool = True) -> l
             expected = "a time" if unit else "a whole number of samples"
             raise InputError(f"{path}, line {table.line_numbers[row]}: {table.header[column]} must be {expected}.")
         else:
-            events.append(recording.event_at(position * unit - start, code) if unit else Event(int(position), code))
-    return events
+            seconds = durations[row]
+            event = recording.event_at(position * unit - start, code, seconds) if unit else None
+            events.append(event or recording.event_in_row(int(position), code, seconds))
+    boundaries = [any(map(BOUNDARY.fullmatch, event.code.split("/"))) for event in events]
+    recording.gaps += [(event.sample,) * 2 for event, cut in zip(events, boundaries, strict=True) if cut]
+    return [event for event, cut in zip(events, boundaries, strict=True) if not cut]
+
+
+def _numbers_or_nan(table: Table, column: int) -> np.ndarray:
+    """For a column that is not needed, and so must not make the table an error."""
+    with contextlib.suppress(InputError):
+        return table.numbers([column])[:, 0]
+    return np.full(len(table.rows), np.nan)
+
+
+def _exact_samples(table: Table, recording: Recording, onsets: np.ndarray) -> int | None:
+    """The column of samples, if the onsets are only those rounded. Any other disagreement gets a warning."""
+    column = table.find(SAMPLES)
+    if column is None or len(recording.timeline.firsts) > 1 or abs(recording.timeline.start) * recording.sfreq >= 1.5:
+        return None
+    samples = _numbers_or_nan(table, column)
+    distances = np.abs(samples / recording.sfreq - onsets)
+    worst = np.nanmax(distances, initial=0)
+    if worst <= max(1.5 / recording.sfreq, AGREEMENT_SECONDS):
+        return None
+    coarse = next((step for step in (1.0, 0.5, 0.1) if np.allclose(onsets / step, (onsets / step).round())), 0)
+    rounded = worst <= coarse and np.array_equal(samples, samples.round()) and np.ptp(distances) > AGREEMENT_SECONDS
+    choice = "The onsets seem to be rounded, so the samples are used." if rounded else "The onsets are used."
+    recording.warnings.append(f"{table.path}: `onset` and `sample` disagree by up to {worst:.3g} s. {choice}")
+    return column if rounded else None
 
 
 def _start(recording: Recording, onsets: np.ndarray) -> float:

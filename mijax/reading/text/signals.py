@@ -8,12 +8,13 @@ import numpy as np
 from mijax.errors import InputError
 from mijax.reading.channels import roles
 from mijax.reading.channels.markers import add_first_with_cues, codes_in, looks_like_marker
-from mijax.reading.channels.timing import PLAUSIBLE_RATES, Clock, mark_breaks, read_clock
+from mijax.reading.channels.timing import PLAUSIBLE_RATES, USUAL_RATES, Clock, mark_breaks, read_clock
 from mijax.reading.channels.units import stated_units
 from mijax.reading.formats.request import Request
 from mijax.reading.recording import Event, Recording, Unusable, stated_rate
 from mijax.reading.text.delimited import Table, read_table
 from mijax.reading.text.headsets import Columns, headset_columns
+from mijax.reading.text.rows import account_for_rows, repeated_rows, without_rows
 from mijax.trials.names import is_electrode
 
 MIN_ROWS = 20
@@ -31,6 +32,15 @@ def read(request: Request) -> list[Recording]:
     if not signal:
         raise Unusable(f"{request.path} is not a recording: none of its columns holds a signal.")
     first = {role: next(iter(roles.with_role(names, role)), None) for role in ("time", "counter", "trial")}
+
+    def numbers(column: int) -> np.ndarray | None:
+        return table.numbers([column])[:, 0] if table.holds_numbers(column) else None
+
+    numbered = first["counter"] is not None and table.holds_numbers(first["counter"])
+    repeated = np.zeros(len(table.rows), bool) if numbered else repeated_rows(table, signal)
+    repeated_lines = np.array(table.line_numbers)[repeated]
+    if len(repeated_lines):
+        without_rows(table, repeated)
     clock = None if first["time"] is None else _clock(table, first["time"], names[first["time"]])
     sfreq = _rate(request, table, columns, clock, notes)
     channels = [names[column] for column in signal]
@@ -47,12 +57,10 @@ def read(request: Request) -> list[Recording]:
     recording.text_columns = [
         name for c, name in enumerate(names) if not table.holds_numbers(c) and name and not roles.role_of(name)
     ]
-    counter = (
-        None
-        if first["counter"] is None or not table.holds_numbers(first["counter"])
-        else table.numbers([first["counter"]])[:, 0]
-    )
-    mark_breaks(recording, counter, _invalid(table, names), clock)
+    mark_breaks(recording, names, numbers, clock)
+    account_for_rows(recording, table, repeated_lines, timed=bool(clock) or len(recording.timeline.firsts) > 1)
+    if clock and not options.recorded_sfreq:
+        _warn_of_rate(recording, clock)
     if not options.marker_column and clock and (events := _openvibe_events(table, recording)) is not None:
         recording.events = events
     else:
@@ -99,10 +107,6 @@ def _rate(request: Request, table: Table, columns: Columns, clock: Clock | None,
     """What the file states, else what its stamps show, else what the user says, else the headset's usual rate."""
     options, stated = request.options, _STATED_RATE.search("\n".join([*table.preamble, *columns.names]))
     if stated and (rate := float(stated[1] or stated[2])) > 0:
-        if clock and not options.recorded_sfreq and abs(clock.sfreq / rate - 1) > 0.05 + clock.uncertainty:
-            notes.append(
-                f"The rate is {rate:g} Hz as stated, though the time stamps show {clock.sfreq:g} (--recorded-sfreq)."
-            )
         return rate
     if clock:
         # Stamps of arrival run a little off, so a headset's own rates come first.
@@ -126,11 +130,19 @@ def _written_unit(name: str) -> str:
     return match[1] if match else ""
 
 
-def _invalid(table: Table, names: list[str]) -> np.ndarray | None:
-    for role, bad in (("valid", np.equal), ("invalid", np.not_equal)):
-        for column in filter(table.holds_numbers, roles.with_role(names, role)):
-            return bad(np.nan_to_num(table.numbers([column])[:, 0]), 0)
-    return None
+def _warn_of_rate(recording: Recording, clock: Clock) -> None:
+    if abs(clock.sfreq / recording.sfreq - 1) > 0.05 + clock.uncertainty:
+        recording.warnings.append(
+            f"{recording.path}: the rate is {recording.sfreq:g} Hz as stated, though the time stamps show "
+            f"{clock.sfreq:g} (--recorded-sfreq)."
+        )
+    elif recording.sfreq not in USUAL_RATES and clock.jitter > clock.period:
+        recording.warnings.append(
+            f"{recording.path}: its time stamps are those of arrival, and show the unusual rate of {recording.sfreq:g} "
+            "Hz. Samples may have been lost or repeated. If the device has another rate, give --recorded-sfreq."
+        )
+    elif (lost := sum(x for x in clock.jumps.values() if 0 < x < 1) * recording.sfreq) > recording.samples / 100:
+        recording.warnings.append(f"{recording.path}: by its time stamps, about {lost:,.0f} samples were lost.")
 
 
 def _openvibe_events(table: Table, recording: Recording) -> list[Event] | None:

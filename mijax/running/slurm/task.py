@@ -1,5 +1,6 @@
 """What one element of the job array does."""
 
+import contextlib
 import hashlib
 import os
 import signal
@@ -105,14 +106,15 @@ def _train(submitted: Submitted, part: int, keys: list[str], watch: Watcher) -> 
     directory = RunDirectory(submitted.out)
     if not submitted.plan_file.exists() and all(map(directory.record, keys)):
         return  # requeued, and meanwhile another task has completed the study
-    with worker_pool(submitted.compute) as pool:
-        plan = submitted.plan()
-        jobs = {job.key: job for job in plan.jobs}
-        share = Share([jobs[key] for key in keys], part, f"{submitted.tasks}-tasks")
-        complete = execute(plan, submitted.out, pool, watch, submitted.command, share)
-    if complete:
-        submitted.conclude(submitted.out)
-        submitted.plan_file.unlink(missing_ok=True)
+    with contextlib.ExitStack() as locks:
+        with worker_pool(submitted.compute) as pool:
+            plan = submitted.plan()
+            jobs = {job.key: job for job in plan.jobs}
+            share = Share([jobs[key] for key in keys], part, f"{submitted.tasks}-tasks")
+            complete = execute(plan, submitted.out, pool, watch, submitted.command, share, locks)
+        if complete:
+            submitted.conclude(submitted.out)
+            submitted.plan_file.unlink(missing_ok=True)
 
 
 def _requeue(progressed: bool) -> None:

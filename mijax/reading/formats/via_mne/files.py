@@ -21,13 +21,13 @@ from mijax.reading.formats.graz import interpret_gdf_events
 from mijax.reading.formats.mat_variables import variables, vector
 from mijax.reading.formats.request import Request
 from mijax.reading.formats.via_mne import bids, companions
-from mijax.reading.formats.via_mne.edf import Annotation, discontinuous_annotations
+from mijax.reading.formats.via_mne.edf import Annotation, discontinuous_annotations, stored_codes
 from mijax.reading.options import MICROVOLTS, ReadOptions
-from mijax.reading.recording import Event, Recording, Unusable, code_text, stated_unit
+from mijax.reading.recording import BOUNDARY, Event, Recording, Unusable, code_text, stated_unit
 
 SIGNAL_TYPES = ("eeg", "eog", "csd", "ecog", "seeg")
 LARGEST_DEVIATION_IN_VOLTS = 0.5
-BOUNDARY = re.compile(r"(?i)(bad |edge )?boundary|bad_acq_skip|new segment/.*")
+BIOSEMI_RESUMED = 1 << 16  # This bit of the Status channel rises where a recording goes on after a pause.
 WORTH_TELLING = re.compile(r"does not match the file size|Omitted \d+ annotation|Invalid tag|likely truncated")
 
 
@@ -94,12 +94,12 @@ def read(request: Request) -> list[Recording]:
         recording = from_mne(instance, path, request.options, request.kind)
         if request.kind.startswith("fif") and recording.tmin is None and (beside := companions.events_file(path)):
             marks = mne.read_events(beside).tolist()
-            recording.events = [Event(sample - instance.first_samp, str(code)) for sample, _, code in marks]
+            recording.replace_events([Event(at - instance.first_samp, str(code)) for at, _, code in marks], beside)
     paused = len(recording.timeline.firsts) > 1  # MNE then misses annotations that are there
     recording.warnings += [text for text in told if not (paused and "annotation" in text)]
     recording.assumptions += notes
-    if bids.is_bids(path) and applied is None:
-        bids.apply_channels_table(recording)
+    if bids.is_bids(path):
+        bids.apply_sidecars(recording, applied is not None)
     if request.kind == "mat" and recording.tmin is not None and any("/" in event.code for event in recording.events):
         recording.events = _time_locking_events(path)
     if positions := roles.unicorn_positions(recording.channels, path):
@@ -149,7 +149,7 @@ def from_mne(instance: Any, path: Path, options: ReadOptions, kind: str = "fif")
 
 def _add_annotations(recording: Recording, annotations: list[Annotation]) -> None:
     for onset, seconds, text in annotations:
-        event = recording.event_at(float(onset), code_text(text))
+        event = recording.event_at(float(onset), code_text(text), float(seconds))
         start, stop = event.sample, event.sample + round(seconds * recording.sfreq)
         if BOUNDARY.fullmatch(text):  # EEGLAB's duration is that of the removed data
             recording.gaps.append((start, stop if "skip" in text.lower() else start))
@@ -163,18 +163,30 @@ def _add_channels(recording: Recording, instance: Any, options: ReadOptions, kin
     """The cues and the breaks that channels hold."""
     names, types = instance.ch_names, instance.get_channel_types()
 
-    def stored(position: int) -> np.ndarray:
+    def numbers(position: int) -> np.ndarray:
+        if kind in ("edf", "bdf"):
+            return stored_codes(recording.path, position, recording.samples)
         values = np.nan_to_num(instance.get_data([position])[0])
-        if types[position] != "stim":  # MNE took the numbers for a voltage
-            values = values * MICROVOLTS["v"] / (_stated_unit(instance, position, kind) or _assumed_unit(kind))
-            values = values * 1e6 if 0 < np.abs(values).max() < 1e-2 else values  # an array in µV, made into volts
+        if types[position] == "stim":
+            return values
+        values = values * MICROVOLTS["v"] / (_stated_unit(instance, position, kind) or _assumed_unit(kind))
+        return values * 1e6 if 0 < np.abs(values).max() < 1e-2 else values  # An array in µV was made into volts.
+
+    def stored(position: int) -> np.ndarray:
+        values = numbers(position)
         codes = values.round().astype(np.int64)
-        return codes & 0xFFFF if names[position] == "Status" else codes  # BioSemi's upper bits are its own state
+        if kind not in ("edf", "bdf") and roles.role_of(names[position]) == "marker":
+            _warn_if_interpolated(recording, names[position], values)
+        if names[position] != "Status":
+            return codes
+        resumed = np.flatnonzero(np.diff(codes & BIOSEMI_RESUMED) > 0) + 1
+        recording.gaps += [(sample, sample) for sample in resumed.tolist()]
+        return codes & 0xFFFF  # BioSemi's upper bits are its own state.
 
     if len(recording.timeline.firsts) == 1:
-        found = (roles.with_role(names, role) for role in ("counter", "valid", "invalid"))
-        counter, valid, invalid = (stored(positions[0]) if positions else None for positions in found)
-        mark_breaks(recording, counter, valid == 0 if valid is not None else None if invalid is None else invalid != 0)
+        mark_breaks(recording, names, stored)
+    if options.marker_column and "Status" in names:
+        stored(names.index("Status"))  # Its pauses count even if the cues are elsewhere.
     stimuli = [position for position, what in enumerate(types) if what == "stim" and not options.marker_column]
     for position in stimuli:
         recording.events += marker_events(recording, stored(position), names[position], options)
@@ -182,6 +194,14 @@ def _add_channels(recording: Recording, instance: Any, options: ReadOptions, kin
     if options.marker_column:
         recording.events, recording.sensors = [], recording.sensors + others
     add_first_with_cues(recording, {names[p]: functools.partial(stored, p) for p in others}, options)
+
+
+def _warn_if_interpolated(recording: Recording, name: str, values: np.ndarray) -> None:
+    if (np.abs(values - values.round()) > 0.25).any():
+        recording.warnings.append(
+            f"{recording.path}: {name!r} holds values between whole numbers, so it seems to have been resampled or "
+            "filtered like a signal. Its flanks may pass for other codes. Check the counts of trials."
+        )
 
 
 def _assumed_unit(kind: str) -> float:
