@@ -17,6 +17,7 @@ from mijax.trials.trials import Trials
 PLAUSIBLE_DEVIATION = (0.05, 1000.0)  # µV
 LARGEST_VALUE = 1e15  # squares of anything larger overflow float32
 LOOKED_AT = 6  # So many trials of a session show whether it holds crops, which mostly follow one another.
+MEASURED = 24  # So many trials, spread over a session, give its median amplitude.
 OTHER_UNIT = 100.0  # Amplitudes that differ by this factor are in different units.
 
 
@@ -36,9 +37,14 @@ def require_finite(trials: Trials) -> None:
 
 def require_distinct(trials: Trials) -> int:
     """A trial under two subjects would put test data into training. Returns the count of repeats within subjects."""
+    # A few samples set nearly all trials apart, so only those that share them are read whole.
+    glimpses = [
+        x.tobytes() for x in trials.signals[..., :: max(trials.signals.shape[2] // 32, 1) * 4].astype(np.float32)
+    ]
+    counts, repeats = Counter(glimpses), 0
     first: dict[bytes, int] = {}
-    repeats = 0
-    for row, signal in enumerate(trials.signals):
+    for row in (row for row, glimpse in enumerate(glimpses) if counts[glimpse] > 1):
+        signal = trials.signals[row]
         other = first.setdefault(hashlib.blake2b(signal[:, ::4].astype(np.float32).tobytes()).digest(), row)
         if other == row or not np.ptp(signal, axis=1).any():
             continue
@@ -59,8 +65,8 @@ def require_sound(trials: Trials) -> None:
 def amplitude_warnings(trials: Trials) -> list[str]:
     found: dict[str, list[str]] = {}
     for (subject, session), rows in trials.session_rows().items():
-        deviations = np.median(trials.signals[rows].std(2), 0)
-        flat = np.median(np.ptp(trials.signals[rows], axis=2), 0) == 0
+        signals = trials.signals[rows[:: -(-len(rows) // MEASURED)]]
+        deviations, flat = np.median(signals.std(2), 0), np.median(np.ptp(signals, axis=2), 0) == 0
         where = f"{subject} session {session}"
         for channel in np.array(trials.channels)[flat]:
             found.setdefault(f"Channel {channel} is flat", []).append(where)

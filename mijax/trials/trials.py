@@ -49,6 +49,8 @@ def compact(signals: np.ndarray) -> np.ndarray:
         return signals
     with np.errstate(over="ignore"):
         rounded = signals.astype(np.float32, order="C")
+    if not rounded.size or -LARGE_VALUE <= rounded.min() <= rounded.max() <= LARGE_VALUE:
+        return rounded
     large = np.abs(rounded) > LARGE_VALUE
     return np.where(large, signals, rounded).astype(np.float64, copy=False) if large.any() else rounded
 
