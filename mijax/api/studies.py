@@ -48,6 +48,8 @@ def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOption
     methods = list(dict.fromkeys(cell.method for cell in plan.cells))
     for name, _ in (item for item in plan.unread.items() if item not in inherited):
         say(f"Warning: {unread_warning(name, methods)}")
+    for note in plan.notes:
+        say(f"Note: {note}")
     return plan
 
 

@@ -155,7 +155,7 @@ class Inspection:
         if axes.pop("part", None) is not None:  # of complex numbers
             values, features = values.sum(-1), np.linalg.norm(features, axis=-1)
         elif axes.pop("other channel", None) is not None:  # of covariances
-            values, features = values.sum(-1), np.diagonal(features, axis1=1, axis2=2)
+            values, features = values.sum(-1), np.diagonal(features, axis1=-2, axis2=-1)
         elif "frequency" not in axes and not self.fitted.method.model.solve:  # rhythms, whose mean cancels
             features = np.abs(features)
         means = {name: features[labels == name].mean(0) for name in classes if name in labels}

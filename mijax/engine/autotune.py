@@ -81,7 +81,7 @@ class Tuner:
     def layout(self, blueprint: Blueprint, most_lanes: int) -> Layout:
         """`most_lanes` is the most that any shape of the method could fill."""
         widths = [self._width] if self._width else sorted({min(width, most_lanes) for width in LANE_WIDTHS})
-        stock = blueprint.architecture.kernels is Kernels.STOCK_CONVOLUTIONS
+        stock = Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels
         convs = [self._conv] if self._conv else ["lax"] if stock else list(PORTABLE_LOWERINGS)
         if blueprint.architecture.solve is not None or len(widths) == len(convs) == 1:
             return Layout(1, self._width or 1, convs[0], scanned=True)

@@ -8,10 +8,10 @@ from typing import Any
 LANE_WIDTHS = (1, 4, 16, 64)  # An accelerator tries these numbers of lanes.
 
 
-class Kernels(enum.Enum):
+class Kernels(enum.Flag):
     """What a model's heavy operations are, which decides how the engine runs it on a CPU."""
 
-    PLAIN = enum.auto()
+    PLAIN = 0
     """Matrix products and the like, which need no special care."""
     NATIVE = enum.auto()
     """Some operations have a version in C++, which must be built first."""
@@ -48,6 +48,7 @@ class Table:
         shared_axes: Along these axes of a row, one scaling statistic serves all positions.
         stored_order: The order in which a row's axes lie in memory. A model that would transpose every batch asks
             for its own order here.
+        time_axis: The axis of a row along which time passes, if it has one.
         render: Images are too large to keep, so the table holds what they are made from, and this function makes
             a batch of them. Each has the shape `rendered_shape`.
     """
@@ -59,6 +60,7 @@ class Table:
     stored_order: tuple[int, ...] = ()
     render: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
     rendered_shape: tuple[int, ...] | None = None
+    time_axis: int | None = None
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -79,6 +81,7 @@ class Learning:
         decays_weights: Whether the step has weight decay at all.
         label_smoothing: The share of each label that is spread evenly over all classes.
         weighs_classes: Whether every class counts alike in the loss and in validation, whatever its size.
+        augmentations: The names of the changes that are made to each batch.
     """
 
     optimizer: str = "rmsprop"
@@ -87,6 +90,7 @@ class Learning:
     label_smoothing: float = 0.0
     weighs_classes: bool = False
     precision: str = "f32"
+    augmentations: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -113,6 +113,11 @@ class LaneJob:
         """Every view of the training trials."""
         return np.append(self.training, self.training + self.mirror.offset) if self.mirror else self.training
 
+    def donors(self, classes: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that may be recombined, sorted by class, and the bounds between their classes."""
+        rows = self.fitted_rows[np.argsort(self.labels[self.fitted_rows], kind="stable")]
+        return rows, np.searchsorted(self.labels[rows], np.arange(classes + 1))
+
     def next_rows(self, steps: int) -> np.ndarray:
         """(step, batch), up to the end of the epoch. With a mirror, every other trial is mirrored."""
         rows = self.batches.epoch(len(self.progress.history))

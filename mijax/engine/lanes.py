@@ -57,7 +57,7 @@ def _select(states: State, lane: jax.Array) -> State:
 
 
 def _steps_per_call(blueprint: Blueprint, layout: Layout, on_cpu: bool) -> int:
-    if on_cpu and blueprint.architecture.kernels is Kernels.STOCK_CONVOLUTIONS:
+    if on_cpu and Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels:
         return 1
     longest = LONGEST_IMAGE_SCAN if blueprint.table.render else LONGEST_SCAN
     calls = -(-blueprint.epoch_steps // longest) if layout.scanned else 1
@@ -71,7 +71,7 @@ class Lanes:
         self.blueprint, self.layout, self._cached = blueprint, layout, cached
         self.devices = jax.local_devices()[: layout.devices]
         self.on_cpu = self.devices[0].platform == "cpu"
-        if layout.conv == "native" and blueprint.architecture.kernels is Kernels.NATIVE:
+        if layout.conv == "native" and Kernels.NATIVE in blueprint.architecture.kernels:
             calls.registered()  # a cached program is loaded without being traced
         self.steps = _steps_per_call(blueprint, layout, self.on_cpu)
         self._on_host = self.on_cpu and layout.lanes == 1  # the state then needs no program to be moved
@@ -134,10 +134,10 @@ class Lanes:
             return jax.tree.map(lambda x: np.array(x)[0], self._state)
         return jax.device_get(self._move("select", _select, self._everywhere, self._state, np.int32(lane)))
 
-    def blank_work(self) -> dict[str, np.ndarray]:
+    def blank_work(self) -> dict[str, Any]:
         """The argument of `train` with every lane idle."""
         lanes, batches = self.layout.lanes, (self.steps, self.blueprint.batch)
-        return {
+        work: dict[str, Any] = {
             "rows": np.zeros((lanes, *batches), np.int32),
             "labels": np.zeros((lanes, *batches), np.int32),
             "count": np.zeros(lanes, np.int32),
@@ -149,8 +149,12 @@ class Lanes:
             "head_factor": np.ones(lanes, np.float32),
             "class_weights": np.ones((lanes, self.blueprint.classes), np.float32),
         }
+        if "recombine" in self.blueprint.learning.augmentations:
+            bounds = np.tile(np.arange(self.blueprint.classes + 1, dtype=np.int32), (lanes, 1))
+            work["donors"] = {"rows": np.zeros((lanes, self.blueprint.table.rows), np.int32), "bounds": bounds}
+        return work
 
-    def train(self, work: dict[str, np.ndarray]) -> np.ndarray:
+    def train(self, work: dict[str, Any]) -> np.ndarray:
         """Runs every lane's steps in one call. Returns loss and accuracy, (lane, step, 2)."""
         self._state, scores = self._call("train", lambda: self.learner.train, self._state, work, donate=True)
         return np.asarray(scores)

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from mijax.engine import optimizers
+from mijax.engine import augmenting, optimizers
 from mijax.engine.blueprint import Blueprint, Kernels
 from mijax.engine.lane_job import State
 from mijax.engine.network import Network, Weights, logits_of
@@ -43,15 +43,15 @@ class Learner:
             "scaling": fit_scaling(features, training, self.table.scaling, self.table.shared_axes),
         }
 
-    def train(self, feature_table: Array, state: State, work: dict[str, Array]) -> tuple[State, Array]:
+    def train(self, feature_table: Array, state: State, work: dict[str, Any]) -> tuple[State, Array]:
         """Takes `count` steps over `rows` and `labels` (step, batch). Returns each step's loss and accuracy."""
         structure: Any = jax.tree.structure(jax.eval_shape(self._fresh_moments, state["weights"]))
         moments = structure.unflatten([state["optimizer"][str(number)] for number in range(structure.num_leaves)])
 
         def step(index: Array, carry: tuple) -> tuple:
             weights, moments, scores = carry
-            x = self._inputs(feature_table, work["rows"][index], state["scaling"])
             key = derive(work["key"], work["first_step"] + index)
+            x = self._batch(feature_table, work, index, state["scaling"], key)
             parameters = self._parameters(weights)
             gradient = jax.grad(self._loss, has_aux=True)
             labels = work["labels"][index]
@@ -78,10 +78,22 @@ class Learner:
     def evaluate(self, feature_table: Array, weights: Weights, scaling: dict[str, Array], rows: Array) -> Array:
         """Class probabilities (row, class). Always in float32, as a loaded checkpoint computes them."""
         with tuned(Tuning(self.tuning.conv)), jax.default_matmul_precision("highest"):
-            return jax.nn.softmax(logits_of(self.network.model(weights), self._inputs(feature_table, rows, scaling)))
+            return jax.nn.softmax(logits_of(self.network.model(weights), self._inputs(feature_table[rows], scaling)))
 
-    def _inputs(self, feature_table: Array, rows: Array, scaling: dict[str, Array]) -> Array:
-        features = self._in_feature_order(feature_table[rows])
+    def _batch(self, table: Array, work: dict[str, Any], index: Array, scaling: dict[str, Array], key: Array) -> Array:
+        """The inputs of one training step."""
+        chosen, rows, time = self.learning.augmentations, work["rows"][index], 1 + (self.table.time_axis or 0)
+        if "recombine" in chosen:
+            axis = self.table.stored_axes.index(time)
+            stored = augmenting.recombined(table, rows, work["labels"][index], work["donors"], key, axis)
+        else:
+            stored = table[rows]
+        x = self._inputs(stored, scaling)
+        x = augmenting.shifted(x, key, time) if "shift" in chosen else x
+        return augmenting.noisy(x, key) if "noise" in chosen else x
+
+    def _inputs(self, stored: Array, scaling: dict[str, Array]) -> Array:
+        features = self._in_feature_order(stored)
         if self.table.render:
             return self.table.render(features)
         return apply_scaling(features, scaling, self.table.scaling)
@@ -98,7 +110,7 @@ class Learner:
         learning, bounds = self.learning, self.network.max_norms
         rate = optimizers.scheduled_rate(learning.schedule, work["rate"], step / jnp.maximum(work["all_steps"], 1))
         optimizer = optimizers.make_optimizer(learning, bounds, rate, work["weight_decay"], work["head_factor"])
-        native = self.tuning.conv == "native" and self.blueprint.architecture.kernels is Kernels.NATIVE
+        native = self.tuning.conv == "native" and Kernels.NATIVE in self.blueprint.architecture.kernels
         if native and learning.optimizer == "rmsprop" and not learning.decays_weights:
             return optimizers.updated_natively(optimizer, parameters, moments, gradients, bounds, rate)
         return optimizers.updated(optimizer, parameters, moments, gradients)

@@ -124,6 +124,9 @@ class Trainer:
             work["weight_decay"][lane] = job.course.weight_decay
             if self._weighted:
                 work["class_weights"][lane] = class_weights(job.labels[job.fitted_rows], self.lanes.blueprint.classes)
+            if "donors" in work:
+                donors, work["donors"]["bounds"][lane] = job.donors(self.lanes.blueprint.classes)
+                work["donors"]["rows"][lane, : len(donors)] = self._rows(job, donors)
         started = _time_less_compiling()
         scores = self.lanes.train(work)
         seconds, steps = _time_less_compiling() - started, self.lanes.steps

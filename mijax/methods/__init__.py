@@ -8,6 +8,7 @@ from pathlib import Path
 from mijax.errors import InputError, unknown
 from mijax.methods.baselines.bandpower_lda import BANDPOWER_LDA
 from mijax.methods.baselines.cca_lda import CCA_LDA
+from mijax.methods.baselines.fbcsp_lda import FBCSP_LDA
 from mijax.methods.baselines.spatial import CSP_LDA, RIEMANN_LR
 from mijax.methods.baselines.waveform_lda import WAVEFORM_LDA
 from mijax.methods.imagenet.stft_image import STFT_IMAGE
@@ -15,11 +16,12 @@ from mijax.methods.imagenet.stockwell import STOCKWELL
 from mijax.methods.networks.bandpower_cnn import BANDPOWER_CNN
 from mijax.methods.networks.compact import COMPACT
 from mijax.methods.networks.eegnet import EEGNET
+from mijax.methods.networks.field import FIELD
 from mijax.methods.networks.tfoc import TFOC, TFOC_IMAGE, TFOC_LITERAL
 from mijax.methods.recipe import Method
 
-BASELINES = (BANDPOWER_LDA, CSP_LDA, RIEMANN_LR, WAVEFORM_LDA, CCA_LDA)
-BUILT_IN = (TFOC, COMPACT, *BASELINES, EEGNET, BANDPOWER_CNN, TFOC_IMAGE, TFOC_LITERAL, *STFT_IMAGE, *STOCKWELL)
+BASELINES = (BANDPOWER_LDA, CSP_LDA, FBCSP_LDA, RIEMANN_LR, WAVEFORM_LDA, CCA_LDA)
+BUILT_IN = (TFOC, COMPACT, *BASELINES, EEGNET, *FIELD, BANDPOWER_CNN, TFOC_IMAGE, TFOC_LITERAL, *STFT_IMAGE, *STOCKWELL)
 METHODS = {method.name: method for method in BUILT_IN}
 
 

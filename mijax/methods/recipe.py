@@ -55,13 +55,14 @@ class Features:
         axes: Takes a cell, the rate and the channels, and gives each axis of the model's input with its coordinates.
             It refuses settings that do not suit the data.
         compute: Takes segments (trial, channel, sample), a cell and the rate, and gives the features in pure JAX.
-        shared_axes, stored_order: These are passed on to the engine's `Table`.
+        shared_axes, stored_order, time_axis: These are passed on to the engine's `Table`.
     """
 
     axes: Callable[[Cell, float, Sequence[str]], Axes]
     compute: Callable[..., Any]
     shared_axes: tuple[int, ...] = ()
     stored_order: tuple[int, ...] = ()
+    time_axis: int | None = None
 
     def shape(self, cell: Cell, problem: Problem) -> tuple[int, ...]:
         """The shape of the model's input for one trial."""
@@ -72,7 +73,8 @@ class Features:
         return self.compute(segments, cell, sfreq)
 
     def table(self, cell: Cell, problem: Problem, rows: int) -> Table:
-        return Table(rows, self.shape(cell, problem), cell.scaling or "none", self.shared_axes, self.stored_order)
+        shape, scaling = self.shape(cell, problem), cell.scaling or "none"
+        return Table(rows, shape, scaling, self.shared_axes, self.stored_order, time_axis=self.time_axis)
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ class Model:
             gives an `nnx.Module`.
         size: Takes the shape of one input and the options.
         from_cell: Gives any further keywords of `build` that follow from a cell's settings.
+        fault: Takes the same as `size`, and says why no such model can be built. It is empty if one can.
         kernels, solve: These are passed on to the engine's `Architecture`.
     """
 
@@ -93,6 +96,7 @@ class Model:
     from_cell: Callable[[Cell], dict[str, Any]] = lambda cell: {}
     kernels: Kernels = Kernels.PLAIN
     solve: Callable[..., dict] | None = None
+    fault: Callable[[tuple[int, ...], Mapping[str, Any]], str] = lambda shape, options: ""
 
     def values(self, cell: Cell) -> dict[str, Any]:
         """Every option, at its default unless the cell states it."""
@@ -148,6 +152,14 @@ class Method:
         missing = cell.optimizer and cell.weight_decay is None
         return cell.changed(weight_decay=usual_decay(cell.optimizer)) if missing else cell
 
+    def why_not_augmented(self, augmentation: str) -> str:
+        """It is empty if the method can be trained with this augmentation."""
+        if self.model.solve:
+            return "it is fitted in closed form, and not on batches"
+        return (
+            "its features have no axis of time" if augmentation != "noise" and self.features.time_axis is None else ""
+        )
+
     def keyed_settings(self, cell: Cell) -> dict[str, Any]:
         """The settings in a job's key. Those that the first releases lacked count only away from their defaults."""
         later = ("weight_decay", "schedule")
@@ -158,6 +170,13 @@ class Method:
 
     def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
         model, table = self.model, self.features.table(cell, problem, rows)
+        if fault := model.fault(table.input_shape, model.values(cell)):
+            raise InputError(f"{self.name} cannot be trained on the segment {format_range(cell.segment)} s: {fault}")
+        if set(cell.augmentations) - {"noise"} and table.shape[table.time_axis or 0] < 2:
+            raise InputError(
+                f"--augment {cell.augment}: on the segment {format_range(cell.segment)} s, the features of {self.name} "
+                "have a single frame. Use a longer segment, a shorter window, or --augment noise."
+            )
         # A table that renders images does so within the training step, which then depends on the features' settings.
         rendering = (cell.feature_function(), cell.segment, problem.sfreq) if table.render else None
         identity = repr((model.values(cell), model.from_cell(cell), cell.key(Affects.PROGRAM), rendering))

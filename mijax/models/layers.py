@@ -23,10 +23,13 @@ class Watchable(nnx.Module):
 
 
 class Dropout(nnx.Module):
-    """Dropout with hashed masks. It reads its key without advancing it: the engine sets a new one every step."""
+    """Dropout with hashed masks. It reads its key without advancing it: the engine sets a new one every step.
 
-    def __init__(self, rate: float) -> None:
-        self.rate = rate
+    Along `shared_axes`, all values are dropped or kept together.
+    """
+
+    def __init__(self, rate: float, shared_axes: tuple[int, ...] = ()) -> None:
+        self.rate, self.shared_axes = rate, shared_axes
         self.deterministic = False
         self.key = nnx.RngKey(jax.random.key(0), tag="dropout")
 
@@ -36,6 +39,10 @@ class Dropout(nnx.Module):
 
     def __call__(self, x: Array) -> Array:
         noise = self.noise()
+        if noise and self.shared_axes:
+            return x * dropout(
+                jnp.ones([1 if n in self.shared_axes else side for n, side in enumerate(x.shape)]), *noise
+            )
         return dropout(x, *noise) if noise else x
 
 

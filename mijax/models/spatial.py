@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
+from mijax.models.filter_bank_fit import filter_shape, power_shares
 from mijax.models.layers import Dense
 from mijax.models.spatial_fits import filter_count, upper_triangle
 from mijax.ops.noise import seed_of
@@ -25,6 +26,18 @@ class SpatialPatterns(nnx.Module):
     def __call__(self, x: Array) -> Array:
         filters = self.filters.kernel[...]
         return self.head(jnp.log((x @ filters * filters).sum(1)))
+
+
+class FilterBankPatterns(nnx.Module):
+    """Spatial filters for each band of covariances (batch, band, channel, channel), and a linear head."""
+
+    def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs) -> None:
+        (bands, channels, _), (contrasts, count) = shape, filter_shape(shape[1], classes)
+        self.filters = nnx.Param(jnp.ones((contrasts, bands, channels, count)))
+        self.head = Dense(contrasts * bands * count, classes, seed_of(rngs.params()))
+
+    def __call__(self, x: Array) -> Array:
+        return self.head(jnp.log(power_shares(x, self.filters[...])).reshape(len(x), -1))
 
 
 def _spectrum(x: Array) -> tuple[Array, Array]:

@@ -34,18 +34,21 @@ def filter_count(channels: int, classes: int) -> int:
     return _filters_per_contrast(channels, classes) * (1 if classes == 2 else classes)
 
 
+def contrast_filters(covariances: np.ndarray, labels: np.ndarray, code: int) -> tuple[np.ndarray, np.ndarray]:
+    """All filters (channel, filter) between one class and the rest, after the class's rising shares of their power."""
+    means = {other: covariances[labels == other].mean(0, np.float64) for other in np.unique(labels)}
+    rest = np.mean([mean for other, mean in means.items() if other != code], 0)
+    own = means.get(code, rest)
+    whitening = _inverse_root(own + rest)
+    ratios, directions = np.linalg.eigh(whitening @ own @ whitening)
+    return ratios, whitening @ directions
+
+
 def common_spatial_patterns(covariances: np.ndarray, labels: np.ndarray, classes: int) -> np.ndarray:
     """Filters (channel, filter) whose power differs most between two classes, or between each class and the rest."""
-    means = {code: covariances[labels == code].mean(0, np.float64) for code in np.unique(labels)}
-    filters = []
-    for code in range(1 if classes == 2 else classes):
-        rest = np.mean([mean for other, mean in means.items() if other != code], 0)
-        own = means.get(code, rest)
-        whitening = _inverse_root(own + rest)
-        ratios, directions = np.linalg.eigh(whitening @ own @ whitening)
-        chosen = np.argsort(-np.abs(ratios - 0.5))[: _filters_per_contrast(covariances.shape[1], classes)]
-        filters.append(whitening @ directions[:, chosen])
-    return np.concatenate(filters, 1)
+    count = _filters_per_contrast(covariances.shape[1], classes)
+    contrasts = (contrast_filters(covariances, labels, code) for code in range(1 if classes == 2 else classes))
+    return np.concatenate([filters[:, np.argsort(-np.abs(ratios - 0.5))[:count]] for ratios, filters in contrasts], 1)
 
 
 def fit_spatial_patterns(x: np.ndarray, labels: np.ndarray, classes: int, shares: np.ndarray) -> dict[str, np.ndarray]:

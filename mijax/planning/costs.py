@@ -24,14 +24,14 @@ PARAMETER_BYTES = 40  # weights, best weights, moments and gradients, and a copy
 
 def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
     return (
-        conv == "native" and blueprint.architecture.kernels is Kernels.NATIVE and blueprint.learning.precision != "bf16"
+        conv == "native" and Kernels.NATIVE in blueprint.architecture.kernels and blueprint.learning.precision != "bf16"
     )
 
 
 def _factor(blueprint: Blueprint, conv: str | None) -> float:
     if blueprint.table.render:  # only the ImageNet networks' inputs are made per batch
         return FINE_TUNING_FACTOR
-    if blueprint.architecture.kernels is Kernels.STOCK_CONVOLUTIONS:
+    if Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels:
         return STOCK_CONV_FACTOR
     return NATIVE_FACTOR if runs_natively(blueprint, conv) else 1
 

@@ -27,6 +27,7 @@ class Grid:
 
     Attributes:
         stages: Each stage's name and cells. A study without `steps` has one stage, whose name is empty.
+        notes: A sentence for each augmentation that a method cannot take.
     """
 
     def __init__(self, study: Study, trials: Trials) -> None:
@@ -36,6 +37,7 @@ class Grid:
         self._option_names = list(dict.fromkeys(name for _, stage in stages for name in read_options(stage.model)))
         self._require_known_options({method.name: method for _, stage in stages for method in _methods(stage)})
         self._read: set[tuple[str, Any]] = set()
+        self.notes: list[str] = []
         self.stages = [(name, self._cells(stage)) for name, stage in stages]
 
     def unread(self) -> dict[str, Any]:
@@ -78,9 +80,16 @@ class Grid:
                 choices[column] = [default(self._trials) if callable(default) else default]
             else:
                 choices[column] = [parse(x, column) for x in (stated if isinstance(stated, tuple) else [stated])]
+        choices["augment"] = list(dict.fromkeys(self._possible(method, x) for x in choices["augment"]))
         if study.precision == "tf32" and not method.model.solve:  # Unlike bf16, it concerns every network.
             choices["precision"] = ["tf32"]
         return choices
+
+    def _possible(self, method: Method, augment: str) -> str:
+        """Those of the joined augmentations that the method can take."""
+        reasons = {name: method.why_not_augmented(name) for name in augment.split("+") if name != "none"}
+        self.notes += [f"{method.name} is trained without --augment {x}: {why}." for x, why in reasons.items() if why]
+        return "+".join(name for name, why in reasons.items() if not why) or "none"
 
     def _options(self, stated: StatedOptions, method: Method) -> Choices:
         """An option that any stage states is in the cells of all, so that equal models make equal cells."""

@@ -88,6 +88,7 @@ class Plan:
         methods: For each cell, in the study's order, the method that trains it.
         stages: The name and the cells of each stage of an ablation. Other studies have none.
         unread: The stated settings that no chosen method reads.
+        notes: What the user should know of how the methods will be trained.
         origin: The path and the options with which the trials were read, if they came from files.
         study_file: TOML text that repeats the study.
     """
@@ -99,6 +100,7 @@ class Plan:
     jobs: list[Job]
     stages: list[tuple[str, list[Cell]]]
     unread: dict[str, Any]
+    notes: tuple[str, ...] = ()
     origin: tuple[Any, ReadOptions] | None = None
     study_file: str = ""
 
@@ -129,7 +131,7 @@ def make_plan(study: Study, trials: Trials) -> Plan:
         "Use a smaller --overlaps or --batch-sizes, or fewer --channels.",
     )
     stages = [(name, list(own)) for name, own in completed] if study.steps else []
-    return Plan(study, trials, planner.digest, methods, jobs, stages, grid.unread())
+    return Plan(study, trials, planner.digest, methods, jobs, stages, grid.unread(), tuple(dict.fromkeys(grid.notes)))
 
 
 class _Planner:
@@ -185,7 +187,13 @@ def _learning(cell: Cell, method: Method, fold: Fold) -> Learning:
         return Learning(weighs_classes=fold.unequal)
     precision = cell.precision or "f32"
     return Learning(
-        cell.optimizer, cell.schedule, cell.weight_decay > 0, method.label_smoothing, fold.unequal, precision
+        cell.optimizer,
+        cell.schedule,
+        cell.weight_decay > 0,
+        method.label_smoothing,
+        fold.unequal,
+        precision,
+        cell.augmentations,
     )
 
 

@@ -48,7 +48,7 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     if not jobs:
         return Forecast(hardware)
     shapes = list(map(_shape_row, units_of(jobs)))
-    wanted = any(job.blueprint.architecture.kernels is Kernels.NATIVE for job in jobs)
+    wanted = any(Kernels.NATIVE in job.blueprint.architecture.kernels for job in jobs)
     conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)
     width = compute.lane_width or (1 if hardware.kind == "cores" else LANE_WIDTHS[-1])
     if hardware.on_cpu and not array:

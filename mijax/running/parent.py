@@ -158,7 +158,7 @@ class _Dispatcher:
         try:
             if self.status.missing:
                 wanted = any(
-                    job.blueprint.architecture.kernels is Kernels.NATIVE for job in self.status.missing.values()
+                    Kernels.NATIVE in job.blueprint.architecture.kernels for job in self.status.missing.values()
                 )
                 conv = settle_conv(self.pool.compute.conv, self.pool.hardware, wanted, tell)
                 workers = self.pool.start(self.plan, self.directory.path, self.workers, conv)

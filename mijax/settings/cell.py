@@ -83,6 +83,10 @@ class Cell(_Fields):
         """A schedule ends at a rate near 0, so its last epoch is kept unless validation may stop the training."""
         return self.schedule not in (None, "constant") and not self.patience
 
+    @property
+    def augmentations(self) -> tuple[str, ...]:
+        return () if self.augment == "none" else tuple(self.augment.split("+"))
+
     def key(self, affected: Affects) -> str:
         """Equal for cells of one method that can share what is `affected`."""
         return repr([getattr(self, sweep.column) for sweep in SWEEPS.values() if sweep.affects & affected])

@@ -26,6 +26,7 @@ from mijax.settings.model_options import read_options, written_options
 from mijax.settings.sweeps import Affects, Sweep, swept
 
 MAX_WINDOW = 2**16
+AUGMENTATIONS = ("recombine", "noise", "shift")
 FOLDS, SIGNALS, FEATURES, PROGRAM, LANE = (
     Affects.FOLDS,
     Affects.SIGNALS,
@@ -43,6 +44,12 @@ def _band(value: Any, name: str) -> str:
     if parse_range(value, name)[0] <= 0:
         raise InputError(f"{name}: {value!r} must start above 0 Hz.")
     return range_text(value, name)
+
+
+def _augmentation(value: Any, name: str) -> str:
+    """Names are joined in one order, so that equal settings make equal cells."""
+    chosen = {one_of(["none", *AUGMENTATIONS])(part, name) for part in text(value, name).split("+")}
+    return "+".join(part for part in AUGMENTATIONS if part in chosen) or "none"
 
 
 def _stimulus(value: Any, name: str) -> str:
@@ -108,6 +115,9 @@ class Study:
     """Each step shrinks the weights by this times the learning rate. Default: 0.05 under adamw, else 0."""
     schedules: tuple[str, ...] | None = swept("schedule", one_of(["constant", "cosine", "one-cycle"]), PROGRAM)
     """The learning rate's course over all epochs: constant (the default), cosine, one-cycle."""
+    augment: tuple[str, ...] | None = swept("augment", _augmentation, PROGRAM, off="none")
+    """Changes to the training batches: none (the default), recombine, noise, shift, or several joined as noise+shift.
+    """
     model: tuple[str, ...] | None = None
     """The models' own options, each swept: dropout=0.25,0.5 filters=8. `mijax methods` lists them."""
     folds: int | None = setting(at_least(2))

@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -153,8 +154,9 @@ def test_only_shards_of_one_study_and_split_share_a_directory(trials, tmp_path):
 def test_nobody_waits_for_ever_on_a_suspended_process(tmp_path, monkeypatch):
     monkeypatch.setattr("mijax.storage.directory.GUARD_SECONDS", 0.1)
     holder = RunDirectory(tmp_path)
-    with holder.guard(), holder.guard(), pytest.raises(mijax.RunError, match="suspended"):
-        RunDirectory(tmp_path).guard()
+    # A thread may take the guard again, so another thread stands for the other process.
+    with holder.guard(), holder.guard(), ThreadPoolExecutor(1) as other:
+        assert "suspended" in str(other.submit(RunDirectory(tmp_path).guard).exception())
 
 
 def test_a_full_disk_is_explained_and_the_study_goes_on(finished, trials, trials_file, tmp_path):

@@ -58,6 +58,9 @@ class ImageNetMethod(Method):
         name, path = find_weights(self.backbone, choices["weights"][0])
         return dataclasses.replace(self, weights_file=path), choices | {"weights": [name]}
 
+    def why_not_augmented(self, augmentation: str) -> str:
+        return "its inputs are images, which ImageNet's weights expect as they are"
+
     def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
         """Under a frozen backbone only the head trains, on the backbone's outputs."""
         whole, width = super().design(cell, problem, rows), self.backbone.width

@@ -69,7 +69,8 @@ COMPACT = Method(
         "mirror": lambda trials: "both" if can_mirror(trials.channels, trials.classes) else "off",
         **training("adamw", 1e-2, 64, None, schedule="one-cycle"),
     },
-    features=Features(axes, features, stored_order=(2, 0, 1, 3)),  # The network's large product reads frames first.
+    # The network's large product reads frames first.
+    features=Features(axes, features, stored_order=(2, 0, 1, 3), time_axis=2),
     model=Model(model, OPTIONS, size, lambda cell: {"seconds": round(cell.segment[1] - cell.segment[0], 6)}),
     describe=describe,
     training_steps=800,

@@ -1,14 +1,12 @@
 """EEGNet-8,2 (Lawhern et al., 2018), the field's usual reference."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
+from mijax.engine.blueprint import Kernels
+from mijax.methods.networks.waveforms import preparation_sentence, waveforms
 from mijax.methods.options import count, share
-from mijax.methods.recipe import Axes, Features, Method, Model, Size, require_below_nyquist, training
-from mijax.ranges import format_range
-from mijax.settings.cell import Cell
+from mijax.methods.recipe import Method, Model, Size, training
 
 RATE = 128.0  # The paper sizes its kernels for this rate.
 OPTIONS = {
@@ -20,23 +18,8 @@ OPTIONS = {
 }
 
 
-def _samples(cell: Cell) -> int:
-    return max(cell.samples(RATE), 1)
-
-
-def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
-    require_below_nyquist(cell.band, min(sfreq, RATE), f"Lower --bands: eegnet works at {RATE:g} Hz at most.")
-    return {"channel": np.array(channels), "time": cell.segment[0] + np.arange(_samples(cell)) / RATE}
-
-
-def features(signals: Any, cell: Cell, sfreq: float) -> Any:
-    from mijax.features.filtering import bandpass, resample
-
-    return resample(bandpass(signals, cell.band, sfreq), _samples(cell))
-
-
 def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
-    from mijax.models.eegnet import EegNet
+    from mijax.models.waveform.eegnet import EegNet
 
     return EegNet(shape, classes, rngs, **options)
 
@@ -44,13 +27,6 @@ def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> An
 def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
     (channels, samples), maps = shape, options["filters"] * options["depth"]
     return Size((450 * maps + 330 * channels) * samples, 0, (80 * maps + 30 * channels) * samples)
-
-
-def describe(cell: Cell, sfreq: float) -> str:
-    return (
-        f"For eegnet, each segment was band-passed ({format_range(cell.band)} Hz), resampled to {RATE:g} Hz and fed "
-        "to EEGNet (Lawhern et al., 2018)."
-    )
 
 
 EEGNET = Method(
@@ -62,7 +38,7 @@ EEGNET = Method(
         "scaling": "zscore",
         **training("adam", 1e-3, 64, 200, patience=20),
     },
-    features=Features(axes, features, shared_axes=(0, 1)),
-    model=Model(model, OPTIONS, size),
-    describe=describe,
+    features=waveforms(RATE),
+    model=Model(model, OPTIONS, size, kernels=Kernels.NATIVE),
+    describe=lambda cell, sfreq: preparation_sentence(cell, RATE, "EEGNet (Lawhern et al., 2018)"),
 )

@@ -89,14 +89,16 @@ TFOC = Method(
         "scaling": "zscore",
         **training("rmsprop", 1e-3, None, 200, batching="balanced", patience=20, precision="f32"),
     },
-    features=Features(axes, features, shared_axes=(0, 1, 2)),
+    features=Features(axes, features, shared_axes=(0, 1, 2), time_axis=2),
     model=Model(model, OPTIONS, size, kernels=Kernels.NATIVE),
     describe=partial(describe, spectra="within that band, with the channels side by side,"),
 )
 TFOC_LITERAL = dataclasses.replace(
     TFOC,
     name="tfoc-literal",
-    features=Features(partial(axes, cropped=False), partial(features, cropped=False), shared_axes=(0, 1, 2)),
+    features=Features(
+        partial(axes, cropped=False), partial(features, cropped=False), shared_axes=(0, 1, 2), time_axis=2
+    ),
     model=Model(partial(model, pool=1), OPTIONS, partial(size, pool=1), kernels=Kernels.NATIVE),
     describe=partial(
         describe, spectra="at all frequencies, with the channels side by side,", pooling="without pooling"

@@ -25,7 +25,8 @@ FLAGS = ("-std=c++17", "-fPIC")
 THIS_PROCESSOR = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
 FAST = ("-O2", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", THIS_PROCESSOR)
 # Optimising XLA's templates in the handlers would take most of the build, to save microseconds a call.
-UNITS = {"block.cc": FAST, "rmsprop.cc": FAST, "handlers.cc": ("-O0",)}
+UNITS = {"block.cc": FAST, "rmsprop.cc": FAST, "handlers.cc": ("-O0",), "maps/handlers.cc": ("-O0",)}
+UNITS |= {f"maps/{name}.cc": FAST for name in ("filters", "norms", "fronts", "attention")}
 REMEDY = "Install g++ or clang++ (on a cluster, try `module load gcc`), or name a C++17 compiler in CXX."
 
 
@@ -81,7 +82,7 @@ def _build_key(compiler: list[str], extra: Sequence[str]) -> str:
     """Machines that share a home folder share a build only if all of this is equal."""
     # The macros name the compiler's version, and each instruction set that it would use here.
     macros = _run([*compiler, THIS_PROCESSOR, *extra, "-dM", "-E", "-x", "c++", os.devnull])
-    sources = [(path.name, path.read_bytes()) for path in sorted(SOURCES.iterdir()) if path.suffix in (".h", ".cc")]
+    sources = [(path.name, path.read_bytes()) for path in sorted(SOURCES.rglob("*")) if path.suffix in (".h", ".cc")]
     tools = (compiler, sorted(macros.splitlines()), FLAGS, UNITS, list(extra), metadata.version("jaxlib"))
     return hashlib.sha256(repr((sources, tools, processor_identity(), platform.libc_ver())).encode()).hexdigest()[:32]
 
@@ -90,7 +91,7 @@ def _build(compiler: list[str], extra: Sequence[str], folder: Path) -> Path:
     jaxlib = importlib.util.find_spec("jaxlib")
     assert jaxlib and jaxlib.origin
     shared = [*compiler, *FLAGS, "-isystem", str(Path(jaxlib.origin).with_name("include"))]
-    objects = {name: str(folder / f"{name}.o") for name in UNITS}
+    objects = {name: str(folder / f"{number}.o") for number, name in enumerate(UNITS)}
     commands = [[*shared, *own, *extra, "-c", str(SOURCES / name), "-o", objects[name]] for name, own in UNITS.items()]
     with ThreadPoolExecutor(len(commands)) as pool:
         list(pool.map(_run, commands))

@@ -12,7 +12,15 @@ from jax import Array, ShapeDtypeStruct, lax
 from mijax.ops.native.build import load_library
 from mijax.ops.noise import drop_threshold
 
-HANDLERS = ("block_forward", "block_backward", "rmsprop")
+_ON_MAPS = ("convolve", "finish", "layer_norm", "mix_and_filter", "filter_and_mix", "attend")
+HANDLERS = (
+    "block_forward",
+    "block_backward",
+    "rmsprop",
+    "autocorrelate",
+    *_ON_MAPS,
+    *(f"{x}_backward" for x in _ON_MAPS),
+)
 WORD = 32  # channels to a word of mask bits
 
 

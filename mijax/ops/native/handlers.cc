@@ -1,24 +1,12 @@
 // The kernels as XLA FFI handlers. They check every shape, since the kernels trust them.
-#include <initializer_list>
-#include <new>
-
 #include "block.h"
+#include "ffi_checks.h"
 #include "rmsprop.h"
-#include "xla/ffi/api/ffi.h"
 
 namespace mijax {
 namespace {
 
-namespace ffi = xla::ffi;
-// One type for all arrays keeps the templates few, and the build short.
-using In = ffi::AnyBuffer;
-using Out = ffi::Result<ffi::AnyBuffer>;
-
 constexpr Index LONGEST_SIDE = 1 << 20;  // offsets within a band of rows are 32 bits wide
-
-struct Refusal {
-  const char* reason;
-};
 
 void expect(const In& array, ffi::DataType type, std::initializer_list<Index> shape, const char* reason) {
   const auto found = array.dimensions();
@@ -47,24 +35,12 @@ Block checked_block(const In& x, const In& kernel, const In& y, const In& winner
   return b;
 }
 
-// Called in a catch block.
-ffi::Error current_error() {
-  try {
-    throw;
-  } catch (const Refusal& refusal) {
-    return ffi::Error(ffi::ErrorCode::kInvalidArgument, refusal.reason);
-  } catch (const std::bad_alloc&) {
-    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "Out of memory in a native convolution");
-  }
-}
-
 // A thread runs one handler at a time, so all its calls can share this.
 Workspace& thread_workspace() {
   static thread_local Workspace workspace;
   return workspace;
 }
 
-float* floats(const In& array) { return static_cast<float*>(array.untyped_data()); }
 Winners* corners(const In& array) { return static_cast<Winners*>(array.untyped_data()); }
 
 ffi::Error run_forward(In x, In kernel, In bias, In seed, Out y, Out winners, uint32_t pool_height, uint32_t pool_width,

@@ -7,19 +7,6 @@ namespace {
 
 constexpr Index STRIP = 512;  // columns at a time: a convolution's are still in cache when they are scaled
 
-INLINE Vec square_root(Vec v) {
-#if MIJAX_LANES == 16 && defined(__AVX512F__)
-  return _mm512_maskz_sqrt_ps(0xFFFF, v);
-#elif MIJAX_LANES == 8 && defined(__AVX__)
-  return _mm256_sqrt_ps(v);
-#elif MIJAX_LANES == 4 && defined(__SSE2__)
-  return _mm_sqrt_ps(v);
-#else
-  for (Index lane = 0; lane < LANES; lane++) v[lane] = __builtin_sqrtf(v[lane]);
-  return v;
-#endif
-}
-
 }  // namespace
 
 void update(const Rmsprop& settings, const float* gradient, float* weights, float* squares) {

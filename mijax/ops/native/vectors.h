@@ -42,6 +42,27 @@ INLINE void add_to(float* to, Vec v) { store(to, load(to) + v); }
 INLINE Vec where(Flags keep, Vec v) { return Vec(keep & Flags(v)); }
 INLINE Vec relu(Vec v) { return where(~(v < 0), v); }  // keeps NaN, so that divergence shows
 
+INLINE Vec square_root(Vec v) {
+#if MIJAX_LANES == 16 && defined(__AVX512F__)
+  return _mm512_maskz_sqrt_ps(0xFFFF, v);
+#elif MIJAX_LANES == 8 && defined(__AVX__)
+  return _mm256_sqrt_ps(v);
+#elif MIJAX_LANES == 4 && defined(__SSE2__)
+  return _mm_sqrt_ps(v);
+#else
+  for (Index lane = 0; lane < LANES; lane++) v[lane] = __builtin_sqrtf(v[lane]);
+  return v;
+#endif
+}
+
+// Without this, the compiler loads a vector again for each product that it is in.
+INLINE Vec in_register(Vec v) {
+#if (MIJAX_LANES == 16 && defined(__AVX512F__)) || (MIJAX_LANES == 8 && defined(__AVX__))
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 INLINE void prefetch(const float* from, Index count) {
   for (Index at = 0; at < count; at += 16) __builtin_prefetch(from + at);
 }

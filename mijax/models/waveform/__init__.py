@@ -1,0 +1,1 @@
+"""Networks that read waveforms, and the layers that they are made of."""

@@ -1,0 +1,104 @@
+// Functions of vectors: sums, the exponential, activations with their slopes, and dropout.
+#pragma once
+
+#include "../vectors.h"
+#include "maps.h"
+
+namespace mijax {
+
+INLINE Vec splat(float value) { return value - Vec{}; }
+
+// The processor does not foresee loads that skip over the rest of a batch, so long arrays are asked for well ahead.
+INLINE Vec load_and_look_ahead(const float* from) {
+  constexpr Index AHEAD = 2048;
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(from) + AHEAD * sizeof(float)));
+  return load(from);
+}
+
+// This gives b if either is NaN.
+INLINE Vec greater(Vec a, Vec b) {
+#if MIJAX_LANES == 16 && defined(__AVX512F__)
+  return _mm512_maskz_max_ps(0xFFFF, a, b);
+#else
+  return a > b ? a : b;
+#endif
+}
+
+INLINE Words lane_numbers() {
+  Words numbers = {};
+  UNROLL
+  for (Index lane = 0; lane < LANES; lane++) numbers[lane] = lane;
+  return numbers;
+}
+
+INLINE float total(Vec v) {
+  typedef float Four __attribute__((vector_size(16)));
+  Four parts[LANES / 4];
+  __builtin_memcpy(parts, &v, sizeof v);
+  UNROLL
+  for (Index part = 1; part < LANES / 4; part++) parts[0] += parts[part];
+  return (parts[0][0] + parts[0][2]) + (parts[0][1] + parts[0][3]);
+}
+
+// The exponential of x <= 0, to a relative error of 3e-7 above -20. NaN stays NaN.
+INLINE Vec exponential(Vec x) {
+  // Adding 1.5 * 2^23 rounds to a whole number n and leaves n + 127 in the lowest bits, which is the exponent of 2^n.
+  constexpr float ROUNDING = 12582912.0f + 127;
+  x = greater(splat(-80.0f), x);
+  const Vec rounded = x * 1.44269504f + ROUNDING, r = x - (rounded - ROUNDING) * 0.693147181f;
+  // This polynomial is fitted to e^r for |r| <= ln(2) / 2.
+  const Vec rest = ((((0.00829031f * r + 0.0418979f) * r + 0.1666764f) * r + 0.4999915f) * r + 0.9999997f) * r + 1.0f;
+  return rest * Vec(Words(rounded) << 23);
+}
+
+INLINE Vec magnitude(Vec v) { return Vec(Words(v) & 0x7FFFFFFFu); }
+
+// An activation's output and its derivative. The compiler drops whichever of them is not read.
+struct Activated {
+  Vec value, slope;
+};
+
+template <Function function>
+INLINE Activated activate(Vec x) {
+  if constexpr (function == Function::ELU) {
+    const Vec rise = exponential(x);  // It is meaningless where x > 0, and not used there.
+    return {x > 0 ? x : rise - 1, x > 0 ? splat(1) : rise};
+  } else if constexpr (function == Function::SQUARE) {
+    return {x * x, x + x};
+  } else if constexpr (function == Function::SILU) {
+    const Vec small = exponential(-magnitude(x)), sigmoid = (x > 0 ? splat(1) : small) / (1 + small);
+    return {x * sigmoid, sigmoid * (1 + x * (1 - sigmoid))};
+  } else if constexpr (function == Function::GELU) {
+    // The normal distribution's tail is formula 26.2.17 of Abramowitz and Stegun, which errs by less than 1e-7.
+    const Vec density = 0.39894228f * exponential(-0.5f * x * x), t = 1 / (1 + 0.2316419f * magnitude(x));
+    const Vec tail =
+        density * t * ((((1.330274429f * t - 1.821255978f) * t + 1.781477937f) * t - 0.356563782f) * t + 0.31938153f);
+    const Vec below = x > 0 ? 1 - tail : tail;
+    return {x * below, below + x * density};
+  } else if constexpr (function == Function::RELU) {
+    return {relu(x), where(x > 0, splat(1))};
+  } else {
+    return {x, splat(1)};
+  }
+}
+
+class Mask {
+ public:
+  explicit Mask(const Dropout& dropout) : dropout_(dropout), lane_steps_(lane_numbers() * GOLDEN + dropout.seed) {}
+
+  // Drops or scales the values of one vector. `row` counts the positions along all axes but the batch.
+  INLINE Vec operator()(Vec v, Index row, Index trial) const {
+    if (!dropout_.drop_below) return v;
+    Words hash = lane_steps_ + uint32_t(row * dropout_.trials + trial) * GOLDEN;
+    hash = (hash ^ (hash >> 16)) * 0x85EBCA6Bu;
+    hash = (hash ^ (hash >> 13)) * 0xC2B2AE35u;
+    return hash >= dropout_.drop_below ? v * dropout_.keep_scale : Vec{};
+  }
+
+ private:
+  static constexpr uint32_t GOLDEN = 0x9E3779B1;
+  const Dropout dropout_;
+  const Words lane_steps_;
+};
+
+}  // namespace mijax

@@ -1,0 +1,101 @@
+// The arrays of the waveform networks, which are (map, time, batch) floats, and the operations on them.
+//
+// The trials of a batch lie side by side, so each lane of a vector works on a trial of its own. No operation then needs
+// to move values between lanes, and any number of maps, taps or heads fills the vectors.
+#pragma once
+
+#include <cstdint>
+
+#include "../scratch.h"
+
+namespace mijax {
+
+constexpr Index BATCH_MULTIPLE = 16;  // The caller pads the batch to this, which is the widest vector.
+
+// A view of maps. Each map is contiguous, and the next one starts `pitch` floats later.
+struct Maps {
+  float* data;
+  Index count, times, batch, pitch;
+
+  float* at(Index map, Index time = 0) const { return data + map * pitch + time * batch; }
+  Index map_size() const { return times * batch; }
+  Maps some(Index first, Index how_many = 1) const { return {at(first), how_many, times, batch, pitch}; }
+  Maps during(Index first, Index how_long) const { return {at(0, first), count, how_long, batch, pitch}; }
+};
+
+// A kernel (tap, input, output). Output time t reads the input times t + tap * dilation - lead, and zeros outside.
+struct Kernel {
+  float* data;
+  Index taps, inputs, outputs, dilation, lead;
+
+  float* at(Index tap, Index input = 0) const { return data + (tap * inputs + input) * outputs; }
+  // The same from a later output on. `outputs` stays the distance between rows.
+  Kernel from(Index output) const { return {data + output, taps, inputs, outputs, dilation, lead}; }
+};
+
+// Dropout by the hash of ops/noise.py, over the positions of an array whose last axis has `trials` places.
+struct Dropout {
+  uint32_t seed, drop_below;
+  float keep_scale;
+  Index trials;
+};
+
+// The order is that of ACTIVATIONS in ops/maps/plain.py.
+enum class Function { NONE, ELU, SQUARE, SILU, GELU, RELU, COUNT };
+
+// Batch norm, an activation function, mean pooling and dropout. The four arrays hold a value for each map.
+struct Finish {
+  Function function;
+  Index pool;
+  Dropout dropout;
+  bool measures;  // If so, the forward pass writes the batch's mean and variance, and otherwise it reads them.
+  float epsilon;
+  float *scale, *bias, *mean, *variance;
+};
+
+struct NormGradients {
+  float *scale, *bias;
+};
+
+struct Attention {
+  Maps queries, keys, values;  // Each holds the maps of one head after those of the other.
+  Index head_size;
+  Dropout dropout;
+};
+
+// All the scratch memory of one call below. Calls that run at once need one each.
+struct MapsWorkspace {
+  Scratch<float> taps, inputs, gradients, grids;
+};
+
+// In filters.cc. A convolution has x.count / kernel.inputs groups.
+void convolve(Maps x, Kernel kernel, const float* bias, Maps y, MapsWorkspace& memory);
+void convolve_backward(Maps x, Maps dy, Kernel dkernel, float* dbias, MapsWorkspace& memory);
+// products[lag] is the sum of x[time] * x[time + lag] over all maps, times and trials.
+void autocorrelate(Maps x, Index lags, float* products, MapsWorkspace& memory);
+
+// In norms.cc. x is one map or several, the first of which has the number `first` in the arrays of `finish`.
+void finish(Maps x, const Finish& finish, Index first, Maps y);
+void finish_backward(Maps x, const Finish& finish, Index first, Maps dy, Maps dx, NormGradients gradients);
+// Layer norm over each `size` consecutive maps.
+void layer_norm(Maps x, Index size, float epsilon, const float* scale, const float* bias, Maps y);
+void layer_norm_backward(Maps x, Index size, float epsilon, const float* scale, Maps dy, Maps dx,
+                         NormGradients gradients, MapsWorkspace& memory);
+
+// In fronts.cc. This mixes the channels into maps, filters each map, and finishes it. It also keeps `filtered`.
+void mix_and_filter(Maps x, Kernel mix, Kernel kernel, const Finish& finish, Maps filtered, Maps y,
+                    MapsWorkspace& memory);
+void mix_and_filter_backward(Maps x, Kernel mix, Kernel kernel, const Finish& finish, Maps filtered, Maps dy,
+                             Kernel dmix, Kernel dkernel, NormGradients gradients, MapsWorkspace& memory);
+// This filters every channel with every filter, applies an ELU, and mixes each filter's channels. It also keeps
+// `activated`, whose maps are in (channel, filter) order.
+void filter_and_mix(Maps x, Kernel kernel, const float* bias, Kernel mix, Maps activated, Maps y);
+void filter_and_mix_backward(Maps x, Kernel mix, Maps activated, Maps dy, Kernel dkernel, float* dbias, Kernel dmix,
+                             MapsWorkspace& memory);
+
+// In attention.cc. Consecutive heads of queries share a head of keys and values if there are fewer of those.
+void attend(const Attention& attention, Maps y, MapsWorkspace& memory);
+void attend_backward(const Attention& attention, Maps dy, Maps dqueries, Maps dkeys, Maps dvalues,
+                     MapsWorkspace& memory);
+
+}  // namespace mijax
