@@ -7,6 +7,7 @@ from mijax.errors import InputError, RunError
 from mijax.version import __version__
 
 if TYPE_CHECKING:
+    from mijax import layers
     from mijax.api.studies import run
     from mijax.api.trials import Trials, load, simulate
     from mijax.decoding.checkpoint import Checkpoint, load_checkpoint
@@ -20,6 +21,7 @@ __all__ = [
     "Study",
     "Trials",
     "__version__",
+    "layers",
     "load",
     "load_checkpoint",
     "register_model",
@@ -41,6 +43,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "layers":
+        return importlib.import_module("mijax.layers")
     if name not in _HOMES:
         raise AttributeError(f"module 'mijax' has no attribute {name!r}")
     return getattr(importlib.import_module(f"mijax.{_HOMES[name]}"), name)

@@ -49,7 +49,7 @@ def slow_libraries(module):
 
 def test_imports_run_one_way():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
-    for module in MODULES.keys() - {"mijax", "mijax.__main__"}:
+    for module in MODULES.keys() - {"mijax", "mijax.__main__", "mijax.layers"}:
         layer = module.split(".")[1]
         above = LAYERS[LAYERS.index(layer) + 1 :] if layer in LAYERS else LAYERS
         forbidden = [f"mijax.{name}" for name in above] + ["jax"] * (layer in ("trials", "reading"))

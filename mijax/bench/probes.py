@@ -1,6 +1,5 @@
 """Single measurements. They run in worker processes, set up as a study's are."""
 
-import math
 import resource
 import statistics
 import sys
@@ -14,10 +13,10 @@ from typing import Any, assert_never
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
 from mijax.bench import requests
 from mijax.decoding.checkpoint import load_checkpoint
+from mijax.engine.arithmetic import equations, product_flops
 from mijax.engine.autotune import out_of_memory, warmed_up
 from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally
@@ -42,25 +41,17 @@ def _median_seconds(call: Callable[[], Any], rounds: int = 5) -> float:
     return statistics.median(times[1:])
 
 
-def matmul_flops(jaxpr: Any) -> float:
-    """The floating-point operations of all matrix products and convolutions, with a loop's body counted once.
+def _fitting(solve: Callable[..., dict], features: np.ndarray, labels: np.ndarray) -> Callable[[float], float]:
+    """What `warmed_up` gives, for a model that is fitted in closed form."""
 
-    A native block counts as the direct convolution that it replaces, although it skips most of that.
-    """
-    total = 0.0
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "dot_general":
-            contracted = (equation.invars[0].aval.shape[axis] for axis in equation.params["dimension_numbers"][0][0])
-            total += 2 * equation.outvars[0].aval.size * math.prod(contracted)
-        elif equation.primitive.name == "conv_general_dilated":
-            kernel, output_axis = equation.invars[1].aval, equation.params["dimension_numbers"].rhs_spec[0]
-            total += 2 * equation.outvars[0].aval.size * kernel.size / kernel.shape[output_axis]
-        elif equation.primitive.name == "ffi_call" and "_block_" in equation.params["target_name"]:
-            x, kernel = (variable.aval for variable in equation.invars[:2])
-            both_gradients = equation.params["target_name"].endswith("backward") and x.shape[3] > 1
-            total += 2 * math.prod(x.shape[:3]) * kernel.size * (2 if both_gradients else 1)
-        total += sum(map(matmul_flops, jaxprs_in_params(equation.params)))
-    return total
+    def measure(seconds: float) -> float:
+        started, fits = time.perf_counter(), 0
+        while not fits or time.perf_counter() - started < seconds:
+            solve(features, labels, labels.max() + 1, np.ones(len(labels)))
+            fits += 1
+        return fits * len(labels) / (time.perf_counter() - started)
+
+    return measure
 
 
 class Probe:
@@ -68,17 +59,22 @@ class Probe:
         """Compiles a training step afresh. None if it does not fit in memory."""
         blueprint, labels = plan.jobs[0].blueprint, np.unique(plan.trials.labels, return_inverse=True)[1]
         lanes, features = Lanes(blueprint, layout, cached=False), feature_table(plan, plan.jobs[0])
-        before = tally.seconds
+        labels, before = np.resize(labels, len(features)), tally.seconds  # A table may hold mirror images too.
+        if solve := blueprint.architecture.solve:
+            self.train = _fitting(solve, features, labels)
+            return {"compile_seconds": 0.0}
         try:
             self.train = warmed_up(lanes, (features, labels))
         except Exception as error:
             if not out_of_memory(error):
                 raise
             return None
-        work = {name: x[0] for name, x in lanes.blank_work().items()}
+        work = jax.tree.map(lambda x: x[0], lanes.blank_work())
         step = jax.make_jaxpr(lanes.learner.train)(lanes.feature_table, lanes.read(0), work)
-        flops = matmul_flops(step.jaxpr) / blueprint.batch
-        return {"compile_seconds": tally.seconds - before, "flops_per_trial": flops}
+        facts = {"compile_seconds": tally.seconds - before}
+        if any(equation.primitive.name == "ffi_call" for equation in equations(step.jaxpr)):
+            return facts  # How much the native kernels multiply cannot be read from the program.
+        return facts | {"flops_per_trial": product_flops(step.jaxpr) / blueprint.batch}
 
     def peak_bytes(self) -> int:
         """Of the accelerator, or on a CPU of this process."""

@@ -38,6 +38,7 @@ class Case:
     conv: str
     precision: str
     segment: str
+    method: str
 
 
 def cases(choices: dict[str, Sequence[Any]]) -> list[Case]:
@@ -55,7 +56,15 @@ def default_choices(hardware: Hardware, conv: str | None) -> dict[str, Sequence[
         "conv": list(dict.fromkeys([conv, "winograd"])) if hardware.on_cpu else ["lax", "winograd"],
         "precision": ["f32", "bf16"] if hardware.on_cpu else list(PRECISIONS),
         "segment": ["0-4", "0-2", "0-1"],
+        "method": ["tfoc"],
     }
+
+
+def _plan(case: Case, trials: Trials, **settings: Any) -> Plan:
+    """Speed depends on neither the weights nor the flickers, and a method that has none ignores them."""
+    stated: dict[str, Any] = {"methods": [case.method], "segments": [case.segment], "precision": case.precision}
+    stated |= {"protocol": "loso", "weights": "random", "stimuli": {"left": 13, "right": 17}}
+    return make_plan(Study(**stated | settings), trials)
 
 
 def _ask(workers: Sequence[Child], request: Asks[Answer]) -> list[Answer]:
@@ -67,10 +76,9 @@ def _ask(workers: Sequence[Child], request: Asks[Answer]) -> list[Answer]:
 
 def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Callable[[str], None]) -> dict[str, Any]:
     trials = simulate(subjects=9, sessions=1, trials=120)  # nine subjects give the paper's batch of 32
-    training = []
-    for number, case in enumerate(chosen, 1):
+    training, plans = [], [_plan(case, trials) for case in chosen]  # Every case is checked before any is measured.
+    for number, (case, plan) in enumerate(zip(chosen, plans, strict=True), 1):
         tell(f"Case {number} of {len(chosen)}: {', '.join(f'{name} {x}' for name, x in vars(case).items())}")
-        plan = make_plan(Study(segments=(case.segment,), precision=case.precision), trials)
         training.append(vars(case) | _train(plan, case, Hardware(hardware.kind, case.devices), seconds))
     speeds = {case: row["trials_per_second"] for case, row in zip(chosen, training, strict=True)}
     for case, row in zip(chosen, training, strict=True):
@@ -78,7 +86,7 @@ def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Call
         row["scaling_efficiency"] = speeds[case] / alone / case.devices if alone and speeds[case] else None
     tell("A short study")
     speed = training[0]["trials_per_second"]
-    study = _study(trials, chosen[0], hardware, speed * seconds) if speed else None
+    study = _study(trials, chosen[0], hardware, speed * seconds) if speed and plans[0].cells[0].optimizer else None
     tell("Features and prediction")
     plan = make_plan(Study(), trials)
     with started(PROBES, environments(Hardware(hardware.kind, 1))) as workers:
@@ -100,8 +108,7 @@ def _study(trials: Trials, case: Case, hardware: Hardware, trials_to_train: floa
     jobs = 2 * case.devices * case.lane_width
     seeds = range(-(-jobs // len(set(trials.subjects))))
     epochs = max(math.ceil(trials_to_train / jobs / len(trials)), 2)
-    stated = {"epochs": epochs, "patience": max(epochs // 4, 1), "precision": case.precision}
-    plan = make_plan(Study(segments=(case.segment,), seeds=tuple(seeds), **stated), trials)  # type: ignore[arg-type]
+    plan = _plan(case, trials, seeds=tuple(seeds), epochs=epochs, patience=max(epochs // 4, 1))
     compute = Compute(
         devices=case.devices, lane_width=case.lane_width, conv=case.conv, mesh=hardware.kind == "simulated"
     )
@@ -120,8 +127,9 @@ def _study(trials: Trials, case: Case, hardware: Hardware, trials_to_train: floa
 def _train(plan: Plan, case: Case, hardware: Hardware, seconds: float) -> dict[str, Any]:
     blueprint = plan.jobs[0].blueprint
     layout = Layout(case.devices // hardware.workers, case.lane_width, case.conv, scanned=hardware.kind != "cores")
-    channels, rows, frames = blueprint.table.shape
-    shape = {"input": [rows, channels * frames], "batch": blueprint.batch}
+    sides = list(blueprint.table.input_shape)
+    sides = [sides[1], sides[0] * sides[2]] if case.method == "tfoc" else sides  # It sets its channels side by side.
+    shape = {"input": sides, "batch": None if blueprint.architecture.solve else blueprint.batch}
     with started(PROBES, environments(hardware)) as workers:
         prepared = [facts for facts in _ask(workers, requests.Prepare(plan, layout)) if facts]
         if len(prepared) < len(workers):
@@ -130,12 +138,12 @@ def _train(plan: Plan, case: Case, hardware: Hardware, seconds: float) -> dict[s
         speeds = [sum(_ask(workers, requests.Train(seconds / ROUNDS))) for _ in range(ROUNDS)]
         memory = max(_ask(workers, requests.PeakBytes()))
         peak = sum(_ask(workers, requests.MatmulPeak(Tuning(case.conv, case.precision)))) * layout.devices
-    speed = statistics.median(speeds)
+    speed, flops = statistics.median(speeds), prepared[0].get("flops_per_trial")
     return shape | {
         "trials_per_second": speed,
         "range": [min(speeds), max(speeds)],
         "compile_seconds": max(facts["compile_seconds"] for facts in prepared),
         "peak_bytes_per_worker": memory,
         "matmul_peak_gflops": peak / 1e9,
-        "share_of_matmul_peak": speed * prepared[0]["flops_per_trial"] / peak,
+        "share_of_matmul_peak": flops and speed * flops / peak,
     }

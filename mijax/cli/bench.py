@@ -16,7 +16,7 @@ from mijax.text import say
 
 @dataclass(frozen=True)
 class BenchCommand:
-    """Measure tfoc on this machine. The first value of each list is the base case; each other one is tried alone."""
+    """Measure this machine. The first value of each list is the base case; each other one is tried alone."""
 
     json: bool = False
     """Print the measurements as JSON."""
@@ -24,6 +24,8 @@ class BenchCommand:
     """Where to draw them: .png, .svg or .pdf."""
     seconds: float = setting(number(lambda x: x > 0, "above 0"), 6.0)
     """Training time per case."""
+    methods: tuple[str, ...] | None = None
+    """Default: tfoc. With this flag, each list that is not stated keeps only its first value."""
     devices: tuple[int, ...] | None = setting(at_least(1))
     """Device counts; on a CPU, cores. Default: all, then the powers of two below."""
     lane_widths: tuple[int, ...] | None = setting(at_least(1, 4096))
@@ -39,7 +41,7 @@ class BenchCommand:
 
     def __post_init__(self) -> None:
         checked(self)
-        Study(segments=self.segments)
+        Study(segments=self.segments, methods=self.methods)
 
     def run(self, arguments: Sequence[str]) -> None:
         from mijax import drawing
@@ -55,10 +57,19 @@ class BenchCommand:
         stated_native = "native" if "native" in (self.convs or ()) else None
         conv = settle_conv(stated_native, hardware, bool(stated_native or not self.convs), say)
         defaults = default_choices(hardware, conv)
-        stated = (self.devices, self.lane_widths, self.convs, self.precisions, self.segments)
-        choices = {name: values or defaults[name] for name, values in zip(defaults, stated, strict=True)}
+        stated = (
+            self.devices,
+            self.lane_widths,
+            self.convs,
+            self.precisions,
+            self.segments,
+            Study(methods=self.methods).methods,
+        )
+        kept = 1 if self.methods else None
+        choices = {name: values or defaults[name][:kept] for name, values in zip(defaults, stated, strict=True)}
         measured = run_suite(hardware, cases(choices), self.seconds, say)
-        title = f"tfoc on {hardware} ({measured['hardware']['model']})"
+        subject = "Methods" if len(choices["method"]) > 1 else choices["method"][0]
+        title = f"{subject} on {hardware} ({measured['hardware']['model']})"
         if self.json:
             print_json(measured)
         else:
@@ -71,20 +82,26 @@ class BenchCommand:
 def _print(measured: dict[str, Any], title: str) -> None:
     rows = []
     for row in measured["training"]:
-        case = [row["devices"], row["lane_width"], row["conv"], row["precision"], " × ".join(map(str, row["input"]))]
+        case = [row[name] for name in ("method", "devices", "lane_width", "conv", "precision")]
+        case.append(" × ".join(map(str, row["input"])))
         if row["trials_per_second"] is None:
             rows.append([*case, "out of memory"])
             continue
         efficiency = "" if row["scaling_efficiency"] is None else f"{row['scaling_efficiency']:.0%}"
         speed = [f"{row['trials_per_second']:,.0f}", "{:,.0f}-{:,.0f}".format(*row["range"]), efficiency]
-        peak = f"{row['share_of_matmul_peak']:.0%} of {row['matmul_peak_gflops']:,.0f}"
+        share, most = row["share_of_matmul_peak"], row["matmul_peak_gflops"]
+        peak = f"{share * most:,.0f} of {most:,.0f}" if share else ""
         rows.append([*case, *speed, f"{row['compile_seconds']:.1f}", f"{row['peak_bytes_per_worker'] / 1e9:.2f}", peak])
     print(f"{title}: the training step alone, on simulated data.\n")
     header = ["devices", "lanes", "conv", "precision", "input", "trials/s", "range", "scaling", "compile s", "peak GB"]
-    print_table([*header, "matmul GFLOP/s"], rows, text_columns=0)
-    if any(row["conv"] == "native" for row in measured["training"]):
-        print("\nNative blocks skip zeros but count as direct convolutions, so they can pass the matmul peak.")
-        print("They are for f32: with bf16 the blocks fall back to winograd.")
+    print_table(["method", *header, "matmul GFLOP/s"], rows)
+    print(
+        "\nThe last column sets the step's matrix products against one large product. It is empty for native kernels."
+    )
+    if any(row["conv"] == "native" and row["precision"] == "bf16" for row in measured["training"]):
+        print("Those are for f32: with bf16 the blocks fall back to winograd.")
+    if any(row["batch"] is None for row in measured["training"]):
+        print("For a method that is fitted in closed form, trials/s are those of one fit to all trials.")
     if study := measured["study"]:
         print(
             f"\nThe first case as a study of {study['jobs']} jobs, less compiling: {study['trials_per_second']:,.0f} "
@@ -94,6 +111,6 @@ def _print(measured: dict[str, Any], title: str) -> None:
     features, latency = measured["features_trials_per_second"], measured["latency"]
     print(f"\nBand-pass and STFT on one device: {features['mijax']:,.0f} trials/s; SciPy: {features['scipy']:,.0f}.")
     print(
-        f"One 4 s trial, samples to probability: {latency['median_ms']:.2f} ms, "
+        f"One 4 s trial, samples to probability with tfoc: {latency['median_ms']:.2f} ms, "
         f"99th percentile {latency['p99_ms']:.2f} ms."
     )

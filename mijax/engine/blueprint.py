@@ -28,6 +28,7 @@ class Architecture:
         build: Takes the shape of one input, the number of classes and `nnx.Rngs`, and gives an `nnx.Module`.
         identity: Functions cannot be compared, so this text stands for them. It must differ between two
             architectures of one name whenever their programs would.
+        advice: Tells the author of a model that is slow on a CPU what to use instead.
         solve: For a model that is fitted in closed form and takes no steps. It takes the scaled features, the labels,
             the number of classes and each trial's weight, and gives the model's weights.
     """
@@ -37,6 +38,7 @@ class Architecture:
     identity: str = ""
     kernels: Kernels = Kernels.PLAIN
     solve: Callable[..., dict] | None = field(default=None, compare=False, repr=False)
+    advice: str = field(default="", compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -8,24 +8,56 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 import jax
 import numpy as np
+from flax import nnx
 
+from mijax.engine.arithmetic import equations, product_flops
+from mijax.engine.blueprint import Kernels
 from mijax.engine.network import Network, Weights, logits_of
 from mijax.errors import InputError
 from mijax.machine import has_plugin
+from mijax.models.waveform.layers import FastLayer
+from mijax.ops.tuning import Tuning, tuned
 
 PROBE_TRIALS = 4
 # This program runs a pickled function, so that the process that plans a study takes no accelerator.
 ON_THE_CPU = "import pickle, sys; sys.path[:] = sys.argv[1:]; print('\\n' + pickle.load(sys.stdin.buffer)())"
 
 
-def traced_digest(name: str, like: str, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> str:
-    """Digests the traced computation, so that any edit that matters, also of a global, makes new jobs."""
+@dataclass(frozen=True)
+class Traced:
+    """What a model's trace shows.
 
+    Attributes:
+        digest: It changes with any edit that matters, also of a global, so that such an edit makes new jobs.
+        multiplications: The number in one trial's forward pass.
+        advice: It names the faster layer for each slow one that the model uses.
+    """
+
+    digest: str
+    kernels: Kernels
+    multiplications: float
+    advice: str
+
+
+def _faster_layer(equation: Any) -> str | None:
+    """Names what should replace the operation, if XLA runs that slowly on a CPU."""
+    if equation.primitive.name == "reduce_window_sum":
+        return "the pool of mijax.layers.BatchNorm or Activation in place of nnx.avg_pool"
+    if equation.primitive.name != "conv_general_dilated":
+        return None
+    sides = [equation.invars[1].aval.shape[axis] for axis in equation.params["dimension_numbers"].rhs_spec[2:]]
+    if sum(side > 1 for side in sides) > 1:
+        return "mijax.layers.ImageConv in place of nnx.Conv over two axes"
+    return "mijax.layers.Conv, ShallowFront or EegNetFront in place of nnx.Conv"
+
+
+def traced_facts(name: str, like: str, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> Traced:
     def behaviour(network: Network, key: jax.Array, x: jax.Array) -> tuple:
         weights = network.init(key)
         trained = network.model(weights, key)
@@ -41,7 +73,23 @@ def traced_digest(name: str, like: str, build: Callable[..., Any], shape: tuple[
     if traced.out_avals[0].shape != (3, classes):
         raise InputError(f"The model {name} gives {traced.out_avals[0].shape} for 3 trials of {classes} classes.")
     text = re.sub(r" at 0x[0-9a-f]+", "", f"{like} {network.trainable} {network.max_norms} {traced}")
-    return hashlib.sha256(text.encode() + b"".join(np.asarray(x).tobytes() for x in traced.consts)).hexdigest()
+    digest = hashlib.sha256(text.encode() + b"".join(np.asarray(x).tobytes() for x in traced.consts)).hexdigest()
+
+    layers: list[Any] = []
+
+    def forward(key: jax.Array, x: jax.Array) -> jax.Array:
+        model = network.model(network.init(key))
+        layers.extend(type(node) for _, node in nnx.iter_graph(model) if isinstance(node, FastLayer))
+        return logits_of(model, x)
+
+    with tuned(Tuning("winograd")):  # Under this lowering, mijax's own layers use no stock convolution.
+        program = jax.make_jaxpr(forward)(*arguments).jaxpr
+    faster = list(dict.fromkeys(filter(None, map(_faster_layer, equations(program)))))
+    kernels = Kernels.NATIVE if layers else Kernels.PLAIN
+    if any(equation.primitive.name == "conv_general_dilated" for equation in equations(program)):
+        kernels |= Kernels.STOCK_CONVOLUTIONS
+    advice = f"Note: the model {name} will train slowly on a CPU. Use {', and '.join(faster)}." if faster else ""
+    return Traced(digest, kernels, product_flops(program) / 2 / 3, advice)
 
 
 def probe_inputs(shape: tuple[int, ...]) -> np.ndarray:

@@ -9,39 +9,46 @@ import re
 import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from mijax.engine.blueprint import Kernels
 from mijax.errors import InputError, unknown
 from mijax.fields import Rule, flag, number
 from mijax.methods import BUILT_IN, METHODS
 from mijax.methods.imagenet.fine_tuning import ImageNetMethod
+from mijax.methods.networks.waveforms import waveforms
 from mijax.methods.options import REQUIRED, Option
 from mijax.methods.recipe import Design, Method, Model, Problem, Size, Weights
 from mijax.settings.cell import Cell
 from mijax.settings.model_options import plain_value
 
+if TYPE_CHECKING:
+    from mijax.methods.own_model_checks import Traced
+
 BASES = {method.name: method for method in BUILT_IN if not (method.model.solve or isinstance(method, ImageNetMethod))}
 PROBE_TOLERANCE = 1e-3  # Other devices and libraries round differently, by far less than this share of a logit.
 
 
-def register_model(name: str, model: Callable[..., Any], *, like: str = "tfoc") -> None:
+def register_model(
+    name: str, model: Callable[..., Any], *, like: str = "tfoc", sfreq: float | Literal["recorded"] | None = None
+) -> None:
     """Makes `name` a method that studies can train, on the features and with the defaults of the method `like`.
 
     `model(shape, classes, rngs)` gives an `nnx.Module` from features (batch, *shape) to logits (batch, class). Its
     further keyword arguments are its options, which `Study(model=…)` and `--model` sweep.
+    Like a method that reads waveforms, such as shallow, the model gets them at `sfreq` Hz if that is given.
     A checkpoint stores its weights but not its code, so register it again before loading one.
     """
     if not re.fullmatch(r"[a-z][a-z0-9_-]*", name) or any(name == method.name for method in BUILT_IN):
         raise InputError(f"{name!r} cannot name a model. Use lower-case letters, digits and -, and no built-in name.")
     if like not in BASES:
         raise unknown("method to take features from", like, BASES)
-    base = BASES[like]
+    base = BASES[like] if sfreq is None else _at_rate(BASES[like], sfreq)
+    at = "" if sfreq is None else " at the recorded rate" if isinstance(sfreq, str) else f" at {sfreq:g} Hz"
 
-    def describe(cell: Cell, sfreq: float) -> str:
-        return f"For {name}, a Flax model of our own was trained on the features of mijax's method {like}."
+    def describe(cell: Cell, _recorded: float) -> str:
+        return f"For {name}, a Flax model of our own was trained on the features of mijax's method {like}{at}."
 
     METHODS[name] = RegisteredMethod(
         name=name,
@@ -58,6 +65,18 @@ def register_model(name: str, model: Callable[..., Any], *, like: str = "tfoc") 
     )
 
 
+def _at_rate(base: Method, sfreq: float | str) -> Method:
+    if base.features.time_axis != 1:
+        raise InputError(f'sfreq is the rate of waveforms, and {base.name} reads none. Give like="shallow" with it.')
+    rule = number(lambda x: 10 <= x <= 20_000, 'from 10 to 20,000 Hz, or "recorded"')
+    rate, (low, high) = None if sfreq == "recorded" else rule(sfreq, "sfreq"), base.defaults["band"]
+
+    def band(trials: Any) -> tuple[float, float]:
+        return low, min(high, 0.45 * min(trials.sfreq, rate or trials.sfreq))
+
+    return dataclasses.replace(base, features=waveforms(rate), defaults={**base.defaults, "band": band})
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegisteredMethod(Method):
     """Its code may change at any time, so it is known by what it computes and not by its name.
@@ -68,7 +87,7 @@ class RegisteredMethod(Method):
 
     like: str
     source: str
-    traced: dict[str, str] = field(default_factory=dict)
+    traced: dict[str, "Traced"] = field(default_factory=dict)
     probes: dict[str, Callable[[Weights], np.ndarray]] = field(default_factory=dict)
 
     def repeated_by(self, command: str) -> str:
@@ -84,17 +103,20 @@ class RegisteredMethod(Method):
         return dataclasses.replace(self, traced={}, probes={}), choices
 
     def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
-        from mijax.methods.own_model_checks import require_sound, traced_digest
+        from mijax.methods.own_model_checks import require_sound, traced_facts
 
         design = super().design(cell, problem, rows)
         architecture, shape = design.architecture, design.table.input_shape
         if (key := repr((cell.model, shape))) not in self.traced:
             checked = any(known.startswith(f"({cell.model!r},") for known in self.traced)
-            self.traced[key] = traced_digest(self.name, self.like, architecture.build, shape, problem.classes)
+            self.traced[key] = traced_facts(self.name, self.like, architecture.build, shape, problem.classes)
             if not checked:  # This compiles the model, so one shape of input stands for all.
                 require_sound(self.name, architecture.build, shape, problem.classes)
-        architecture = dataclasses.replace(architecture, identity=f"{architecture.identity} {self.traced[key]}")
-        return dataclasses.replace(design, architecture=architecture, key_parts={"model": self.traced[key]})
+        facts, values = self.traced[key], math.prod(shape)
+        identity = f"{architecture.identity} {facts.digest}"
+        architecture = dataclasses.replace(architecture, identity=identity, kernels=facts.kernels, advice=facts.advice)
+        size = Size(facts.multiplications + 25 * values, 0, 1000 * values)
+        return Design(architecture, design.table, size, {"model": facts.digest})
 
     def fingerprint(self, cell: Cell, problem: Problem, weights: Weights) -> dict[str, Any]:
         """The trained model's logits for fixed inputs. Unlike a digest of its trace, they outlast an upgrade of JAX."""
@@ -125,10 +147,7 @@ def _own_model(model: Callable[..., Any]) -> Model:
         changed = {name: value for name, value in values.items() if value != options[name].default}
         return model(shape, classes, rngs=rngs, **changed) if named_rngs else model(shape, classes, rngs, **changed)
 
-    def size(shape: tuple[int, ...], values: Mapping[str, Any]) -> Size:
-        return Size(1000 * math.prod(shape), 0, 1000 * math.prod(shape))
-
-    return Model(build, options, size, kernels=Kernels.STOCK_CONVOLUTIONS)
+    return Model(build, options)
 
 
 def _parameters(model: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -8,7 +8,7 @@ from mijax.engine.blueprint import LANE_WIDTHS, Kernels
 from mijax.planning import costs
 from mijax.planning.plan import Job, Plan
 from mijax.planning.units import among_workers, divide, lane_slots, units_of
-from mijax.running.hardware import Hardware, find_hardware, hardware_warnings, settle_conv
+from mijax.running.hardware import Hardware, find_hardware, hardware_warnings, settle_conv, slow_model_notes
 from mijax.running.hosts import launch_warnings, own_share
 from mijax.running.parent import require_room_for_lanes, worker_bytes, worker_count
 from mijax.settings.compute import Compute
@@ -47,6 +47,8 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     jobs = [job for job in jobs if directory.record(job.key) is None]
     if not jobs:
         return Forecast(hardware)
+    for note in slow_model_notes((job.blueprint.architecture for job in jobs), hardware):
+        tell(note)
     shapes = list(map(_shape_row, units_of(jobs)))
     wanted = any(Kernels.NATIVE in job.blueprint.architecture.kernels for job in jobs)
     conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)

@@ -3,10 +3,11 @@
 import contextlib
 import os
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 
+from mijax.engine.blueprint import Architecture
 from mijax.errors import InputError
 from mijax.machine import allowed_cores, core_count, has_plugin
 from mijax.ops.native.build import BuildError, find_compiler, load_library
@@ -86,6 +87,11 @@ def hardware_warnings(hardware: Hardware) -> list[str]:
         f"Warning: this machine has an NVIDIA GPU, but JAX cannot use it and runs on the CPU. {remedy} "
         "JAX_PLATFORMS=cpu silences this."
     ]
+
+
+def slow_model_notes(architectures: Iterable[Architecture], hardware: Hardware) -> list[str]:
+    """One for each model, however many options and shapes it is trained with."""
+    return list({x.name: x.advice for x in architectures if x.advice}.values()) if hardware.on_cpu else []
 
 
 def environments(hardware: Hardware) -> list[dict[str, str]]:

@@ -18,7 +18,14 @@ from mijax.planning import costs
 from mijax.planning.plan import Job, Plan
 from mijax.planning.units import units_of
 from mijax.running import messages
-from mijax.running.hardware import Hardware, environments, find_hardware, hardware_warnings, settle_conv
+from mijax.running.hardware import (
+    Hardware,
+    environments,
+    find_hardware,
+    hardware_warnings,
+    settle_conv,
+    slow_model_notes,
+)
 from mijax.running.hosts import Share, launch_warnings, launched, own_share
 from mijax.running.processes import Child, postponed_signals
 from mijax.running.scheduler import Scheduler
@@ -108,6 +115,9 @@ def execute(
             return False
         status = Status(share.jobs, directory, str(pool.hardware))
         status.notices += hardware_warnings(pool.hardware) + launch_warnings(compute)
+        status.notices += slow_model_notes(
+            (job.blueprint.architecture for job in status.missing.values()), pool.hardware
+        )
         merge()  # tables of an earlier study must not outlive its manifest
         try:
             _Dispatcher(plan, status, directory, pool, part).run(merge, watch)

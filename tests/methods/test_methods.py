@@ -27,6 +27,7 @@ IMAGES = {
     "patience": 16,
 }
 STOCKWELL = IMAGES | {"bands": ["8-14"], "head_factors": [100]}
+WAVES = {"epochs": 30, "patience": 30, "batch_sizes": [16], "learning_rates": [0.005], "segments": ["1-2"]}
 REDUCED = {
     "tfoc": {"windows": [64], "overlaps": [0.0], "epochs": 8, "segments": ["0-2"]},
     "tfoc-literal": TINY_SPECTRA | {"learning_rates": [1e-4]},
@@ -38,6 +39,12 @@ REDUCED = {
     "cca-lda": {"stimuli": ["left=13", "right=17"]},
     "bandpower-cnn": {"epochs": 20},
     "eegnet": {"epochs": 15, "batch_sizes": [8], "learning_rates": [0.01], "segments": ["1-2"]},
+    "fbcsp-lda": {"segments": ["1-2"]},
+    "shallow": WAVES,
+    "eeg-tcnet": WAVES | {"epochs": 150, "patience": 150, "model": {"tcn_blocks": 1}},
+    "atcnet": WAVES | {"model": {"tcn_blocks": 1}},
+    "conformer": WAVES | {"model": {"layers": 1}, "learning_rates": [0.002]},
+    "tcformer": WAVES | {"model": {"layers": 1, "tcn_blocks": 1, "filters": 8}},
     "compact": {"epochs": 10, "batch_sizes": [16]},
     "stockwell-squeezenet": STOCKWELL,
     "stockwell-alexnet": STOCKWELL | {"learning_rates": [1e-5]},

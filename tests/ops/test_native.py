@@ -12,7 +12,8 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
-from native_cases import CASES, UPDATE_SHAPES, Case, update_arrays
+from map_cases import MAP_CASES
+from native_cases import BUILDS, CASES, STRICT, UPDATE_SHAPES, Case, update_arrays, use_build
 from studies import builder
 
 from mijax.engine.autotune import out_of_memory
@@ -22,21 +23,9 @@ from mijax.engine.network import Network
 from mijax.engine.optimizers import max_norm
 from mijax.ops.block import conv_block
 from mijax.ops.native import calls
-from mijax.ops.native.build import load_library
 from mijax.ops.tuning import Tuning, tuned
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
-
-# A width that the processor lacks is emulated by the compiler, which then remarks on the calling convention.
-STRICT = ["-Wall", "-Wextra", "-Werror", "-Wno-psabi"]
-BUILDS = {f"lanes{lanes}": [f"-DMIJAX_LANES={lanes}"] for lanes in (4, 8, 16)}
-if platform.machine() == "x86_64":
-    BUILDS["lanes4"].append("-march=x86-64")
-
-
-def use_build(monkeypatch, name, flags):
-    calls.register(load_library(extra=flags), name)
-    monkeypatch.setattr(calls, "registered", lambda: name)
 
 
 @functools.cache
@@ -82,7 +71,9 @@ def test_the_sanitizers_find_nothing():
     done = subprocess.run(
         [sys.executable, native_cases.__file__, *flags], env=environment, capture_output=True, text=True
     )
-    assert (done.returncode, done.stdout) == (0, f"{len(CASES) + len(UPDATE_SHAPES)} finite\n"), done.stderr
+    assert (done.returncode, done.stdout) == (0, f"{len(CASES) + len(UPDATE_SHAPES) + len(MAP_CASES)} finite\n"), (
+        done.stderr
+    )
 
 
 @pytest.mark.parametrize("case", [CASES[0], CASES[2], CASES[5], CASES[6]], ids=str)

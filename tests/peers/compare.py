@@ -1,14 +1,17 @@
 """Trains the same features and batches in mijax, Keras and PyTorch, in interleaved rounds.
 
-    python tests/peers/compare.py --data FOLDER --peer-python PYTHON [--method eegnet] [--released-python PYTHON]
+    python tests/peers/compare.py --data FOLDER --peer-python PYTHON [--method NAME…] [--released-python PYTHON]
 
-The peers' PYTHON needs keras, tensorflow, torch and scipy. Nothing else may run meanwhile.
+The peers' PYTHON needs scipy, torch and braindecode, and for tfoc also keras and tensorflow. The method `tiny` is the
+example of docs/api.md. Nothing else may run meanwhile.
 """
 
 import argparse
+import contextlib
 import dataclasses
 import json
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -19,14 +22,17 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from braindecode_models import CLASSES
 
 import mijax
 from mijax.machine import allowed_cores
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
+from mijax.running.hardware import MALLOC_SETTINGS
 from mijax.running.worker import make_lane_job
 
 HERE = Path(__file__).parent
+JOB_SECONDS = 5  # Unless the epochs are stated, a job of mijax is sized to take about so long.
 
 
 def write_job(plan, job, path):
@@ -36,27 +42,41 @@ def write_job(plan, job, path):
     batches = np.stack([lane_job.batches.epoch(number) for number in range(cell.epochs)])
     rows = {"training": lane_job.training, "validation": lane_job.validation, "test": lane_job.test, "batches": batches}
     settings = {"method": cell.method, "sfreq": plan.trials.sfreq, "window": cell.window or 0}
+    settings |= {"samples": job.blueprint.table.shape[-1], "rate": cell.learning_rate, "seed": job.seed}
     np.savez(path, signals=plan.trials.cut(cell.segment), labels=labels, **settings, **rows)
     return path
 
 
-def peer_speed(python, script, job_files, pinned, *options):
-    """Trials/s after warm-up. Pinned processes start their clocks together."""
-    cores = allowed_cores() if pinned else [None]
-    processes = [
-        subprocess.Popen(
-            [python, HERE / script, file, *options, *([] if core is None else ["--core", str(core)])],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        for core, file in zip(cores, job_files, strict=False)
-    ]
-    for process in processes:
-        assert process.stdout.readline().strip() == "ready", f"{script} failed"
-    for process in processes:
-        print(file=process.stdin, flush=True)
-    return sum(float(process.communicate()[0]) for process in processes)
+def start_peer(python, script, files, core=None, *options):
+    """A peer gets the allocator settings of mijax's workers."""
+    command = [python, HERE / script, *files, *options, *([] if core is None else ["--core", str(core)])]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=os.environ | MALLOC_SETTINGS, **pipes)
+
+
+def peer_speed(stack, python, script, job_files, pinned):
+    """A function that gives trials/s.
+
+    The processes warm up once, wait between rounds, and start their clocks together.
+    """
+    processes = []
+
+    def measure():
+        if not processes:
+            pairs = zip(allowed_cores() if pinned else [None], job_files, strict=False)
+            processes.extend(stack.enter_context(start_peer(python, script, [file], core)) for core, file in pairs)
+            assert all(process.stdout.readline().strip() == "ready" for process in processes), f"{script} failed"
+        for process in processes:
+            print(file=process.stdin, flush=True)
+        return sum(float(process.stdout.readline()) for process in processes)
+
+    return measure
+
+
+def register_the_manuals_model(folder):
+    example = re.findall(r"```python\n(.*?)```", (HERE.parents[1] / "docs/api.md").read_text(), re.DOTALL)[1]
+    (folder / "tiny.py").write_text(example.partition("study = ")[0])
+    os.environ["MIJAX_MODELS"] = str(folder / "tiny.py")
 
 
 def mijax_speed(python, args, study, devices):
@@ -64,36 +84,44 @@ def mijax_speed(python, args, study, devices):
     return float(subprocess.check_output([python, HERE / "time_mijax.py", json.dumps(request)]))
 
 
-def setups(args, trials, folder):
+def setups(args, method, trials, folder, stack):
     """Each set-up's name, and the function that measures it."""
     cores = len(allowed_cores())
-    study = {"methods": [args.method], "segments": [args.segment], "epochs": args.epochs, "seeds": list(range(cores))}
-    plan = make_plan(mijax.Study(**study | {"epochs": args.peer_epochs or args.epochs}), trials)
+    study = {"methods": [method], "segments": [args.segment], "seeds": list(range(cores))}
+    study |= {"augment": ["none"]} if method == "conformer" else {}
+    epoch = make_plan(mijax.Study(**study, epochs=1), trials).jobs[0]
+    epochs = args.epochs or (10 if method == "tfoc" else max(round(JOB_SECONDS / epoch.steps / epoch.step_cost), 1))
+    study |= {"epochs": epochs, "patience": epochs}
+    plan = make_plan(mijax.Study(**study | {"epochs": args.peer_epochs or epochs}), trials)
     files = [write_job(plan, job, folder / f"{number}.npz") for number, job in enumerate(plan.jobs[:cores])]
-    torch = partial(peer_speed, args.peer_python, "train_torch.py", files)
-    keras = partial(peer_speed, args.peer_python, "train_keras.py", files)
+    torch = partial(peer_speed, stack, args.peer_python, "train_torch.py", files)
+    keras = partial(peer_speed, stack, args.peer_python, "train_keras.py", files)
     found = {
         "mijax": partial(mijax_speed, sys.executable, args, study, cores),
         "mijax, one core": partial(mijax_speed, sys.executable, args, study, 1),
-        "PyTorch": partial(torch, False),
-        "PyTorch, a process per core": partial(torch, True),
+        "PyTorch": torch(False),
+        "PyTorch, a process per core": torch(True),
     }
     if args.released_python:
         found["mijax, released"] = partial(mijax_speed, args.released_python, args, study, cores)
-    if args.method == "tfoc":
-        found |= {"Keras fit": partial(keras, False), "Keras, a process per core": partial(keras, True)}
-    else:  # which layout is faster depends on the channels
-        found["PyTorch, a process per core, channels last"] = partial(torch, True, "--channels-last")
+    if method == "tfoc":
+        found |= {"Keras fit": keras(False), "Keras, a process per core": keras(True)}
     return {name: measure for name, measure in found.items() if not args.only or name in args.only}
 
 
-def throughput(args, trials, folder):
-    measures = setups(args, trials, folder)
-    speeds = {name: [] for name in measures}
-    for number in range(args.rounds):
-        for name, measure in measures.items():
-            speeds[name].append(measure())
-            print(f"round {number + 1}, {name}: {speeds[name][-1]:.0f} trials/s", file=sys.stderr, flush=True)
+def throughputs(args, trials, folder):
+    register_the_manuals_model(folder)
+    return {method: throughput(args, method, trials, folder) for method in args.method}
+
+
+def throughput(args, method, trials, folder):
+    with contextlib.ExitStack() as stack:
+        measures = setups(args, method, trials, folder, stack)
+        speeds = {name: [] for name in measures}
+        for number in range(1, args.rounds + 1):
+            for name, measure in measures.items():
+                speeds[name].append(measure())
+                print(f"{method}, round {number}, {name}: {speeds[name][-1]:.0f} trials/s", file=sys.stderr, flush=True)
     medians = {name: statistics.median(values) for name, values in speeds.items()}
     first = next(iter(medians.values()))
     return {
@@ -128,11 +156,11 @@ def main():
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--released-python", help="with another version of mijax to compare")
-    parser.add_argument("--method", choices=["tfoc", "eegnet"], default="tfoc")
+    parser.add_argument("--method", nargs="+", choices=["tfoc", "eegnet", *CLASSES, "tiny"], default=["tfoc"])
     parser.add_argument("--segment", default="0-4")
     parser.add_argument("--channels", nargs="+")
     parser.add_argument("--only", nargs="+", help="the names of the set-ups to measure")
-    parser.add_argument("--epochs", type=int, default=10, help="per job, when measuring throughput")
+    parser.add_argument("--epochs", type=int, help="per job, when measuring throughput")
     parser.add_argument(
         "--peer-epochs", type=int, help="fewer save time: the peers' speed does not change as they learn"
     )
@@ -141,7 +169,7 @@ def main():
     parser.add_argument("--out", help="keep the whole study's run directory here")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        measure = whole_study if args.whole_study else throughput
+        measure = whole_study if args.whole_study else throughputs
         print(json.dumps(measure(args, mijax.load(args.data, channels=args.channels), Path(folder)), indent=2))
 
 

@@ -2,13 +2,14 @@
 
 import argparse
 import os
+import sys
 import time
 
 import numpy as np
 from scipy import signal
 
 BLOCKS = ((32, 0.2), (64, 0.4), (128, 0.4))
-WARM_UP_STEPS = 5
+WARM_UP_STEPS = 3
 
 
 def arguments():
@@ -17,7 +18,6 @@ def arguments():
     parser.add_argument("files", nargs="+")
     parser.add_argument("--core", type=int)
     parser.add_argument("--loop", action="store_true")
-    parser.add_argument("--channels-last", action="store_true")
     args = parser.parse_args()
     if args.core is not None:
         os.sched_setaffinity(0, {args.core})
@@ -35,27 +35,26 @@ def spectra(x, sfreq, window):
     return np.concatenate(list(x.swapaxes(0, 1)), -1)
 
 
-def waveforms(x, sfreq):
-    """(trial, channel, sample) at 128 Hz."""
-    return signal.resample(band_passed(x, (4, 40), sfreq), round(x.shape[2] * 128 / sfreq), axis=2)
+def waveforms(x, sfreq, samples):
+    return signal.resample(band_passed(x, (4, 40), sfreq), samples, axis=2)
 
 
 def load(path):
     """The job's index arrays, and `images`: its method's inputs, z-scored."""
     job = dict(np.load(path))
     x, sfreq = job.pop("signals"), float(job["sfreq"])
-    x = waveforms(x, sfreq) if job["method"] == "eegnet" else spectra(x, sfreq, int(job["window"]))
+    x = spectra(x, sfreq, int(job["window"])) if job["window"] else waveforms(x, sfreq, int(job["samples"]))
     training = x[job["training"]]
     job["images"] = ((x - training.mean()) / training.std()).astype(np.float32)
     return job
 
 
 def time_training(train, batches):
-    """Warms up, waits for the other processes, then prints the trials/s of `train(batches)`."""
+    """Warms up, and then prints the trials/s of `train(batches)` for each line of standard input."""
     train(batches[:1, :WARM_UP_STEPS])
     print("ready", flush=True)
-    input()
-    print(batches.size / train(batches))
+    for _ in sys.stdin:
+        print(batches.size / train(batches), flush=True)
 
 
 def seconds_of(call):

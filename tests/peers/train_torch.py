@@ -1,8 +1,11 @@
-"""tfoc or eegnet in a PyTorch loop, with validation and a checkpoint of the best epoch."""
+"""A network in a PyTorch loop, with validation and a checkpoint of the best epoch."""
 
+import json
 import tempfile
+import warnings
 
 import peer_job
+from braindecode_models import braindecode_model
 
 args = peer_job.arguments()
 
@@ -16,7 +19,7 @@ def bound_norm(kernel, axis, bound):
 
 
 def tfoc(height, width):
-    """The model, its optimiser, and its kernels with the axis and the bound of their MaxNorm."""
+    """The model, and its kernels with the axis and the bound of their MaxNorm."""
     stack, depth = [nn.Dropout(0.2)], 1
     for filters, rate in peer_job.BLOCKS:
         stack += [nn.Conv2d(depth, filters, 3, padding=1), nn.ReLU(), nn.Conv2d(filters, filters, 3, padding=1)]
@@ -24,13 +27,12 @@ def tfoc(height, width):
         depth = filters
     flat = depth * (height // 8) * (width // 8)
     model = nn.Sequential(*stack, nn.Flatten(), nn.Linear(flat, 256), nn.ReLU(), nn.Dropout(0.4), nn.Linear(256, 2))
-    model = model.to(memory_format=torch.channels_last)
     kernels = [layer.weight for layer in model if hasattr(layer, "weight")]
     for kernel in kernels:
         nn.init.kaiming_uniform_(kernel)
     # Keras' MaxNorm spans a kernel's height, or a dense layer's inputs.
     bounded = [(kernel, 2 if kernel.ndim == 4 else 1, 3) for kernel in kernels[:-1]]
-    return model, torch.optim.RMSprop(model.parameters(), 1e-3, alpha=0.9, eps=1e-7), bounded
+    return model, bounded
 
 
 def eegnet(channels, samples):
@@ -45,36 +47,92 @@ def eegnet(channels, samples):
         *(nn.Conv2d(16, 16, 1, bias=False), norm(16), nn.ELU(), nn.AvgPool2d((1, 8)), nn.Dropout(0.25)),
         *(nn.Flatten(), head),
     )
-    model = model.to(memory_format=torch.channels_last if args.channels_last else torch.contiguous_format)
-    bounded = [(spatial.weight, 2, 1), (head.weight, 1, 0.25)]
-    return model, torch.optim.Adam(model.parameters(), 1e-3, eps=1e-7), bounded
+    return model, [(spatial.weight, 2, 1), (head.weight, 1, 0.25)]
 
 
-def train(batches):
-    best = -1.0
-    for epoch in torch.from_numpy(batches).long():
-        model.train()
-        for rows in epoch:
-            optimizer.zero_grad()
-            nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
-            optimizer.step()
+def tiny(channels, samples):
+    """The example of docs/api.md."""
+    model = nn.Sequential(
+        *(nn.ZeroPad2d((24, 25, 0, 0)), nn.Conv2d(1, 8, (1, 50), bias=False), nn.BatchNorm2d(8)),
+        *(nn.Conv2d(8, 16, (channels, 1), groups=8, bias=False), nn.BatchNorm2d(16), nn.ELU()),
+        *(nn.AvgPool2d((1, 10)), nn.Dropout(0.25)),
+        *(nn.Conv2d(16, 32, (1, 5), padding=(0, 2)), nn.BatchNorm2d(32), nn.GELU()),
+        *(nn.AvgPool2d((1, 5)), nn.Dropout(0.25)),
+        *(nn.Flatten(), nn.Linear(32 * (samples // 50), 2)),
+    )
+    return model, []
+
+
+class Trainer:
+    def __init__(self, job, layout=torch.contiguous_format):
+        torch.manual_seed(int(job["seed"]))
+        method, own = str(job["method"]), {"tfoc": tfoc, "eegnet": eegnet, "tiny": tiny}
+        self.job, self.x, self.y = job, torch.from_numpy(job["images"]), torch.from_numpy(job["labels"]).long()
+        if method in own:
+            (model, self.bounded), self.x = own[method](*self.x.shape[1:]), self.x[:, None]
+        else:
+            model, self.bounded = braindecode_model(method, *self.x.shape[1:]), []
+        self.model, rate = model.to(memory_format=layout), float(job["rate"])
+        if method == "tfoc":
+            self.optimizer = torch.optim.RMSprop(model.parameters(), rate, alpha=0.9, eps=1e-7)
+        else:
+            self.optimizer = torch.optim.Adam(
+                model.parameters(), rate, eps=1e-7, fused=layout == torch.contiguous_format
+            )
+
+    def steps(self, batches):
+        self.model.train()
+        for rows in torch.from_numpy(batches).long():
+            self.optimizer.zero_grad()
+            nn.functional.cross_entropy(self.model(self.x[rows]), self.y[rows]).backward()
+            self.optimizer.step()
             with torch.no_grad():
-                for kernel, axis, bound in bounded:
+                for kernel, axis, bound in self.bounded:
                     bound_norm(kernel, axis, bound)
-        model.eval()
-        with torch.no_grad():
-            held_out = torch.from_numpy(job["validation"]).long()
-            accuracy = sum((model(x[rows]).argmax(1) == y[rows]).sum() for rows in held_out.split(32)) / len(held_out)
-        if accuracy > best:
-            best = accuracy
-            with tempfile.TemporaryFile() as file:
-                torch.save(model.state_dict(), file)
+
+    @torch.no_grad()
+    def merit(self, part):
+        """The accuracy and the negative loss on the `validation` or the `test` trials."""
+        rows = torch.from_numpy(self.job[part]).long()
+        logits, labels = torch.cat([self.model.eval()(self.x[some]) for some in rows.split(32)]), self.y[rows]
+        return (logits.argmax(1) == labels).float().mean().item(), -nn.functional.cross_entropy(logits, labels).item()
+
+    def train(self, batches):
+        """It ends with the weights of the best epoch."""
+        best = (-1.0, 0.0)
+        with tempfile.TemporaryFile() as file:
+            for epoch in batches:
+                self.steps(epoch)
+                if (merit := self.merit("validation")) > best:
+                    best = merit
+                    file.seek(0)
+                    file.truncate()
+                    torch.save(self.model.state_dict(), file)
+            file.seek(0)
+            self.model.load_state_dict(torch.load(file))
 
 
+def in_faster_layout(job):
+    """Which memory layout is faster depends on the network and on the channels."""
+
+    def seconds(trainer):
+        return min(peer_job.seconds_of(lambda: trainer.steps(job["batches"][0, :1])) for _ in range(3))
+
+    return min((Trainer(job, layout) for layout in (torch.contiguous_format, torch.channels_last)), key=seconds)
+
+
+def scores(job):
+    trainer = Trainer(job)
+    trainer.train(job["batches"])
+    return [trainer.merit(part)[0] for part in ("validation", "test")]
+
+
+warnings.simplefilter("ignore")
+torch.set_flush_denormal(True)
 if args.core is not None:
     torch.set_num_threads(1)
-job = peer_job.load(args.files[0])
-x = torch.from_numpy(job["images"][:, None])
-y = torch.from_numpy(job["labels"]).long()
-model, optimizer, bounded = {"tfoc": tfoc, "eegnet": eegnet}[str(job["method"])](*x.shape[2:])
-peer_job.time_training(lambda batches: peer_job.seconds_of(lambda: train(batches)), job["batches"])
+if args.loop:
+    print(json.dumps([scores(peer_job.load(file)) for file in args.files]))
+else:
+    fastest = in_faster_layout(peer_job.load(args.files[0]))
+    peer_job.time_training(lambda batches: peer_job.seconds_of(lambda: fastest.train(batches)), fastest.job["batches"])

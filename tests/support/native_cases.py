@@ -1,16 +1,29 @@
 """Seeded blocks of random shape and sparsity. As a script it runs them all natively, built with the given flags."""
 
+import platform
 import sys
 from dataclasses import dataclass
 
 import jax
 import numpy as np
+from map_cases import MAP_CASES
 
 from mijax.ops.block import conv_block
 from mijax.ops.native import calls
 from mijax.ops.native.build import load_library
 from mijax.ops.noise import Noise
 from mijax.ops.tuning import Tuning, tuned
+
+# A width that the processor lacks is emulated by the compiler, which then remarks on the calling convention.
+STRICT = ["-Wall", "-Wextra", "-Werror", "-Wno-psabi"]
+BUILDS = {f"lanes{lanes}": [f"-DMIJAX_LANES={lanes}"] for lanes in (4, 8, 16)}
+if platform.machine() == "x86_64":
+    BUILDS["lanes4"].append("-march=x86-64")
+
+
+def use_build(monkeypatch, name, flags):
+    calls.register(load_library(extra=flags), name)
+    monkeypatch.setattr(calls, "registered", lambda: name)
 
 
 @dataclass(frozen=True)
@@ -84,4 +97,5 @@ if __name__ == "__main__":
     calls.registered = lambda: "flagged"
     results = [case.program("native")(*case.arrays()) for case in CASES]
     results += [calls.rmsprop_max_norm(*update_arrays(shape), 0.01, 0.9, 1e-7, 3) for shape in UPDATE_SHAPES]
+    results += [case.results("native") for case in MAP_CASES]
     print(sum(all(np.isfinite(x).all() for x in arrays) for arrays in results), "finite")

@@ -18,6 +18,11 @@ SCHEDULES = {
     "cosine": "cosine decay from a learning rate",
     "one-cycle": "one cycle up to a learning rate",
 }
+AUGMENTATIONS = {
+    "recombine": "joining half the trials anew from up to eight pieces of training trials of their class",
+    "noise": "Gaussian noise with a fifth of each trial's deviation",
+    "shift": "circular shifts of up to a tenth of the segment",
+}
 KEPT_EPOCHS = {True: "last epoch", False: "epoch with the best validation accuracy"}
 
 
@@ -99,6 +104,10 @@ def _training(results: Results, method: str) -> list[str]:
         f"{_values(cells, 'precision') or 'f32'}) in {_values(cells, 'batching')} batches"
         f"{f' of {sizes} trials' if sizes else ''}, for {'up to ' if patience else ''}{_values(cells, 'epochs')} epochs"
         f"{f' with a patience of {patience}' if patience else ''}. The {_listed(kept, 'or the')} was kept.",
+        f"The training batches of {method} were augmented by {_listed(sorted({AUGMENTATIONS[x] for x in used}), 'and')}"
+        f"{'' if len({cell.augment for cell in cells}) == 1 else ', as each setting states'}."
+        if (used := [name for cell in cells for name in cell.augmentations])
+        else "",
     ]
 
 

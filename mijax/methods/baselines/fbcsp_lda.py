@@ -15,7 +15,8 @@ BAND_WIDTH = 4.0  # Hz
 
 
 def _edges(cell: Cell) -> list[float]:
-    return np.linspace(*cell.band, max(round((cell.band[1] - cell.band[0]) / BAND_WIDTH), 1) + 1).tolist()
+    low, high = cell.band
+    return np.linspace(low, high, max(round((high - low) / BAND_WIDTH), 1) + 1).tolist()
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:

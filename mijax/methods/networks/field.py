@@ -11,7 +11,8 @@ from mijax.methods.options import Options, count, share
 from mijax.methods.recipe import Method, Model, Size, training
 
 RATE = 250.0  # All five size their kernels and pools for this rate.
-Shape, Values = tuple[int, ...], Mapping[str, Any]
+Shape = tuple[int, ...]
+Values = Mapping[str, Any]
 
 _SHALLOW_FRONT = {
     "filters": count(40, "Temporal filters, and spatial ones", 512),

@@ -85,7 +85,7 @@ class TcFormer(nnx.Module):
         style: dict[str, Any] = {"init": "glorot", "rngs": rngs}
         wide, maps, joined = GROUPS * filters * depth, GROUPS * group_size, (GROUPS + 1) * group_size
         front = partial(EegNetFront, shape[0], filters, depth=depth, pool=POOLS[0], dropout=dropout, **style)
-        self.fronts = nnx.List([front(taps) for taps in TAPS])
+        self.fronts = nnx.List([front(taps=taps) for taps in TAPS])
         for each in self.fronts:  # The paper draws the spatial filters of all three as one layer.
             each.spatial[...] *= ((1 + wide / GROUPS) / (1 + wide)) ** 0.5
         narrowing = [Conv(wide, maps, groups=GROUPS, use_bias=False, **style), BatchNorm(maps)] if wide != maps else []
