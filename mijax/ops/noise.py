@@ -57,5 +57,11 @@ def drop_threshold(rate: float) -> np.uint32:
     return np.uint32(rate * 2**32)
 
 
+def dropout_in_reverse_order(x: Array, rate: float, seed: Array) -> Array:
+    """`dropout(x.T).T`, without moving any value."""
+    places = np.arange(x.size, dtype=np.uint32).reshape(x.shape[::-1]).T * GOLDEN
+    return jnp.where(_scramble(places + seed) >= drop_threshold(rate), x * (1 / (1 - rate)), 0)
+
+
 def dropout(x: Array, rate: float, seed: Array) -> Array:
     return jnp.where(bits(seed, x.shape) >= drop_threshold(rate), x * (1 / (1 - rate)), 0)

@@ -122,7 +122,7 @@ class Draw:
         return (x, self.array(len(x)), self.array(len(x))), (size, 1e-5)
 
     def attend(self):
-        size, times = (4, 12, 3, 8, 1, 6)[self.number], (13, 17, 1, 8, 2, 22)[self.number]
+        size, times = (4, 12, 3, 8, 1, 6)[self.number], (13, 17, 1, 8, 2, 41)[self.number]
         keys = self.maps(size * self.whole(1, 3), times)
         queries = 3 * self.maps(len(keys) * self.whole(1, 2), times)
         return (queries, keys, self.maps(*keys.shape[:2])), (SEED, size, (0.0, 0.4)[self.number % 2])

@@ -1,7 +1,7 @@
 """Layers on maps, which are arrays shaped (map, time, batch). The batch is last so that trials fill a CPU's vectors."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from flax import nnx
@@ -200,13 +200,25 @@ class Attention(FastLayer):
         self.output = dense(groups * heads * self.head_size, maps)
         self.dropout = Dropout(dropout)
 
+    def _half(self, x: Array, part: int) -> Array:
+        """The keys or the values. Splitting the weights costs far less than splitting their output."""
+
+        def own(weights: Any) -> Array:
+            return (
+                weights[...]
+                .reshape(*weights.shape[:-1], self.groups, 2, -1)[..., part, :]
+                .reshape(*weights.shape[:-1], -1)
+            )
+
+        both = self.keys_and_values
+        return fast.convolve(x, own(both.kernel), None if both.bias is None else own(both.bias), (0, 0))
+
     def positioned(self, x: Array) -> Array:
         """A subclass may give the queries and the keys their positions here."""
         return x
 
     def __call__(self, x: Array) -> Array:
-        both = self.keys_and_values(x).reshape(self.groups, 2, -1)
-        keys, values = (both[:, part].reshape(-1, *x.shape[1:]) for part in range(2))
+        keys, values = (self._half(x, part) for part in range(2))
         rate, seed = self.dropout.noise() or (0.0, jnp.uint32(0))
         queries, keys = self.positioned(self.queries(x)), self.positioned(keys)
         return self.output(fast.attend(queries, keys, values, seed, self.head_size, rate))

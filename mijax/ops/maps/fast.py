@@ -15,16 +15,23 @@ from mijax.ops.native import calls
 from mijax.ops.noise import drop_threshold
 from mijax.ops.tuning import current_tuning
 
-BATCH_MULTIPLE = 16
+BATCH_MULTIPLE, LARGEST_HEAD = 16, 16
 Operation = TypeVar("Operation", bound=Callable[..., Any])
 Shape = tuple[int, ...]
 
 
-def _natively(definition: Operation, forward: Callable, backward: Callable, arrays: int) -> Operation:
+def _natively(
+    definition: Operation,
+    forward: Callable,
+    backward: Callable,
+    arrays: int,
+    gains: Callable[..., bool] = lambda *_: True,
+) -> Operation:
     """`definition`, or else its native version. The first `arrays` arguments are traced, and the others are settings.
 
     `forward` takes all arguments and gives the result and what it saves. `backward` takes the arrays, what was saved,
-    the result's gradient and the settings, and gives the arrays' gradients.
+    the result's gradient and the settings, and gives the arrays' gradients. `gains` takes all arguments, and says
+    whether the native version is of use for their shapes.
     """
 
     @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
@@ -39,7 +46,7 @@ def _natively(definition: Operation, forward: Callable, backward: Callable, arra
 
     def chosen(*arguments: Any) -> Any:
         suits = all(x.dtype in (jnp.float32, jnp.uint32) and x.size for x in jax.tree.leaves(arguments[:arrays]))
-        if current_tuning().conv == "native" and suits:
+        if current_tuning().conv == "native" and suits and gains(*arguments):
             return native(arguments[:arrays], arguments[arrays:])
         return definition(*arguments)
 
@@ -176,21 +183,27 @@ def _layer_norm_backward(inputs: tuple, _: None, dy: Array, size: int, epsilon: 
 
 def _attend(queries: Array, keys: Array, values: Array, seed: Array, head_size: int, rate: float) -> tuple:
     wide = [_widened(x) for x in (queries, keys, values)]
-    (y,) = _call("attend", (*wide, seed), [wide[0].shape], head_size=head_size, **_dropout_settings(rate, keys))
-    return y[..., : keys.shape[2]], None
+    shapes = [wide[0].shape, (len(queries) // head_size, *wide[0].shape[1:])]
+    y, log_sums = _call("attend", (*wide, seed), shapes, head_size=head_size, **_dropout_settings(rate, keys))
+    return y[..., : keys.shape[2]], (y, log_sums)
 
 
-def _attend_backward(inputs: tuple, _: None, dy: Array, head_size: int, rate: float) -> tuple:
+def _attend_backward(inputs: tuple, saved: tuple, dy: Array, head_size: int, rate: float) -> tuple:
     wide, settings = [_widened(x) for x in inputs[:3]], _dropout_settings(rate, dy)
-    arrays, shapes = (*wide, inputs[3], _widened(dy)), [x.shape for x in wide]
+    arrays, shapes = (*wide, inputs[3], *saved, _widened(dy)), [x.shape for x in wide]
     gradients = _call("attend_backward", arrays, shapes, head_size=head_size, **settings)
     return *(x[..., : dy.shape[2]] for x in gradients), None
 
 
-convolve = _natively(plain.convolve, _convolve, _convolve_backward, 3)
+def _is_no_single_product(x: Array, kernel: Array, *_: Any) -> bool:
+    """A dense layer at a single time has few values for each weight, and XLA's matrix product suits that better."""
+    return x.shape[1] > 1 or kernel.shape[:2] != (1, len(x))
+
+
+convolve = _natively(plain.convolve, _convolve, _convolve_backward, 3, _is_no_single_product)
 finish = _natively(plain.finish, _finish, _finish_backward, 3)
 mix_and_filter = _natively(plain.mix_and_filter, _mix_and_filter, _mix_and_filter_backward, 5)
 filter_and_mix = _natively(plain.filter_and_mix, _filter_and_mix, _filter_and_mix_backward, 4)
 autocorrelate = _natively(plain.autocorrelate, _autocorrelate, _autocorrelate_backward, 1)
 layer_norm = _natively(plain.layer_norm, _layer_norm, _layer_norm_backward, 3)
-attend = _natively(plain.attend, _attend, _attend_backward, 4)
+attend = _natively(plain.attend, _attend, _attend_backward, 4, lambda *arguments: arguments[4] <= LARGEST_HEAD)

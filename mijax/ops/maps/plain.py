@@ -82,7 +82,9 @@ def _filtered(x: Array, kernel: Array, padding: Padding) -> Array:
 def convolve(x: Array, kernel: Array, bias: Array | None, padding: Padding, dilation: int = 1) -> Array:
     """The kernel is (tap, input, output). With fewer inputs than x has maps, the convolution is grouped."""
     (taps, inputs, outputs), batch = kernel.shape, x.shape[2]
-    if inputs == dilation == 1:
+    if kernel.shape[:2] == (1, len(x)) and x.shape[1] + sum(padding) == 1:  # In this form XLA transposes no weights.
+        y = (x[:, 0].T @ kernel[0]).T[:, None]
+    elif inputs == dilation == 1:
         y = _filtered(x, kernel[:, 0], padding)
     else:
         length, groups = output_times(x.shape[1], taps, padding, dilation), len(x) // inputs

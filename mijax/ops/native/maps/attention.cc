@@ -1,192 +1,161 @@
-// Attention with small heads. One head of one vector of trials is copied into small matrices, whose elements are
-// vectors. The weights are made for a few queries at a time, and made again in the backward pass, so they never leave
-// the cache.
+// Attention with small heads, whose query or key fits in a few registers. One head of one vector of trials is copied
+// into scratch memory. Its weights are never stored: the backward pass makes each again from the query's `log_sums`.
 #include <cmath>
-#include <initializer_list>
 
 #include "functions.h"
 
 namespace mijax {
 namespace {
 
-constexpr Index ROWS = 4, COLUMNS = LANES == 16 ? 4 : 2;  // This is a tile. All sides are padded to multiples of ROWS.
+constexpr Index QUERIES_AT_ONCE = 32;  // So many stay in the first cache while the backward pass goes over the keys.
 
-Index padded(Index side) { return (side + ROWS - 1) / ROWS * ROWS; }
+// The maps of one head at one time. A head that is smaller than SIZE is filled up with zeros.
+template <Index SIZE>
+struct Point {
+  Vec maps[SIZE];
 
-struct Matrix {
-  float* data;
-  Index rows, columns, row_step, column_step;
+  INLINE Vec dot(const Point& other, Vec start = Vec{}) const {
+    UNROLL
+    for (Index map = 0; map < SIZE; map++) start += maps[map] * other.maps[map];
+    return start;
+  }
 
-  float* at(Index row, Index column) const { return data + row * row_step + column * column_step; }
-  Matrix transposed() const { return {data, columns, rows, column_step, row_step}; }
-  Matrix tile_of_rows(Index first) const { return {at(first, 0), ROWS, columns, row_step, column_step}; }
+  INLINE void add(Vec factor, const Point& other) {
+    UNROLL
+    for (Index map = 0; map < SIZE; map++) maps[map] += factor * other.maps[map];
+  }
 };
 
-// c = a b, or c += a b.
-template <bool ADDS>
-NOINLINE void multiply(const Matrix a, const Matrix b, const Matrix c) {
-  for (Index top = 0; top < c.rows; top += ROWS) {
-    for (Index left = 0; left < c.columns; left += COLUMNS) {
-      Vec sums[ROWS][COLUMNS];
-      float* const corner = c.at(top, left);
-      UNROLL
-      for (Index row = 0; row < ROWS; row++) {
-        UNROLL
-        for (Index column = 0; column < COLUMNS; column++) {
-          sums[row][column] = ADDS ? load(corner + row * c.row_step + column * LANES) : Vec{};
-        }
+// One head of one vector of trials, within any array of maps.
+template <Index SIZE>
+struct Head {
+  Index number, size, trial;
+
+  void read(Maps from, Point<SIZE>* to, float factor = 1) const {
+    for (Index map = 0; map < SIZE; map++) {
+      for (Index time = 0; time < from.times; time++) {
+        to[time].maps[map] =
+            map < size ? factor * load_and_look_ahead(from.at(number * size + map, time) + trial) : Vec{};
       }
-      const float *from_a = a.at(top, 0), *from_b = b.at(0, left);
-      for (Index step = a.columns; step > 0; step--, from_a += a.column_step, from_b += b.row_step) {
-        Vec factors[COLUMNS];
-        UNROLL
-        for (Index column = 0; column < COLUMNS; column++) factors[column] = load(from_b + column * b.column_step);
-        UNROLL
-        for (Index row = 0; row < ROWS; row++) {
-          const Vec factor = in_register(load(from_a + row * a.row_step));
-          UNROLL
-          for (Index column = 0; column < COLUMNS; column++) sums[row][column] += factor * factors[column];
-        }
+    }
+  }
+
+  void write(const Point<SIZE>* from, Maps to, float factor = 1) const {
+    for (Index map = 0; map < size; map++) {
+      for (Index time = 0; time < to.times; time++) {
+        store(to.at(number * size + map, time) + trial, factor * from[time].maps[map]);
       }
-      UNROLL
-      for (Index row = 0; row < ROWS; row++) {
-        UNROLL
-        for (Index column = 0; column < COLUMNS; column++) {
-          store(corner + row * c.row_step + column * LANES, sums[row][column]);
+    }
+  }
+};
+
+template <Index SIZE>
+void attend_heads(const Attention& attention, Maps y, Maps log_sums, MapsWorkspace& memory) {
+  const Mask mask(attention.dropout);
+  const Index times = y.times, size = attention.head_size, sharing = y.count / attention.keys.count;
+  Vec* const scores = reinterpret_cast<Vec*>(memory.heads.take(times * (3 * SIZE + 1) * LANES));
+  Point<SIZE>*const queries = reinterpret_cast<Point<SIZE>*>(scores + times), *const keys = queries + times,
+                    *const values = keys + times;
+  for (Index number = 0; number < log_sums.count; number++) {
+    for (Index trial = 0; trial < y.batch; trial += LANES) {
+      const Head<SIZE> own = {number, size, trial}, shared = {number / sharing, size, trial};
+      own.read(attention.queries, queries, 1 / std::sqrt(float(size)));
+      shared.read(attention.keys, keys);
+      shared.read(attention.values, values);
+      for (Index time = 0; time < times; time++) {
+        const Point<SIZE> query = queries[time];
+        Vec highest = splat(-INFINITY), sum = {};
+        for (Index key = 0; key < times; key++) highest = greater(highest, scores[key] = query.dot(keys[key]));
+        Point<SIZE> output = {};
+        Words places = mask.places((number * times + time) * times, trial);
+        for (Index key = 0; key < times; key++, places += mask.step(1)) {
+          const Vec weight = exponential(scores[key] - highest);
+          sum += weight;
+          output.add(mask.keeps(places) ? weight : Vec{}, values[key]);
         }
+        store(log_sums.at(number, time) + trial, highest + logarithm(sum));
+        queries[time] = {};  // The output takes the place of its query.
+        queries[time].add(attention.dropout.keep_scale / sum, output);
       }
+      own.write(queries, y);
     }
   }
 }
 
-// The matrices of one head. All but the last two are (time, map), and those are (query, key) for a tile of queries.
-class Head {
- public:
-  Head(const Attention& attention, Scratch<float>& memory)
-      : times(attention.queries.times), size(attention.head_size), scale(1 / std::sqrt(float(size))) {
-    const Index length = padded(times), width = padded(size);
-    const Index floats = (7 * length * width + 2 * ROWS * (length + 1)) * LANES;
-    float* next = memory.take(floats);
-    clear(next, floats);
-    for (Matrix* matrix : {&queries, &keys, &values, &outputs, &dqueries, &dkeys, &dvalues}) {
-      *matrix = {next, length, width, width * LANES, LANES};
-      next += length * width * LANES;
-    }
-    for (Matrix* matrix : {&weights, &dweights}) {
-      // The spare vector in each row keeps the rows from competing for the same places in the cache.
-      *matrix = {next, ROWS, length, (length + 1) * LANES, LANES};
-      next += ROWS * (length + 1) * LANES;
-    }
-  }
-
-  void read(Maps from, Index head, Index trial, Matrix to, float factor = 1) const {
-    for (Index map = 0; map < size; map++) {
-      const float* source = from.at(head * size + map) + trial;
-      for (Index time = 0; time < times; time++)
-        store(to.at(time, map), factor * load_and_look_ahead(source + time * from.batch));
-    }
-  }
-
-  void write(Matrix from, Index head, Index trial, Maps to, float factor = 1) const {
-    for (Index map = 0; map < size; map++) {
-      float* target = to.at(head * size + map) + trial;
-      for (Index time = 0; time < times; time++) store(target + time * to.batch, factor * load(from.at(time, map)));
-    }
-  }
-
-  const Index times, size;
-  const float scale;
-  Matrix queries, keys, values, outputs, dqueries, dkeys, dvalues, weights, dweights;
+// What the backward pass needs of one query. Through a softmax, each weight's gradient counts only by how far it lies
+// above their weighted mean, and that mean is the product of the output with its gradient.
+struct QuerySums {
+  Vec negative_log_sum, mean_gradient;
 };
 
-// Replaces scores by their exponentials, and gives the factor that makes those sum to 1. The scores of the keys that
-// only pad a row are zero, and stay so.
-INLINE Vec exponentiate(float* scores, Index keys) {
-  Vec even = load(scores), odd = load(scores + (keys - 1) * LANES), sum = {};
-  for (Index key = 1; key + 1 < keys; key += 2) {
-    odd = greater(odd, load(scores + key * LANES));
-    even = greater(even, load(scores + (key + 1) * LANES));
+template <Index SIZE>
+void attend_heads_backward(const Attention& attention, Maps y, Maps log_sums, Maps dy, Maps dq, Maps dk, Maps dv,
+                           MapsWorkspace& memory) {
+  const Mask mask(attention.dropout);
+  const Index times = y.times, size = attention.head_size, sharing = dq.count / dk.count;
+  const float scale = 1 / std::sqrt(float(size)), keep_scale = attention.dropout.keep_scale;
+  QuerySums* const sums = reinterpret_cast<QuerySums*>(memory.heads.take(times * (7 * SIZE + 2) * LANES));
+  const auto points = [&](Index place) { return reinterpret_cast<Point<SIZE>*>(sums + times) + place * times; };
+  const auto queries = points(0), keys = points(1), values = points(2), doutputs = points(3);
+  const auto dqueries = points(4), dkeys = points(5), dvalues = points(6);
+  for (Index key_head = 0; key_head < dk.count / size; key_head++) {
+    for (Index trial = 0; trial < y.batch; trial += LANES) {
+      const Head<SIZE> shared = {key_head, size, trial};
+      shared.read(attention.keys, keys);
+      shared.read(attention.values, values);
+      clear(dkeys, times);
+      clear(dvalues, times);
+      for (Index number = key_head * sharing; number < (key_head + 1) * sharing; number++) {
+        const Head<SIZE> own = {number, size, trial};
+        own.read(attention.queries, queries, scale);
+        own.read(dy, doutputs, keep_scale);
+        own.read(y, dqueries, 1 / keep_scale);  // The outputs borrow this memory until their products are known.
+        for (Index time = 0; time < times; time++) {
+          sums[time] = {-load(log_sums.at(number, time) + trial), dqueries[time].dot(doutputs[time])};
+        }
+        clear(dqueries, times);
+        for (Index first = 0; first < times; first += QUERIES_AT_ONCE) {
+          const Index last = smaller(first + QUERIES_AT_ONCE, times);
+          for (Index at = 0; at < times; at++) {
+            const Point<SIZE> key = keys[at], value = values[at];
+            Point<SIZE> dkey = dkeys[at], dvalue = dvalues[at];
+            Words places = mask.places((number * times + first) * times + at, trial);
+            for (Index time = first; time < last; time++, places += mask.step(times)) {
+              const Vec weight = exponential(queries[time].dot(key, sums[time].negative_log_sum));
+              const Vec kept = mask.keeps(places) ? weight : Vec{};
+              const Vec dscore = kept * doutputs[time].dot(value) - weight * sums[time].mean_gradient;
+              dvalue.add(kept, doutputs[time]);
+              dkey.add(dscore, queries[time]);
+              dqueries[time].add(dscore, key);
+            }
+            dkeys[at] = dkey;
+            dvalues[at] = dvalue;
+          }
+        }
+        own.write(dqueries, dq, scale);
+      }
+      shared.write(dkeys, dk);
+      shared.write(dvalues, dv);
+    }
   }
-  const Vec highest = greater(even, odd);
-  for (Index key = 0; key < keys; key++) {
-    const Vec weight = exponential(load(scores + key * LANES) - highest);
-    store(scores + key * LANES, weight);
-    sum += weight;
-  }
-  return 1 / sum;
 }
 
 }  // namespace
 
-void attend(const Attention& attention, Maps y, MapsWorkspace& memory) {
-  const Head head(attention, memory.grids);
-  const Mask mask(attention.dropout);
-  const Index times = head.times, sharing = attention.queries.count / attention.keys.count;
-  for (Index number = 0; number < y.count / attention.head_size; number++) {
-    for (Index trial = 0; trial < y.batch; trial += LANES) {
-      head.read(attention.queries, number, trial, head.queries, head.scale);
-      head.read(attention.keys, number / sharing, trial, head.keys);
-      head.read(attention.values, number / sharing, trial, head.values);
-      for (Index first = 0; first < times; first += ROWS) {
-        multiply<false>(head.queries.tile_of_rows(first), head.keys.transposed(), head.weights);
-        for (Index query = first; query < smaller(first + ROWS, times); query++) {
-          float* weights = head.weights.at(query - first, 0);
-          const Vec factor = exponentiate(weights, times);
-          const Index row = (number * times + query) * times;
-          for (Index key = 0; key < times; key++) {
-            store(weights + key * LANES, mask(factor * load(weights + key * LANES), row + key, trial));
-          }
-        }
-        multiply<false>(head.weights, head.values, head.outputs.tile_of_rows(first));
-      }
-      head.write(head.outputs, number, trial, y);
-    }
-  }
+void attend(const Attention& attention, Maps y, Maps log_sums, MapsWorkspace& memory) {
+  const Index size = attention.head_size;
+  (size <= 4   ? attend_heads<4>
+   : size <= 8 ? attend_heads<8>
+               : attend_heads<LARGEST_HEAD>)(attention, y, log_sums, memory);
 }
 
-void attend_backward(const Attention& attention, Maps dy, Maps dqueries, Maps dkeys, Maps dvalues,
-                     MapsWorkspace& memory) {
-  const Head head(attention, memory.grids);
-  const Mask mask(attention.dropout);
-  const Index times = head.times, sharing = dqueries.count / dkeys.count;
-  for (Index shared = 0; shared < dkeys.count / attention.head_size; shared++) {
-    for (Index trial = 0; trial < dy.batch; trial += LANES) {
-      head.read(attention.keys, shared, trial, head.keys);
-      head.read(attention.values, shared, trial, head.values);
-      for (const Matrix& sums : {head.dkeys, head.dvalues}) clear(sums.data, sums.rows * sums.row_step);
-      for (Index number = shared * sharing; number < (shared + 1) * sharing; number++) {
-        head.read(attention.queries, number, trial, head.queries, head.scale);
-        head.read(dy, number, trial, head.outputs);
-        for (Index first = 0; first < times; first += ROWS) {
-          const Matrix queries = head.queries.tile_of_rows(first), doutputs = head.outputs.tile_of_rows(first);
-          multiply<false>(queries, head.keys.transposed(), head.weights);
-          multiply<false>(doutputs, head.values.transposed(), head.dweights);
-          for (Index query = first; query < smaller(first + ROWS, times); query++) {
-            float *weights = head.weights.at(query - first, 0), *dweights = head.dweights.at(query - first, 0);
-            const Vec factor = exponentiate(weights, times);
-            const Index row = (number * times + query) * times;
-            // Through a softmax, each weight's gradient counts only by how far it lies above their weighted mean.
-            Vec mean = {};
-            for (Index key = 0; key < times; key++) {
-              mean += mask(load(weights + key * LANES), row + key, trial) * load(dweights + key * LANES);
-            }
-            mean *= factor;
-            for (Index key = 0; key < times; key++) {
-              const Vec weight = factor * load(weights + key * LANES), kept = mask(weight, row + key, trial);
-              store(weights + key * LANES, kept);
-              store(dweights + key * LANES, kept * load(dweights + key * LANES) - weight * mean);
-            }
-          }
-          multiply<true>(head.weights.transposed(), doutputs, head.dvalues);
-          multiply<true>(head.dweights.transposed(), queries, head.dkeys);
-          multiply<false>(head.dweights, head.keys, head.dqueries.tile_of_rows(first));
-        }
-        head.write(head.dqueries, number, trial, dqueries, head.scale);
-      }
-      head.write(head.dkeys, shared, trial, dkeys);
-      head.write(head.dvalues, shared, trial, dvalues);
-    }
-  }
+void attend_backward(const Attention& attention, Maps y, Maps log_sums, Maps dy, Maps dqueries, Maps dkeys,
+                     Maps dvalues, MapsWorkspace& memory) {
+  const Index size = attention.head_size;
+  const auto run = size <= 4   ? attend_heads_backward<4>
+                   : size <= 8 ? attend_heads_backward<8>
+                               : attend_heads_backward<LARGEST_HEAD>;
+  run(attention, y, log_sums, dy, dqueries, dkeys, dvalues, memory);
 }
 
 }  // namespace mijax

@@ -8,7 +8,8 @@ namespace {
 // The tiles below fill 24 of AVX-512's 32 registers with sums, and 12 on processors that have only 16.
 constexpr Index TILE_ROWS = 6, TILE_VECTORS = LANES == 16 ? 4 : 2;
 constexpr Index DOT_ROWS = LANES == 16 ? 4 : 2, DOT_COLUMNS = 6;
-constexpr Index DOT_LENGTH = 2048;  // So many floats of each of DOT_ROWS gradients stay in the first cache.
+constexpr Index DOT_LENGTH = 2048;     // So many floats of each of DOT_ROWS gradients stay in the first cache.
+constexpr Index DOT_INPUTS = 100'000;  // So many floats of all inputs together stay in the second.
 
 // One loop of a weighted sum, and how far the weights and the inputs move in each of its turns.
 struct Loop {
@@ -151,6 +152,7 @@ Index margin_for(const Kernel& kernel, Index input_times, Index output_times) {
 
 void convolve_group(Maps x, Kernel kernel, const float* bias, Maps y) {
   static const float ZEROS[TILE_ROWS] = {};
+  const Index share = rounded_up_quotient(x.count, y.count);
   for (Index time = 0; time < y.times; time++) {
     // Only the taps from `first` to before `last` fall within x.
     const Index first = rounded_up_quotient(kernel.lead - time, kernel.dilation);
@@ -158,8 +160,13 @@ void convolve_group(Maps x, Kernel kernel, const float* bias, Maps y) {
     const Loop taps = {last - first, kernel.inputs * kernel.outputs, kernel.dilation * x.batch};
     const Loop inputs = {kernel.inputs, kernel.outputs, x.pitch};
     const bool taps_inside = taps.turns > inputs.turns;
-    for (Index output = 0, rows; output < y.count; output += rows) {
+    for (Index output = 0, fetched = 0, rows; output < y.count; output += rows) {
       rows = tile_rows(y.count - output);
+      // The inputs lie too far apart for the processor to foresee, so each tile fetches a share of the next time's.
+      if (const Index next = time + last * kernel.dilation - kernel.lead; 0 <= next && next < x.times) {
+        for (const Index end = smaller(fetched + rows * share, x.count); fetched < end; fetched++)
+          prefetch(x.at(fetched, next), x.batch);
+      }
       sum_rows({kernel.at(first) + output, x.at(0, time + first * kernel.dilation - kernel.lead),
                 taps_inside ? inputs : taps, taps_inside ? taps : inputs, bias ? bias + output : ZEROS,
                 y.at(output, time), y.pitch},
@@ -171,7 +178,8 @@ void convolve_group(Maps x, Kernel kernel, const float* bias, Maps y) {
 void add_group_gradient(Maps x, Maps dy, Kernel dkernel) {
   // A column is one tap of one input. Those of a tile are mostly of one input, and so read nearly the same memory.
   const Index all_columns = dkernel.inputs * dkernel.taps;
-  const Index parts = rounded_up_quotient(dy.map_size(), DOT_LENGTH);
+  const Index parts =
+      rounded_up_quotient(dy.map_size(), larger(smaller(DOT_LENGTH, DOT_INPUTS / x.count), DOT_LENGTH / 4));
   const Index part = rounded_up_quotient(dy.map_size() / LANES, parts) * LANES;
   Dots dots;
   float* targets[DOT_COLUMNS];

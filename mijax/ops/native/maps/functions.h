@@ -51,6 +51,14 @@ INLINE Vec exponential(Vec x) {
   return rest * Vec(Words(rounded) << 23);
 }
 
+// The logarithm of x >= 1, to within 2e-7.
+INLINE Vec logarithm(Vec x) {
+  // With x = 2^n m and m between the roots of a half and of two, ln(m) is a short series in (m - 1) / (m + 1).
+  const Flags n = (Flags(x) - 0x3F3504F3) >> 23;
+  const Vec m = Vec(Flags(x) - (n << 23)), r = (m - 1) / (m + 1), s = r * r;
+  return __builtin_convertvector(n, Vec) * 0.693147181f + r * (2 + s * (2 / 3.0f + s * (2 / 5.0f + s * (2 / 7.0f))));
+}
+
 INLINE Vec magnitude(Vec v) { return Vec(Words(v) & 0x7FFFFFFFu); }
 
 // An activation's output and its derivative. The compiler drops whichever of them is not read.
@@ -86,13 +94,20 @@ class Mask {
  public:
   explicit Mask(const Dropout& dropout) : dropout_(dropout), lane_steps_(lane_numbers() * GOLDEN + dropout.seed) {}
 
-  // Drops or scales the values of one vector. `row` counts the positions along all axes but the batch.
-  INLINE Vec operator()(Vec v, Index row, Index trial) const {
-    if (!dropout_.drop_below) return v;
-    Words hash = lane_steps_ + uint32_t(row * dropout_.trials + trial) * GOLDEN;
+  // The places of one vector, as the hash reads them. `row` counts the positions along all axes but the batch.
+  INLINE Words places(Index row, Index trial) const { return lane_steps_ + step(row) + uint32_t(trial) * GOLDEN; }
+  INLINE uint32_t step(Index rows) const { return uint32_t(rows * dropout_.trials) * GOLDEN; }
+
+  INLINE Flags keeps(Words hash) const {
     hash = (hash ^ (hash >> 16)) * 0x85EBCA6Bu;
     hash = (hash ^ (hash >> 13)) * 0xC2B2AE35u;
-    return hash >= dropout_.drop_below ? v * dropout_.keep_scale : Vec{};
+    return hash >= dropout_.drop_below;
+  }
+
+  // Drops or scales the values of one vector.
+  INLINE Vec operator()(Vec v, Index row, Index trial) const {
+    if (!dropout_.drop_below) return v;
+    return keeps(places(row, trial)) ? v * dropout_.keep_scale : Vec{};
   }
 
  private:

@@ -68,7 +68,8 @@ class Call {
   Attention attention() {
     const Maps queries = maps(), keys = maps(ANY, queries.times), values = like(keys);
     const Index size = number("head_size");
-    require(size > 0 && keys.count % size == 0 && queries.count % keys.count == 0, "the heads do not fit the maps");
+    require(0 < size && size <= LARGEST_HEAD, "a head has 1 to 16 maps");
+    require(keys.count % size == 0 && queries.count % keys.count == 0, "the heads do not fit the maps");
     return {queries, keys, values, size, dropout()};
   }
 
@@ -209,14 +210,16 @@ void run_filter_and_mix_backward(Call& call, MapsWorkspace& memory) {
 
 void run_attend(Call& call, MapsWorkspace& memory) {
   const Attention attention = call.attention();
-  attend(attention, call.like(attention.queries), memory);
+  const Maps y = call.like(attention.queries);
+  attend(attention, y, call.maps(y.count / attention.head_size, y.times), memory);
 }
 
 void run_attend_backward(Call& call, MapsWorkspace& memory) {
   const Attention attention = call.attention();
-  const Maps dy = call.like(attention.queries), dqueries = call.like(dy);
+  const Maps y = call.like(attention.queries), log_sums = call.maps(y.count / attention.head_size, y.times);
+  const Maps dy = call.like(y), dqueries = call.like(dy);
   const Maps dkeys = call.like(attention.keys), dvalues = call.like(dkeys);
-  attend_backward(attention, dy, dqueries, dkeys, dvalues, memory);
+  attend_backward(attention, y, log_sums, dy, dqueries, dkeys, dvalues, memory);
 }
 
 // A thread runs one handler at a time, so all its calls can share this.

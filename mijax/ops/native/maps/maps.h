@@ -11,6 +11,7 @@
 namespace mijax {
 
 constexpr Index BATCH_MULTIPLE = 16;  // The caller pads the batch to this, which is the widest vector.
+constexpr Index LARGEST_HEAD = 16;
 
 // A view of maps. Each map is contiguous, and the next one starts `pitch` floats later.
 struct Maps {
@@ -65,7 +66,7 @@ struct Attention {
 
 // All the scratch memory of one call below. Calls that run at once need one each.
 struct MapsWorkspace {
-  Scratch<float> taps, inputs, gradients, grids;
+  Scratch<float> taps, inputs, gradients, heads;
 };
 
 // In filters.cc. A convolution has x.count / kernel.inputs groups.
@@ -94,8 +95,9 @@ void filter_and_mix_backward(Maps x, Kernel mix, Maps activated, Maps dy, Kernel
                              MapsWorkspace& memory);
 
 // In attention.cc. Consecutive heads of queries share a head of keys and values if there are fewer of those.
-void attend(const Attention& attention, Maps y, MapsWorkspace& memory);
-void attend_backward(const Attention& attention, Maps dy, Maps dqueries, Maps dkeys, Maps dvalues,
-                     MapsWorkspace& memory);
+// `log_sums` has a map for each head, with the logarithm of each query's sum of exponentials.
+void attend(const Attention& attention, Maps y, Maps log_sums, MapsWorkspace& memory);
+void attend_backward(const Attention& attention, Maps y, Maps log_sums, Maps dy, Maps dqueries, Maps dkeys,
+                     Maps dvalues, MapsWorkspace& memory);
 
 }  // namespace mijax
