@@ -13,7 +13,8 @@ MULTIPLICATION_SECONDS = 6.5e-11  # per multiplication of a direct forward pass;
 FROZEN_MULTIPLICATION_SECONDS = 3.7e-11  # a backbone's forward pass alone
 STOCK_CONV_FACTOR = 2.0  # without Winograd's savings
 FINE_TUNING_FACTOR = 6.0  # as measured for SqueezeNet and ResNet-18
-NATIVE_FACTOR = 0.3
+NATIVE_FACTOR = 0.3  # The native blocks of spectra skip zeros.
+NATIVE_WAVEFORM_FACTOR, PLAIN_WAVEFORM_FACTOR = 0.8, 5.0
 PARAMETER_SECONDS = 4e-9
 JOB_SECONDS = 0.3
 COMPILE_SECONDS, NATIVE_COMPILE_SECONDS = 8.0, 2.5
@@ -28,11 +29,17 @@ def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
     )
 
 
+def _has_waveform_layers(blueprint: Blueprint) -> bool:
+    return Kernels.NATIVE in blueprint.architecture.kernels and len(blueprint.table.shape) == 2
+
+
 def _factor(blueprint: Blueprint, conv: str | None) -> float:
     if blueprint.table.render:  # only the ImageNet networks' inputs are made per batch
         return FINE_TUNING_FACTOR
     if Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels:
         return STOCK_CONV_FACTOR
+    if _has_waveform_layers(blueprint):
+        return NATIVE_WAVEFORM_FACTOR if runs_natively(blueprint, conv) else PLAIN_WAVEFORM_FACTOR
     return NATIVE_FACTOR if runs_natively(blueprint, conv) else 1
 
 
@@ -42,11 +49,11 @@ def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") 
 
 
 def compile_seconds(blueprint: Blueprint, conv: str | None) -> float:
+    if blueprint.architecture.solve:
+        return 0
     return (
-        0
-        if blueprint.architecture.solve
-        else NATIVE_COMPILE_SECONDS
-        if runs_natively(blueprint, conv)
+        NATIVE_COMPILE_SECONDS
+        if runs_natively(blueprint, conv) and not _has_waveform_layers(blueprint)
         else COMPILE_SECONDS
     )
 

@@ -130,6 +130,6 @@ def settle_conv(
     except BuildError as error:
         if stated:
             raise InputError(f"--conv native: {error} Or use --conv winograd.") from None
-        tell(f"Falling back to --conv winograd, at about a third of the speed. {error}")
+        tell(f"Falling back to --conv winograd, at a third to a tenth of the speed. {error}")
         return "winograd"
     return "native"

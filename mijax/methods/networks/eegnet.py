@@ -26,7 +26,11 @@ def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> An
 
 def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
     (channels, samples), maps = shape, options["filters"] * options["depth"]
-    return Size((450 * maps + 330 * channels) * samples, 0, (80 * maps + 30 * channels) * samples)
+    return Size(
+        (maps * (options["taps"] + channels + 35) + channels * options["taps"]) * samples,
+        0,
+        (80 * maps + 30 * channels) * samples,
+    )
 
 
 EEGNET = Method(
