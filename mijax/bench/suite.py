@@ -53,7 +53,7 @@ def default_choices(hardware: Hardware, conv: str | None) -> dict[str, Sequence[
     return {
         "devices": [hardware.devices, *(2**n for n in reversed(range((hardware.devices - 1).bit_length())))],
         "lane_width": [1, 4] if hardware.on_cpu else [16, 1, 4, 64],
-        "conv": list(dict.fromkeys([conv, "winograd"])) if hardware.on_cpu else ["lax", "winograd"],
+        "conv": list(dict.fromkeys([conv, "winograd"])) if hardware.on_cpu else ["lax", "winograd", "patches"],
         "precision": ["f32", "bf16"] if hardware.on_cpu else list(PRECISIONS),
         "segment": ["0-4", "0-2", "0-1"],
         "method": ["tfoc"],

@@ -31,7 +31,7 @@ class BenchCommand:
     lane_widths: tuple[int, ...] | None = setting(at_least(1, 4096))
     """Default: 1 4 on a CPU, else 16 1 4 64."""
     convs: tuple[str, ...] | None = setting(one_of(LOWERINGS))
-    """Convolution lowerings. Default: native winograd on a CPU, else lax winograd."""
+    """Convolution lowerings. Default: native winograd on a CPU, else lax winograd patches."""
     precisions: tuple[str, ...] | None = setting(one_of(PRECISIONS))
     """Default: f32 bf16, and on an accelerator tf32 too."""
     segments: tuple[str, ...] | None = None

@@ -15,6 +15,8 @@ class Kernels(enum.Flag):
     """Matrix products and the like, which need no special care."""
     NATIVE = enum.auto()
     """Some operations have a version in C++, which must be built first."""
+    WAVEFORM_LAYERS = enum.auto()
+    """Its convolutions run along time, and are the same matrix products under every lowering but the native one."""
     STOCK_CONVOLUTIONS = enum.auto()
     """It may call `lax.conv`, which is ten times slower inside a loop, so it takes one step per call."""
 

@@ -21,6 +21,7 @@ from mijax.engine.blueprint import Kernels
 from mijax.engine.network import Network, Weights, logits_of
 from mijax.errors import InputError
 from mijax.machine import has_plugin
+from mijax.models.image_conv import ImageConv
 from mijax.models.waveform.layers import FastLayer
 from mijax.ops.tuning import Tuning, tuned
 
@@ -42,6 +43,7 @@ class Traced:
     digest: str
     kernels: Kernels
     multiplications: float
+    parameters: int
     advice: str
 
 
@@ -86,10 +88,12 @@ def traced_facts(name: str, like: str, build: Callable[..., Any], shape: tuple[i
         program = jax.make_jaxpr(forward)(*arguments).jaxpr
     faster = list(dict.fromkeys(filter(None, map(_faster_layer, equations(program)))))
     kernels = Kernels.NATIVE if layers else Kernels.PLAIN
+    if layers and ImageConv not in layers:
+        kernels |= Kernels.WAVEFORM_LAYERS
     if any(equation.primitive.name == "conv_general_dilated" for equation in equations(program)):
         kernels |= Kernels.STOCK_CONVOLUTIONS
     advice = f"Note: the model {name} will train slowly on a CPU. Use {', and '.join(faster)}." if faster else ""
-    return Traced(digest, kernels, product_flops(program) / 2 / 3, advice)
+    return Traced(digest, kernels, product_flops(program) / 2 / 3, sum(map(math.prod, network.shapes.values())), advice)
 
 
 def probe_inputs(shape: tuple[int, ...]) -> np.ndarray:

@@ -115,7 +115,7 @@ class RegisteredMethod(Method):
         facts, values = self.traced[key], math.prod(shape)
         identity = f"{architecture.identity} {facts.digest}"
         architecture = dataclasses.replace(architecture, identity=identity, kernels=facts.kernels, advice=facts.advice)
-        size = Size(facts.multiplications + 25 * values, 0, 1000 * values)
+        size = Size(facts.multiplications + 25 * values, facts.parameters, 1000 * values)
         return Design(architecture, design.table, size, {"model": facts.digest})
 
     def fingerprint(self, cell: Cell, problem: Problem, weights: Weights) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The convolution in pure JAX, by `lax` or else by Winograd, and the pooling that goes with it."""
+"""The convolution in pure JAX, by `lax`, by Winograd or by patches, and the pooling that goes with it."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,11 +22,25 @@ def conv3x3(x: Array, kernel: Array, size: tuple[int, int] | None = None) -> Arr
         layout = ("CHWN", "HWIO", "CHWN")
         y = lax.conv_general_dilated(x.astype(dtype), kernel.astype(dtype), (1, 1), padding, dimension_numbers=layout)
         return y.astype(jnp.float32)
-    if len(x) <= FEW_CHANNELS:
+    if len(x) <= FEW_CHANNELS or tuning.conv == "patches":
         taps = jnp.stack([shift(shift(x, 1, i, height), 2, j, width) for i in (-1, 0, 1) for j in (-1, 0, 1)])
-        y = kernel.reshape(9 * len(x), -1).T @ taps.reshape(9 * len(x), -1)
+        operands = kernel.reshape(9 * len(x), -1).T, taps.reshape(9 * len(x), -1)
+        rounded = [each.astype(dtype) for each in operands] if tuning.conv == "patches" else operands
+        y = jnp.matmul(rounded[0], rounded[1], preferred_element_type=jnp.float32)
         return y.reshape(-1, height, width, x.shape[3])
     return winograd_conv(x, kernel, (height, width), dtype)
+
+
+def conv_by_patches(x: Array, kernel: Array, stride: int, padding: list[tuple[int, int]]) -> Array:
+    """Any convolution of (batch, height, width, in) as one matrix product, which lanes turn into a batched one."""
+    (tall, wide), x = kernel.shape[:2], jnp.pad(x, [(0, 0), *padding, (0, 0)])
+    height, width = x.shape[1] - tall + 1, x.shape[2] - wide + 1
+    taps = [
+        lax.slice(x, (0, i, j, 0), (len(x), i + height, j + width, x.shape[3]), (1, stride, stride, 1))
+        for i in range(tall)
+        for j in range(wide)
+    ]
+    return jnp.concatenate(taps, 3) @ kernel.reshape(-1, kernel.shape[3])
 
 
 def pooled_length(length: int, window: int) -> int:

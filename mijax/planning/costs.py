@@ -20,6 +20,8 @@ JOB_SECONDS = 0.3
 COMPILE_SECONDS, NATIVE_COMPILE_SECONDS = 8.0, 2.5
 START_SECONDS = 10.0
 RUNTIME_BYTES = 0.8e9  # Python, JAX and the compiler
+SMALL_FILES_BYTES = 60_000  # A disk gives each of a checkpoint's files and folders a whole block.
+PREDICTION_BYTES, EPOCH_BYTES = 110, 130
 PARAMETER_BYTES = 40  # weights, best weights, moments and gradients, and a copy to save
 
 
@@ -29,16 +31,12 @@ def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
     )
 
 
-def _has_waveform_layers(blueprint: Blueprint) -> bool:
-    return Kernels.NATIVE in blueprint.architecture.kernels and len(blueprint.table.shape) == 2
-
-
 def _factor(blueprint: Blueprint, conv: str | None) -> float:
     if blueprint.table.render:  # only the ImageNet networks' inputs are made per batch
         return FINE_TUNING_FACTOR
     if Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels:
         return STOCK_CONV_FACTOR
-    if _has_waveform_layers(blueprint):
+    if Kernels.WAVEFORM_LAYERS in blueprint.architecture.kernels:
         return NATIVE_WAVEFORM_FACTOR if runs_natively(blueprint, conv) else PLAIN_WAVEFORM_FACTOR
     return NATIVE_FACTOR if runs_natively(blueprint, conv) else 1
 
@@ -51,11 +49,14 @@ def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") 
 def compile_seconds(blueprint: Blueprint, conv: str | None) -> float:
     if blueprint.architecture.solve:
         return 0
-    return (
-        NATIVE_COMPILE_SECONDS
-        if runs_natively(blueprint, conv) and not _has_waveform_layers(blueprint)
-        else COMPILE_SECONDS
-    )
+    few_operations = runs_natively(blueprint, conv) and Kernels.WAVEFORM_LAYERS not in blueprint.architecture.kernels
+    return NATIVE_COMPILE_SECONDS if few_operations else COMPILE_SECONDS
+
+
+def stored_bytes(size: Size, test_trials: int, epochs: int) -> float:
+    """What a finished job adds to the run directory. Its predictions and its curves are in the merged tables too."""
+    weights = 4 * (size.parameters + size.frozen_parameters)
+    return SMALL_FILES_BYTES + weights + 2 * (PREDICTION_BYTES * test_trials + EPOCH_BYTES * epochs)
 
 
 def worker_bytes(blueprint: Blueprint, size: Size, lanes: int = 1) -> float:

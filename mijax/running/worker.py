@@ -169,7 +169,8 @@ def train_unit(supply: JobSupply, blueprint: Blueprint, layout: Layout) -> None:
 
 
 def train_all(supply: JobSupply, hardware: Hardware, compute: Compute) -> None:
-    tuner, devices = Tuner(compute.lane_width, compute.conv), hardware.devices // hardware.workers
+    tuner = Tuner(compute.lane_width, compute.conv, lambda text: supply.ask(messages.Notice(text)))
+    devices = hardware.devices // hardware.workers
     most_jobs = {unit[0].blueprint.architecture.name: len(unit) for unit in sorted(units_of(supply.plan.jobs), key=len)}
     while offer := supply.ask(messages.NextUnit()):
         supply.held, blueprint = [offer.key], supply.jobs[offer.key].blueprint

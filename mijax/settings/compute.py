@@ -18,7 +18,7 @@ class Compute:
     lane_width: int | None = setting(at_least(1, 4096))
     """The most jobs trained at once per device. Default: 1 on a CPU, else measured."""
     conv: str | None = setting(one_of(LOWERINGS))
-    """Convolution lowering: native (CPUs only), winograd or lax. Default: native on a CPU, else measured."""
+    """Convolution lowering: native (CPUs only), winograd, lax or patches. Default: native on a CPU, else measured."""
     mesh: bool = setting(flag, False, hidden=True)
     """On a CPU, run the accelerator path on --devices simulated devices. For testing; it is slower."""
     shard: str | None = setting(text)

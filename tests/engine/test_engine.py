@@ -11,6 +11,7 @@ import pytest
 from flax import nnx
 from studies import builder
 
+import mijax
 from mijax.engine import autotune, compiling
 from mijax.engine.batches import Batches
 from mijax.engine.blueprint import Architecture, Blueprint, Layout, Learning, Table
@@ -160,16 +161,58 @@ def test_a_program_compiles_once_unless_its_cache_is_damaged(tmp_path, monkeypat
     assert doubled() == ([2, 2, 2], 3)
 
 
-def test_a_method_is_tuned_once_and_remembered(tmp_path, monkeypatch):
+@pytest.fixture
+def clock(tmp_path, monkeypatch):
+    """Takes the trials/s, or the error, of each lowering at each width. It gives the list of what is then measured."""
     monkeypatch.setenv("MIJAX_CACHE", str(tmp_path))
-    speeds = {("winograd", 1): 5, ("lax", 1): 10, ("lax", 4): 30, ("lax", 16): 50, ("lax", 50): 52}
-    monkeypatch.setattr(autotune, "trials_per_second", lambda _, layout: speeds.pop((layout.conv, layout.width)))
-    for blueprint in (
-        TINY,
-        dataclasses.replace(TINY, table=Table(100, (4, 2, 8))),
-    ):  # a second measurement finds `speeds` empty
-        assert autotune.Tuner(None, None).layout(blueprint, 50) == Layout(1, 16, "lax", scanned=True)
+
+    def set_speeds(**speeds):
+        def measure(_, layout):
+            asked.append((layout.conv, layout.width))
+            if isinstance(speed := speeds[layout.conv][layout.width], Exception):
+                raise speed
+            return speed
+
+        asked = []
+        monkeypatch.setattr(autotune, "trials_per_second", measure)
+        return asked
+
+    return set_speeds
+
+
+def test_lowerings_are_compared_at_each_width_and_the_choice_holds_for_similar_data_only(clock):
+    asked = clock(
+        lax={1: 10, 4: 12, 16: 14, 50: 15},
+        winograd={1: 5, 4: 20, 16: 40, 50: 45},
+        patches={1: 4, 4: 16, 16: 50, 50: 52},
+    )
+    similar, wide, long = (
+        dataclasses.replace(TINY, table=dataclasses.replace(TINY.table, **change))
+        for change in (
+            {"shape": TINY.table.shape[::-1]},
+            {"shape": (20, *TINY.table.shape)},
+            {"rows": 20 * TINY.table.rows},
+        )
+    )
+    for blueprint, measurements in ((TINY, 12), (similar, 12), (wide, 24), (long, 36)):
+        assert autotune.Tuner(None, None).layout(blueprint, 50) == Layout(1, 16, "patches", scanned=True)
+        assert len(asked) == measurements
+    assert autotune.Tuner(4, None).layout(TINY, 50) == Layout(1, 4, "winograd", scanned=True)
     assert autotune.Tuner(3, "winograd").layout(TINY, 50) == Layout(1, 3, "winograd", scanned=True)
+
+
+def test_a_layout_that_fails_is_skipped_with_a_note_and_only_all_failing_ends_the_study(clock):
+    broken, notes = jax.errors.JaxRuntimeError("INTERNAL: no algorithm\nmore"), []
+    clock(lax={1: 10, 4: broken}, winograd={1: KeyError("x")}, patches={1: 4, 4: 16, 16: MemoryError()})
+    assert autotune.Tuner(None, None, notes.append).layout(TINY, 50) == Layout(1, 4, "patches", scanned=True)
+    assert [note.partition(" on. ")[2] for note in notes] == [
+        "KeyError: 'x'",
+        "JaxRuntimeError: INTERNAL: no algorithm",
+        "Out of memory",
+    ]
+    clock(lax={1: broken}, winograd={1: broken}, patches={1: MemoryError()})
+    with pytest.raises(mijax.RunError, match=r"none of the layouts.*no algorithm.*patches: Out of memory"):
+        autotune.Tuner(None, None).layout(TINY, 50)
 
 
 @pytest.mark.parametrize("kind", [ValueError, jax.errors.JaxRuntimeError])
@@ -188,7 +231,13 @@ def test_a_passing_lack_of_memory_is_not_remembered(kind, tmp_path, monkeypatch)
 
 @pytest.mark.parametrize(
     ("conv", "precision", "products"),
-    [("lax", "f32", "HIGHEST"), ("lax", "tf32", "HIGH"), ("lax", "bf16", "HIGH"), ("winograd", "f32", "HIGHEST")],
+    [
+        ("lax", "f32", "HIGHEST"),
+        ("lax", "tf32", "HIGH"),
+        ("lax", "bf16", "HIGH"),
+        ("winograd", "f32", "HIGHEST"),
+        ("patches", "bf16", "HIGH"),
+    ],
 )
 def test_the_tfoc_step_lowers_for_cuda_at_its_precision_without_host_calls(conv, precision, products):
     blueprint = Blueprint(
@@ -205,6 +254,7 @@ def test_the_tfoc_step_lowers_for_cuda_at_its_precision_without_host_calls(conv,
     module, traced = exported.mlir_module(), str(step.trace(*arguments).jaxpr)
     assert exported.platforms == ("cuda",) and exported.nr_devices == 4
     assert not re.search("all_reduce|all_gather|all_to_all|collective_|callback|infeed|outfeed", module)
+    assert ("stablehlo.convolution" in module) == (conv == "lax")
     assert "scan[" in traced and "while[" not in traced
     lines = re.findall(r"stablehlo\.(?:dot_general|convolution).*", module)
     assert len(lines) > 20 and all(re.search(rf"\b{products}\b", line) for line in lines)

@@ -14,6 +14,7 @@ from mijax.decoding.inspection import Inspection
 from mijax.engine.network import Network
 from mijax.methods import BUILT_IN, METHODS
 from mijax.methods.imagenet import stft_image, stockwell
+from mijax.ops.tuning import Tuning, tuned
 from mijax.planning.plan import make_plan
 
 heavy = pytest.mark.skipif(not os.environ.get("MIJAX_TEST_HEAVY"), reason="takes minutes; set MIJAX_TEST_HEAVY=1")
@@ -117,6 +118,16 @@ def test_a_backbone_has_its_published_parameter_count(name):
     counts["resnet18"] = 11_689_512
     network = Network(METHODS[name].model.build, (), 1000)
     assert sum(np.prod(network.shapes[part]) for part in network.trainable) == counts[name.rpartition("-")[2]]
+
+
+@pytest.mark.parametrize("name", ["tfoc-image", "bandpower-cnn", "stockwell-squeezenet", "stft-resnet18", "eegnet"])
+def test_under_patches_a_network_has_no_convolution_for_lanes_to_group(name):
+    blueprint = shape_of(name, protocol="loso")[0]
+    network, key = Network(blueprint.architecture.build, blueprint.table.input_shape, 2), np.ones(2, np.uint32)
+    x = jax.ShapeDtypeStruct((2, *blueprint.table.input_shape), "f4")
+    with tuned(Tuning("patches")):
+        traced = str(jax.make_jaxpr(lambda x: network.model(network.init(key), key)(x))(x))
+    assert "dot_general" in traced and "conv_general" not in traced
 
 
 def test_the_papers_shapes():

@@ -125,7 +125,7 @@ def test_a_registered_model_takes_waveforms_at_any_rate(sfreq, samples, top, reg
     register(Fast, like="shallow", sfreq=sfreq)
     (job, _) = make_plan(mijax.Study(methods=["own"], segments=["0-2"]), mijax.simulate(2, 1, 20, sfreq=160)).jobs
     assert (job.blueprint.table.shape, job.cell.band) == ((3, samples), (4, top))
-    assert job.blueprint.architecture.kernels == Kernels.NATIVE
+    assert job.blueprint.architecture.kernels == Kernels.NATIVE | Kernels.WAVEFORM_LAYERS
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from mijax.ops.conv import conv3x3, conv3x3_max_pool
+from mijax.ops.conv import conv3x3, conv3x3_max_pool, conv_by_patches
 from mijax.ops.noise import derive, dropout, he_uniform
 from mijax.ops.products import tall_product
 from mijax.ops.tuning import Tuning, tuned
@@ -51,12 +51,12 @@ def test_winograd_has_the_values_and_gradients_of_lax_conv(ours, plain, size):
 
 
 @pytest.mark.parametrize("size", [(1, 5), (7, 9)], ids=str)
-@pytest.mark.parametrize(("conv", "inputs"), [("winograd", 1), ("winograd", 3), ("lax", 5)])
+@pytest.mark.parametrize(("conv", "inputs"), [("winograd", 1), ("winograd", 3), ("lax", 5), ("patches", 5)])
 def test_so_have_the_other_lowerings(conv, inputs, size):
     assert largest_error(conv3x3_max_pool, plain_pooled, Tuning(conv), size, inputs) < 2e-5
 
 
-@pytest.mark.parametrize("conv", ["winograd", "lax"])
+@pytest.mark.parametrize("conv", ["winograd", "lax", "patches"])
 def test_bf16_is_coarser_but_close(conv):
     assert 1e-4 < largest_error(conv3x3, plain_conv, Tuning(conv, "bf16"), (6, 7), 8) < 0.1
 
@@ -88,3 +88,11 @@ def test_the_fast_path_takes_every_size_in_the_full_grid(trials):
             x, kernel = np.zeros((4, 1, length, 1), np.float32), np.zeros((3, 3, 4, 4), np.float32)
             traced = jax.make_jaxpr(jax.grad(lambda x, k: conv3x3_max_pool(conv3x3(x, k), k).sum()))(x, kernel)
             assert traced.out_avals[0].shape == x.shape and "conv_general_dilated" not in str(traced)
+
+
+@pytest.mark.parametrize(("sides", "stride", "pad"), [((3, 3), 1, 1), ((7, 7), 2, 3), ((1, 7), 1, 0), ((11, 11), 4, 2)])
+def test_patches_are_any_convolution_of_lax(sides, stride, pad):
+    rng, padding = np.random.default_rng(0), [(pad, pad)] * 2
+    x, kernel = rng.standard_normal((2, 14, 17, 3), "f4"), rng.standard_normal((*sides, 3, 4), "f4")
+    expected = jax.lax.conv_general_dilated(x, kernel, (stride,) * 2, padding, None, None, ("NHWC", "HWIO", "NHWC"))
+    np.testing.assert_allclose(jax.jit(lambda x: conv_by_patches(x, kernel, stride, padding))(x), expected, atol=1e-4)

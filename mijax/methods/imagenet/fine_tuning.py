@@ -68,7 +68,7 @@ class ImageNetMethod(Method):
             return whole
         solve = None if cell.optimizer else fit_frozen_head
         head = Architecture(f"{self.name}'s head", _new_head, cell.key(Affects.PROGRAM), solve=solve)
-        size = Size(width, 0, whole.size.activation_bytes / 8, frozen_multiplications=self.backbone.multiplications)
+        size = Size(width, 0, whole.size.activation_bytes / 8, self.backbone.multiplications, self.backbone.parameters)
         return Design(head, Table(rows, (width,), "none"), size)
 
     def fetch(self) -> None:

@@ -43,6 +43,6 @@ EEGNET = Method(
         **training("adam", 1e-3, 64, 200, patience=20),
     },
     features=waveforms(RATE),
-    model=Model(model, OPTIONS, size, kernels=Kernels.NATIVE),
+    model=Model(model, OPTIONS, size, kernels=Kernels.NATIVE | Kernels.WAVEFORM_LAYERS),
     describe=lambda cell, sfreq: preparation_sentence(cell, RATE, "EEGNet (Lawhern et al., 2018)"),
 )

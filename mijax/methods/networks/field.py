@@ -107,7 +107,11 @@ VALUE = 25
 
 def _shallow_size(shape: Shape, options: Values) -> Size:
     values = options["filters"] * shape[1]
-    return Size(values * (2 / 3 * options["taps"] * shape[0] + VALUE), 0, 8 * values + 12 * shape[0] * shape[1])
+    return Size(
+        values * (2 / 3 * options["taps"] * shape[0] + VALUE),
+        options["filters"] ** 2 * shape[0],
+        8 * values + 12 * shape[0] * shape[1],
+    )
 
 
 def _conformer_size(shape: Shape, options: Values) -> Size:
@@ -132,13 +136,19 @@ def _atcnet_size(shape: Shape, options: Values) -> Size:
     (channels, samples), maps = shape, options["filters"] * options["depth"]
     front = samples * (maps * (options["taps"] + channels + 2 * maps + VALUE) + channels * options["taps"])
     windows = 1.5 * _tcn_multiplications(options["windows"] * maps, maps, samples / 56, options)
-    return Size(front + windows, 0, samples * (16 * maps + 12 * channels))
+    return Size(
+        front + windows,
+        (16 + options["windows"] * 4 * options["tcn_taps"]) * maps**2,
+        samples * (16 * maps + 12 * channels),
+    )
 
 
 def _tcformer_size(shape: Shape, options: Values) -> Size:
     (channels, samples), wide, maps = shape, 3 * options["filters"] * options["depth"], 3 * options["group_size"]
     front = samples * (wide * (40 + 2 * channels + VALUE) + maps**2)
-    return Size(front + options["layers"] * samples / 56 * 20 * maps**2, 0, samples * (8 * wide + 12 * channels))
+    return Size(
+        front + options["layers"] * samples / 56 * 20 * maps**2, 30 * maps**2, samples * (8 * wide + 12 * channels)
+    )
 
 
 def _build(home: str, shape: Shape, classes: int, rngs: Any, **options: Any) -> Any:
@@ -148,7 +158,9 @@ def _build(home: str, shape: Shape, classes: int, rngs: Any, **options: Any) -> 
 
 def _model(home: str, options: Options, size: Callable[..., Size], fault: Callable[..., str]) -> Model:
     """`home` names the network's module and class."""
-    return Model(functools.partial(_build, home), options, size, kernels=Kernels.NATIVE, fault=fault)
+    return Model(
+        functools.partial(_build, home), options, size, kernels=Kernels.NATIVE | Kernels.WAVEFORM_LAYERS, fault=fault
+    )
 
 
 def _method(name: str, network: str, paper: str, model: Model, rate: float = 1e-3, **others: Any) -> Method:

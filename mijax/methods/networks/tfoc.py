@@ -62,12 +62,15 @@ def image_model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any)
 
 
 def size(shape: tuple[int, ...], options: Mapping[str, Any], pool: int = 2) -> Size:
-    depth, height, width, total = 1, shape[1], shape[0] * shape[2], 0
+    depth, height, width, total, kernels = 1, shape[1], shape[0] * shape[2], 0, 0
     for filters in (options["filters"] * n for n in (1, 2, 4)):
+        kernels += 9 * (depth + filters) * filters
         total += 9 * (depth + filters) * filters * height * width
         depth, height, width = filters, max(height // pool, 1), max(width // pool, 1)
     dense = depth * height * width * options["hidden"]
-    return Size(total + dense, dense, (2200 if pool > 1 else 9000) * math.prod(shape) * options["filters"] / 32)
+    return Size(
+        total + dense, kernels + dense, (2200 if pool > 1 else 9000) * math.prod(shape) * options["filters"] / 32
+    )
 
 
 def describe(cell: Cell, sfreq: float, spectra: str, pooling: str = "with 2 × 2 max pooling after each block") -> str:

@@ -10,6 +10,7 @@ from flax import nnx
 from jax import Array, lax
 
 from mijax.models.layers import Activations, Dropout
+from mijax.ops.conv import conv_by_patches
 from mijax.ops.noise import derive, he_uniform, seed_of
 from mijax.ops.tuning import current_tuning
 
@@ -51,11 +52,13 @@ class Layers:
         layer = self._layer(name, Weighted, (*sizes, x.shape[3], outputs), bias)
         dtype = current_tuning().operand_dtype
         x, kernel = x.astype(dtype), layer.kernel[...].astype(dtype)
+        padding = [(n, n) for n in (pad if pad is not None else n // 2 if stride == 1 else 0 for n in sizes)]
         if sizes == (1, 1):
             y = x[:, ::stride, ::stride] @ kernel[0, 0]
+        elif current_tuning().conv == "patches":
+            y = conv_by_patches(x, kernel, stride, padding)
         else:
-            padding = [(pad if pad is not None else n // 2 if stride == 1 else 0,) * 2 for n in sizes]
-            y = lax.conv_general_dilated(x, kernel, (stride, stride), padding, None, None, ("NHWC", "HWIO", "NHWC"))  # type: ignore[arg-type]
+            y = lax.conv_general_dilated(x, kernel, (stride, stride), padding, None, None, ("NHWC", "HWIO", "NHWC"))
         return layer.shifted(y.astype(jnp.float32))
 
     def depthwise(self, name: str, x: Array) -> Array:
