@@ -12,6 +12,7 @@ from filelock import FileLock
 
 from mijax.errors import InputError
 from mijax.files import TEMPORARY_PREFIX
+from mijax.locks import acquired
 
 LIMIT_GB = 1.0
 LOCK_SECONDS = 120.0  # whoever holds a lock longer may be suspended
@@ -36,8 +37,8 @@ def cache_folder() -> Path | None:
 def entry(path: Path) -> Iterator[None]:
     """Holds an entry while it is read or made. Afterwards it is the newest, and a new one pushes out the oldest."""
     with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError, NotImplementedError):  # without a lock, two processes just both make it
-            stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=LOCK_SECONDS))
+        with contextlib.suppress(OSError):  # without a lock, two processes just both make it
+            stack.enter_context(acquired(FileLock(path.with_suffix(".lock")), LOCK_SECONDS))
         for leftover in path.parent.glob(f"{TEMPORARY_PREFIX}*"):
             with contextlib.suppress(OSError):  # A killed process left it, if it is this entry's or if it is old.
                 if leftover.name.endswith(path.name) or time.time() - leftover.stat().st_mtime > LOCK_SECONDS:

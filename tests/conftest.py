@@ -3,6 +3,7 @@ from pathlib import Path
 
 import jax
 import pytest
+import submitit  # noqa: F401  # Imported later, it would close the logging handlers that write to pytest's capture.
 from file_server import server  # noqa: F401
 from studies import SMALL, train_in_workers
 

@@ -15,6 +15,7 @@ LAYERS = ["trials", "reading", "features", "ops", "models", "engine", "settings"
 LAYERS += ["running", "decoding", "analysis", "bench", "api", "cli"]
 SLOW = {"numpy", "scipy", "pandas", "matplotlib", "jax", "flax", "optax", "orbax", "mne", "mne_bids", "moabb"}
 SLOW |= {"h5py", "pymatreader", "pooch", "pyxdf", "safetensors", "rich", "jinja2", "submitit", "huggingface_hub"}
+SLOW |= {"tensorstore"}
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

@@ -20,7 +20,7 @@ from mijax.planning.study_file import PRESETS, StudyFile, open_study
 from mijax.ranges import parse_range
 from mijax.reading.loading import load_trials
 from mijax.reading.options import ReadOptions
-from mijax.running.hardware import CUDA_REMEDY
+from mijax.running.hardware import cuda_remedy
 from mijax.running.parent import execute, worker_pool
 from mijax.running.slurm.follow import follow
 from mijax.running.slurm.queue import require_no_array, require_slurm
@@ -117,7 +117,7 @@ def carried_out(planned: Callable[[], Plan], out: Path, compute: Compute, comman
 
 def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command: str) -> bool:
     if (array := compute.array()) and array.gpus and not has_plugin():
-        say(f"Warning: the tasks ask for GPUs, but would run on the CPU. {CUDA_REMEDY}")
+        say(f"Warning: the tasks ask for GPUs, but would run on the CPU. {cuda_remedy()}")
     submission, new = submit(plan, out, compute, command, watching, conclude)
     if submission:
         job = f"the SLURM job {submission.job}"

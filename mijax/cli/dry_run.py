@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mijax.cli.output import print_json, print_table
+from mijax.running.slurm.queue import FOLDER
+from mijax.running.slurm.script import batch_script
 from mijax.settings.compute import Compute
 from mijax.text import counted, duration, say
 
@@ -18,10 +20,16 @@ def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> 
     from mijax.running.forecast import forecast
 
     expected = forecast(plan, out, compute, say)
+    script, array = None, compute.array()
+    if array and expected.tasks:
+        script = batch_script(array, out.absolute() / FOLDER, len(expected.tasks))
     if as_json:
         totals = {"cells": len(plan.cells), "jobs": len(plan.jobs), "missing": expected.missing}
         totals |= {"shapes": len(expected.shapes), "bytes_per_worker": round(expected.worker_bytes)}
-        print_json(totals | {"tasks": list(map(dataclasses.asdict, expected.tasks))})
+        totals |= {"disk_bytes": round(expected.disk_bytes), "files": expected.files}
+        print_json(
+            totals | {"tasks": list(map(dataclasses.asdict, expected.tasks))} | ({"script": script} if script else {})
+        )
         return
     grid = (
         counted(len(plan.cells), "cell"),
@@ -33,6 +41,8 @@ def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> 
     print(f"{counted(len(plan.jobs), 'job')}:{uneven} {' × '.join(grid)}. To train {where}: {expected.missing:,}.")
     if expected.missing:
         _print_work(expected, bool(compute.slurm))
+    if script:
+        print(f"\nThe batch script:\n\n{script}")
 
 
 def _print_work(expected: "Forecast", on_cluster: bool) -> None:
@@ -47,6 +57,10 @@ def _print_work(expected: "Forecast", on_cluster: bool) -> None:
         print(f"\n{use:.0%} of the lane slots hold a job, and the workers compile {counted(programs, 'shape')} in all.")
     workers, seconds = sum(task.workers for task in tasks), max(task.seconds for task in tasks)
     print(f"\nMemory: about {expected.worker_bytes / 1e9:.1f} GB for each of {counted(workers, 'worker')}.")
+    disk = (
+        f"{expected.disk_bytes / 1e9:,.1f} GB" if expected.disk_bytes >= 1e9 else f"{expected.disk_bytes / 1e6:.0f} MB"
+    )
+    print(f"Disk: about {disk} more, in {expected.files:,} files and folders.")
     speed = "each worker as fast as a core of an AMD EPYC"
     print(f"Estimated time: about {duration(seconds)} with {speed}; less if jobs stop early.")
     lowering = f" with --conv {expected.conv}" if expected.conv else ""

@@ -38,13 +38,13 @@ class StudyCommand:
     )
 
     preset: tyro.conf.Positional[str | None] = None
-    """demo, time-segments, full-grid, ablation, compare, ssvep, p300, or a TOML file. Flags override it."""
+    """demo, time-segments, full-grid, ablation, compare, networks, ssvep, p300, or a TOML file. Flags override it."""
     data: str | None = None
     """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Default: the simulator."""
     out: Path | None = None
     """The run directory. Default: runs/ and the preset's or file's name."""
     dry_run: bool = False
-    """Show jobs, compiled shapes, memory and estimated time, and train nothing."""
+    """Show jobs, compiled shapes, memory, disk space and estimated time, and train nothing."""
     json: bool = False
     """Print JSON: with --dry-run each task's jobs, shapes and lanes, else the counts of `mijax status`."""
     study: Study = field(default_factory=Study)

@@ -12,7 +12,10 @@ from mijax.running.hardware import Hardware, find_hardware, hardware_warnings, s
 from mijax.running.hosts import launch_warnings, own_share
 from mijax.running.parent import require_room_for_lanes, worker_bytes, worker_count
 from mijax.settings.compute import Compute
+from mijax.storage.checkpoint import FILES_AND_FOLDERS
 from mijax.storage.directory import RunDirectory
+
+REPORT_BYTES, REPORT_FILES, TASK_FILES = 600_000, 35, 5
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Forecast:
     tasks: list[TaskForecast] = field(default_factory=list)
     worker_bytes: float = 0.0
     conv: str | None = None  # None if no model has a choice, or an accelerator measures it
+    disk_bytes: float = 0.0  # that the missing jobs will add
+    files: int = 0  # and folders, which a quota counts alike
 
 
 def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None] = lambda text: None) -> Forecast:
@@ -65,9 +70,11 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
         )
         for share in divide(jobs, min(array.tasks, len(jobs)) if array else 1)
     ]
-    return Forecast(
-        hardware, len(jobs), shapes, tasks, worker_bytes(jobs, compute.lane_width or 1), conv if wanted else None
-    )
+    memory = worker_bytes(jobs, compute.lane_width or 1)
+    disk = sum(costs.stored_bytes(job.size, len(job.fold.test), job.cell.epochs or 1) for job in jobs)
+    disk += REPORT_BYTES + (plan.trials.signals.nbytes if array else 0)  # An array's plan holds the trials.
+    files = FILES_AND_FOLDERS * len(jobs) + REPORT_FILES + TASK_FILES * len(tasks)
+    return Forecast(hardware, len(jobs), shapes, tasks, memory, conv if wanted else None, disk, files)
 
 
 def _shape_row(unit: list[Job]) -> tuple[str, str, int | None, int]:

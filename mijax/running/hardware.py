@@ -17,7 +17,8 @@ from mijax.running.processes import started
 MALLOC_SETTINGS = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_ARENA_MAX": "1"}
 ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 NVIDIA_FILES = ("/dev/nvidia0", "/dev/nvidiactl")
-CUDA_REMEDY = "Install JAX's CUDA plugin: pip install 'jax[cuda12]'."
+# For each version of CUDA, these are the oldest driver and the oldest compute capability that JAX supports.
+CUDA_NEEDS = {13: (580, 7.5), 12: (525, 5.2)}
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ def find_hardware(devices: int | None, mesh: bool = False) -> Hardware:
     if os.environ.get("JAX_PLATFORMS") != "cpu" and has_plugin():
         with started(__name__, [{"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}]) as (probe,):
             platform, count = probe.receive()
-        found = found if platform == "cpu" else Hardware(platform, count)
+        # A process may see only one slice of a divided GPU, but each worker can be given its own.
+        slices = sum(name.strip().startswith("MIG-") for name in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(","))
+        found = found if platform == "cpu" else Hardware(platform, max(count, slices))
     if found.kind == "cores":
         simulated = _simulated_devices()
         if mesh or simulated > 1:
@@ -79,10 +82,27 @@ def _has_nvidia_gpu() -> bool:
     return any(map(os.path.exists, NVIDIA_FILES))
 
 
+def cuda_remedy() -> str:
+    """Names the plugin that fits this machine's driver and GPUs, or both if they cannot be asked."""
+    query = ["nvidia-smi", "--query-gpu=driver_version,compute_cap", "--format=csv,noheader"]
+    try:
+        rows = [
+            row.split(b",")
+            for row in subprocess.run(query, capture_output=True, timeout=10, check=True).stdout.splitlines()
+        ]
+        driver, capability = int(rows[0][0].split(b".")[0]), min(float(row[1]) for row in rows)
+    except (OSError, subprocess.SubprocessError, ValueError, IndexError):
+        return "Install JAX's CUDA plugin: pip install 'jax[cuda13]' with a driver from 580 on, or else 'jax[cuda12]'."
+    for version, (oldest_driver, least_capability) in CUDA_NEEDS.items():
+        if driver >= oldest_driver and capability >= least_capability:
+            return f"Install the CUDA plugin that fits its driver, {driver}: pip install 'jax[cuda{version}]'."
+    return f"JAX needs a driver from 525 on and a compute capability of 5.2, and this has {driver} and {capability}."
+
+
 def hardware_warnings(hardware: Hardware) -> list[str]:
     if hardware.kind != "cores" or os.environ.get("JAX_PLATFORMS") == "cpu" or not _has_nvidia_gpu():
         return []
-    remedy = "Check the driver with nvidia-smi, and that the plugin matches JAX." if has_plugin() else CUDA_REMEDY
+    remedy = "Check the driver with nvidia-smi, and that the plugin matches JAX." if has_plugin() else cuda_remedy()
     return [
         f"Warning: this machine has an NVIDIA GPU, but JAX cannot use it and runs on the CPU. {remedy} "
         "JAX_PLATFORMS=cpu silences this."

@@ -32,8 +32,19 @@ class Share:
     split: str = "1"
 
 
+def _has_terminal() -> bool:
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
 def launched() -> Hosts | None:
-    for size, rank in LAUNCHERS:
+    # Under `srun -n 4 --pty bash` only one task has the shell. The tasks of an srun that is typed into that shell
+    # inherit the variable too, but have no terminal.
+    in_a_shell = "SLURM_PTY_PORT" in os.environ and _has_terminal()
+    for size, rank in LAUNCHERS[:1] if in_a_shell else LAUNCHERS:
         if os.environ.get(size, "").isdecimal() and os.environ.get(rank, "").isdecimal():
             return Hosts(int(os.environ[size]), int(os.environ[rank]))
     return None

@@ -23,6 +23,8 @@ FORMAT = 1
 RECORD, ARRAYS, PREDICTIONS = "job.json", "arrays", "predictions.csv"
 REMEDY = "Restore it from a copy, or delete the checkpoint's folder and run its study again."
 UNMERGED = "ocdbt.process_0"  # Orbax writes here first, and then merges it into the folder above.
+LARGEST_PACKED = 10**8  # Packing holds so many bytes in memory, and writes them a second time.
+FILES_AND_FOLDERS = 10  # A packed checkpoint has so many.
 Arrays = dict[str, dict[str, np.ndarray]]  # "weights" and "scaling"
 
 
@@ -55,6 +57,25 @@ def _plainly_named(folder: Path) -> Iterator[Path]:
         shutil.copytree(Path(scratch, ARRAYS), folder)
 
 
+def _pack(folder: Path) -> None:
+    """Rewrites Orbax's database as one file of data and its index, since clusters limit the number of files."""
+    import tensorstore
+
+    def opened(path: Path) -> Any:
+        return tensorstore.KvStore.open({"driver": "ocdbt", "base": {"driver": "file", "path": f"{path}/"}}).result()
+
+    source, packed = opened(folder), folder / "packed"
+    with tensorstore.Transaction(atomic=True) as transaction:
+        target = opened(packed).with_transaction(transaction)
+        for key in source.list().result():
+            target[key] = source[key]
+    for name in (UNMERGED, "d"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    for path in packed.iterdir():
+        path.replace(folder / path.name)
+    packed.rmdir()
+
+
 def _restored(folder: Path) -> Any:
     """The first releases left the files unmerged in a path with brackets. Their one part is then read as the whole."""
     if (folder / "manifest.ocdbt").exists() or not (folder / UNMERGED).is_dir():
@@ -73,6 +94,8 @@ def write_checkpoint(folder: Path, record: dict[str, Any], arrays: Arrays, predi
         stored = {group: {name.replace("/", "."): x for name, x in values.items()} for group, values in arrays.items()}
         with _plainly_named(temporary / ARRAYS) as target:
             checkpointer().save(target, stored)
+            if folder_bytes(target) <= LARGEST_PACKED:
+                _pack(target)
         write_text(temporary / PREDICTIONS, predictions)
         files = sorted(path for path in (temporary / ARRAYS).rglob("*") if path.is_file())
         checksums = {path.relative_to(temporary).as_posix(): _checksum(path) for path in files}

@@ -2,11 +2,11 @@
 
 import contextlib
 import csv
-import fcntl
 import functools
 import hashlib
 import json
 import shutil
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,12 @@ from filelock import FileLock, Timeout
 
 from mijax.errors import InputError, RunError
 from mijax.files import TEMPORARY_PREFIX, atomic_open, write_json, write_text
+from mijax.locks import acquired, is_held
 from mijax.planning.plan import Job, Plan
 from mijax.storage import records
 from mijax.storage.checkpoint import PREDICTIONS, DamagedError, read_record, read_versioned, versions
 from mijax.storage.predictions import verified_predictions, with_all_scores
+from mijax.storage.presence import STALE_SECONDS, is_present, present
 from mijax.storage.records import Record
 from mijax.text import counted, csv_text
 from mijax.trials.summary import summarize
@@ -26,6 +28,8 @@ from mijax.trials.summary import summarize
 FORMAT = 1
 MANIFEST, LOCKS, STUDY_FILE = "run.json", ".locks", "repeat.toml"
 GUARD_SECONDS = 900.0
+ABANDONED_SECONDS = 3600.0  # No write lasts so long, so an older temporary file belongs to nobody.
+WHOLE = ("1", "submission")  # These splits have a single part.
 HARMLESS = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".gitignore", "lost+found", LOCKS}
 
 
@@ -156,7 +160,7 @@ class RunDirectory:
         """Held briefly, by whoever changes the files that all shards share."""
         (self.path / LOCKS).mkdir(parents=True, exist_ok=True)
         try:
-            return self._guard.acquire(GUARD_SECONDS)
+            return acquired(self._guard, GUARD_SECONDS)
         except Timeout:
             raise RunError(
                 f"Another mijax process has been writing to {self.path} for {GUARD_SECONDS:g} s. If it is suspended, "
@@ -175,12 +179,14 @@ class RunDirectory:
             yield
 
     def working_parts(self) -> list[str]:
-        """The names of the locks that live processes hold, on any machine."""
-        return sorted(path.name for path in (self.path / LOCKS).glob("shard-*") if _is_held(path))
+        """The names of the parts that live processes have claimed, on any machine."""
+        locked = {path.name for path in (self.path / LOCKS).glob("shard-*") if is_held(path)}
+        notes = (path for path in (self.path / LOCKS).glob("process-of-*") if is_present(path))
+        return sorted(locked | {path.stem.removeprefix("process-of-") for path in notes})
 
     @contextlib.contextmanager
     def claimed(self, manifest: dict[str, Any], part: int, split: str, jobs: Sequence[Job]) -> Iterator[str]:
-        """Holds this part's lock, which the system releases however the process ends, and yields its name.
+        """Claims this part for as long as the process lives, and yields its name.
 
         Only other parts of the same study and the same split may run beside it.
         """
@@ -193,22 +199,25 @@ class RunDirectory:
                 if foreign or own in running:
                     raise (InputError if foreign else PartTakenError)(
                         f"Another mijax process is working in {self.path} ({', '.join(running)}). Wait for it "
-                        "or choose another --out. Only different shards of one study can share a folder."
+                        "or choose another --out. Only different shards of one study can share a folder. "
+                        f"A process that was killed on another machine counts for up to {STALE_SECONDS:g} s more."
                     )
                 self._activity(own).unlink(missing_ok=True)
-                stack.enter_context(FileLock(self.path / LOCKS / own))
                 if not running:
                     write_json(self.path / MANIFEST, manifest)
                     if manifest.get("study_file"):
                         write_text(self.path / STUDY_FILE, manifest["study_file"])
-                self._tidy(None if not running else {job.key for job in jobs})
+                # The claim comes after the manifest, against which whoever sees the claim compares its own.
+                stack.enter_context(acquired(FileLock(self.path / LOCKS / own), GUARD_SECONDS))
+                stack.enter_context(present(self.path / LOCKS / f"process-of-{own}.json"))
+                self._tidy(None if split in WHOLE else {job.key for job in jobs})
             yield own
 
     def _activity(self, part: str) -> Path:
         return self.path / LOCKS / f"jobs-of-{part}.json"
 
     def note_running(self, part: str, steps: dict[str, int]) -> None:
-        """The jobs that a part has in training. The note holds only as long as the part's lock."""
+        """The jobs that a part has in training. The note holds only as long as the part's claim."""
         with contextlib.suppress(OSError):
             write_json(self._activity(part), steps)
 
@@ -229,43 +238,38 @@ class RunDirectory:
         return counts
 
     def _tidy(self, keys: set[str] | None) -> None:
-        """Removes what interrupted writes left: all of it, or that of these jobs."""
-        for folder in (self.path / "checkpoints", self.path / "unfinished", self.path):
-            folder.mkdir(exist_ok=True)
-            for path in folder.glob(f"{TEMPORARY_PREFIX}*"):
-                if keys is None or path.stem.rpartition("-")[2] in keys:
+        """Removes what interrupted writes left. Given `keys`, others may be writing, so it takes only those jobs'."""
+        for name in ("checkpoints", "unfinished"):
+            (self.path / name).mkdir(exist_ok=True)
+        patterns = ("", "checkpoints/", "unfinished/", "features/*/", "figures/", "tables/", "slurm/", f"{LOCKS}/")
+        for path in [path for pattern in patterns for path in self.path.glob(f"{pattern}{TEMPORARY_PREFIX}*")]:
+            with contextlib.suppress(FileNotFoundError):
+                own = keys is None or path.stem.rpartition("-")[2] in keys
+                if own or time.time() - path.stat().st_mtime > ABANDONED_SECONDS:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
-        for name in ("features", "figures", "tables", "slurm", LOCKS) if keys is None else ():
-            for path in (self.path / name).rglob(f"{TEMPORARY_PREFIX}*"):
-                path.unlink(missing_ok=True)
 
     def write_tables(self, manifest: dict[str, Any]) -> None:
         """Merges the finished jobs of the manifest into results.csv, predictions.csv and curves.csv."""
         with self.guard():
-            finished = self.finished(manifest)
-            tested = [record for record in finished if record["subject"] is not None]
-            columns = records.result_columns(manifest)
-            rows = records.csv_rows(records.result_rows(tested), columns)
-            header = csv_text([records.prediction_columns(manifest["data"]["classes"])]).encode()
-            # This table comes first: a damaged part stops it before any has been replaced.
-            with atomic_open(self.path / PREDICTIONS) as file:
-                file.write(header)
-                for record in tested:
-                    file.write(verified_predictions(self.checkpoint(record["key"]), record)[len(header) :])
-            write_text(self.path / "results.csv", csv_text([columns]) + rows)
-            with atomic_open(self.path / "curves.csv") as file:
-                file.write(csv_text([records.CURVE_COLUMNS]).encode())
-                for record in finished:
-                    file.write(records.csv_rows(records.curve_rows(record), records.CURVE_COLUMNS).encode())
+            # Where locks do not reach across machines, these tables may replace fuller ones that another part has
+            # just written. So they are written again until no job has ended meanwhile.
+            written = -1
+            while len(finished := self.finished(manifest)) > written:
+                self._write_tables(manifest, finished)
+                written = len(finished)
 
-
-def _is_held(path: Path) -> bool:
-    """Asks for a shared lock, which needs no right to write and which no other asker mistakes for a holder's."""
-    try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    except FileNotFoundError:
-        pass
-    return False
+    def _write_tables(self, manifest: dict[str, Any], finished: list[Record]) -> None:
+        tested = [record for record in finished if record["subject"] is not None]
+        columns = records.result_columns(manifest)
+        rows = records.csv_rows(records.result_rows(tested), columns)
+        header = csv_text([records.prediction_columns(manifest["data"]["classes"])]).encode()
+        # This table comes first: a damaged part stops it before any has been replaced.
+        with atomic_open(self.path / PREDICTIONS) as file:
+            file.write(header)
+            for record in tested:
+                file.write(verified_predictions(self.checkpoint(record["key"]), record)[len(header) :])
+        write_text(self.path / "results.csv", csv_text([columns]) + rows)
+        with atomic_open(self.path / "curves.csv") as file:
+            file.write(csv_text([records.CURVE_COLUMNS]).encode())
+            for record in finished:
+                file.write(records.csv_rows(records.curve_rows(record), records.CURVE_COLUMNS).encode())

@@ -9,6 +9,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from mijax.files import atomic_open
+from mijax.locks import acquired
 
 FORMAT = 1
 PATIENCE_SECONDS = 300.0  # whoever holds a part longer may be suspended
@@ -27,7 +28,7 @@ def shared_part(path: Path, compute: Callable[[], np.ndarray], wait: bool) -> np
     path.parent.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
         try:
-            stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=PATIENCE_SECONDS if wait else 0))
+            stack.enter_context(acquired(FileLock(path.with_suffix(".lock")), PATIENCE_SECONDS if wait else 0))
         except Timeout:
             if not wait:
                 return None

@@ -218,6 +218,7 @@ def test_a_path_with_brackets_holds_a_whole_checkpoint_and_an_unmerged_one_opens
     assert (folder / "job" / "arrays" / "manifest.ocdbt").exists()
     with pytest.MonkeyPatch.context() as patch:  # The first releases wrote straight into such a path.
         patch.setattr("mijax.storage.checkpoint._plainly_named", contextlib.nullcontext)
+        patch.setattr("mijax.storage.checkpoint.LARGEST_PACKED", 0)
         write_checkpoint(folder / "unmerged", record, arrays, "")
     for name in ("job", "unmerged"):
         weights = mijax.load_checkpoint(folder / name)._fitted.weights

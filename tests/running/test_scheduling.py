@@ -2,6 +2,7 @@
 
 import os
 import threading
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -173,3 +174,33 @@ def test_a_control_group_limits_cores_and_memory(own, files, tmp_path, monkeypat
     monkeypatch.setattr(machine, "OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(machine, "allowed_cores", lambda: list(range(64)))
     assert (machine.core_count(), machine.memory_bytes.__wrapped__()) == (3, 1_000_000)
+
+
+@pytest.mark.parametrize(
+    ("listed", "remedy"),
+    [
+        (b"580.65.06, 8.0\n", "cuda13]'."),
+        (b"580.65.06, 9.0\n580.65.06, 7.0\n", "driver, 580: pip install 'jax[cuda12]'."),
+        (b"535.104.05, 8.0\n", "driver, 535: pip install 'jax[cuda12]'."),
+        (b"470.82.01, 8.0\n", "this has 470 and 8.0."),
+        (b"", "from 580 on, or else 'jax[cuda12]'."),
+    ],
+)
+def test_the_warning_names_the_plugin_that_fits_the_driver(listed, remedy, monkeypatch):
+    monkeypatch.setattr(hardware.subprocess, "run", lambda *_, **__: SimpleNamespace(stdout=listed))
+    assert hardware.cuda_remedy().endswith(remedy)
+
+
+def test_each_slice_of_a_divided_gpu_gets_a_worker(monkeypatch):
+    monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": "MIG-a,MIG-b,MIG-c"})
+    monkeypatch.setattr(hardware, "has_plugin", lambda: True)
+    monkeypatch.setattr(hardware, "started", lambda *_: nullcontext([SimpleNamespace(receive=lambda: ("gpu", 1))]))
+    assert environments(hardware.find_hardware(None)) == [{"CUDA_VISIBLE_DEVICES": f"MIG-{x}"} for x in "abc"]
+
+
+@pytest.mark.parametrize(("pty", "terminal", "count"), [(True, True, 1), (True, False, 4), (False, True, 4)])
+def test_the_shell_of_an_interactive_srun_does_the_whole_study(pty, terminal, count, monkeypatch):
+    variables = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"} | ({"SLURM_PTY_PORT": "4000"} if pty else {})
+    monkeypatch.setattr(os, "environ", variables)
+    monkeypatch.setattr("mijax.running.hosts._has_terminal", lambda: terminal)
+    assert find_hosts(Compute()).count == count

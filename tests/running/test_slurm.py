@@ -1,11 +1,14 @@
 """Studies on a real SLURM. They submit jobs, so they run only where MIJAX_TEST_SLURM or SLURM_SANDBOX allows it."""
 
+import contextlib
 import dataclasses
 import json
 import os
 import shutil
+import signal
 import subprocess
 import time
+from types import SimpleNamespace
 
 import pytest
 from studies import (
@@ -25,8 +28,12 @@ from studies import (
 import mijax
 from mijax.planning.plan import make_plan
 from mijax.running.messages import write_plan
+from mijax.running.slurm import task
 from mijax.running.slurm.queue import Submission, last_submission
+from mijax.running.slurm.script import submitting_environment
 from mijax.running.slurm.task import Submitted, installation
+from mijax.settings.slurm import parse_request
+from mijax.storage.checkpoint import FILES_AND_FOLDERS
 from mijax.storage.directory import RunDirectory
 from mijax.storage.snapshot import snapshot_step
 
@@ -73,7 +80,7 @@ def test_an_array_gives_the_predictions_of_a_local_run(finished, trials_file, ou
     assert same_predictions(out, finished) and not (out / "slurm/plan.bin").exists()
     submission = last_submission(out)
     assert "Comment=it's $(touch hacked) `x` #1" in slurm("scontrol", "show", "job", submission.job)
-    assert all("already finished" in submission.log(out, task).read_text() for task in (0, 1))
+    assert all("already finished" in submission.log(out, number).read_text() for number in (0, 1))
     assert command("study", *flags) == 0 and last_submission(out) == submission
 
 
@@ -106,6 +113,24 @@ def test_a_task_that_must_go_saves_and_goes_on_later(how, longer, trials_file, o
     slurm(*how, last_submission(out).job)
     assert "report.html" in process.communicate()[0] and process.returncode == 0
     assert same_predictions(out, longer) and "Resuming 1 unfinished" in last_submission(out).log(out, 0).read_text()
+
+
+@on_slurm
+def test_the_last_of_three_tasks_requeues_itself_alone(longer, trials_file, out, monkeypatch):
+    monkeypatch.setenv("SBATCH_JOB_NAME", "other")
+    monkeypatch.setenv("SBATCH_PARTITION", "nowhere")
+    request = ["--slurm", "tasks=3", "partition=main", "hold=true", "--detach"]
+    assert command("study", "--data", trials_file, "--out", out, *LONGER_FLAGS, *request) == 0
+    submission, note = last_submission(out), out / ".locks/jobs-of-shard-3-of-3-tasks.json"
+    # The last task has the array's own number. It runs beside the first, and the second waits until it has stopped.
+    slurm("scontrol", "release", f"{submission.job}_0,{submission.job}_2")
+    until(lambda: note.exists() and any(json.loads(note.read_text()).values()))
+    slurm("scancel", "--signal=USR2", f"{submission.job}_2")  # SLURM sends this when a task's time is nearly out.
+    until(lambda: "Restarts=1" in slurm("scontrol", "show", "job", f"{submission.job}_2"))
+    slurm("scontrol", "release", f"{submission.job}_1")
+    until(lambda: submission.states() == [])
+    starts = [submission.log(out, number).read_text().count("already finished") for number in range(3)]
+    assert starts == [1, 1, 2] and same_predictions(out, longer)
 
 
 @on_slurm
@@ -167,3 +192,42 @@ def test_a_task_refuses_another_installation_or_other_trials(trials, tmp_path):
     path.write_bytes(path.read_bytes().replace(trials.signals[0, 0].tobytes(), trials.signals[1, 0].tobytes()))
     with pytest.raises(mijax.RunError, match="the trials have changed"):
         submitted.plan()
+
+
+def test_only_what_would_override_the_script_is_hidden_from_sbatch(monkeypatch):
+    kept = dict.fromkeys(("SLURM_CONF", "SBATCH_ACCOUNT", "SBATCH_QOS", "PATH"), "x")
+    hidden = (
+        "SBATCH_PARTITION",
+        "SBATCH_JOB_NAME",
+        "SBATCH_TIMELIMIT",
+        "SBATCH_MEM_PER_CPU",
+        "SLURM_JOB_ID",
+        "SLURM_MEM",
+    )
+    monkeypatch.setattr(os, "environ", kept | dict.fromkeys(hidden, "y"))
+    with submitting_environment(parse_request(["partition=gpu", "time=10", "mem=4G"])):
+        assert os.environ == kept
+    assert len(os.environ) == len(kept) + len(hidden)
+
+
+def test_a_task_that_slurm_ends_does_not_exit_as_if_it_were_complete(monkeypatch):
+    def train(*_):
+        raise task._Stop(signal.SIGTERM)
+
+    monkeypatch.setattr(task, "_train", train)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    with pytest.raises(SystemExit, match="143"):
+        task.run_task(SimpleNamespace(watching=contextlib.nullcontext), 1, [])
+
+
+def test_the_dry_run_shows_the_script_and_foresees_the_disk(finished, trials_file, tmp_path, capsys):
+    flags = ["study", "--data", trials_file, "--out", tmp_path / "a b", *SMALL_FLAGS, "--dry-run"]
+    assert command(*flags, "--slurm", "tasks=2", "gpus=4", "comment=$(x) y") == 0
+    script = capsys.readouterr().out.partition("The batch script:")[2]
+    assert all(line in script for line in ("#SBATCH --array=0-1%2", "--comment='$(x) y'", "--gpus-per-node=4"))
+    assert "--cpus-per-task=4" in script.partition("\nsrun ")[2] and not list(tmp_path.iterdir())
+    assert command(*flags, "--json") == 0
+    foreseen, paths = json.loads(capsys.readouterr().out), list(finished.rglob("*"))
+    assert 0.6 < foreseen["disk_bytes"] / sum(512 * path.stat().st_blocks for path in paths) < 1.6
+    assert 0.6 < foreseen["files"] / len(paths) < 1.6
+    assert {1 + len(list(folder.rglob("*"))) for folder in (finished / "checkpoints").iterdir()} == {FILES_AND_FOLDERS}

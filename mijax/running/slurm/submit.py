@@ -1,8 +1,6 @@
 """Submits a plan's missing jobs as a job array, unless one is already at work on them."""
 
-import contextlib
 import dataclasses
-import os
 import re
 import sys
 import time
@@ -17,13 +15,13 @@ from mijax.planning.units import divide
 from mijax.running.messages import write_plan
 from mijax.running.parent import fetch_weights
 from mijax.running.slurm.queue import FOLDER, Submission, last_submission, require_no_array
+from mijax.running.slurm.script import job_name, script_parameters, submitting_environment
 from mijax.running.slurm.task import Submitted, installation, run_task
 from mijax.settings.compute import Compute
 from mijax.settings.slurm import ArrayRequest
 from mijax.storage.directory import RunDirectory, job_keys, make_manifest
 
 PLAN = "plan.bin"
-WARNING_SECONDS = 120  # before the time limit, or a quarter of a short one
 ENDING_SECONDS = 300
 
 
@@ -81,31 +79,17 @@ def _wait_for_ending_tasks(out: Path) -> None:
 def _sbatch(request: ArrayRequest, submitted: Submitted, shares: list[list[Job]]) -> Submission:
     import submitit
 
-    folder, options = submitted.out / FOLDER, {"job-name": "mijax", "requeue": True} | request.options
-    name = str(options.pop("job-name"))
-    if "no-requeue" in options:
-        del options["requeue"]
-    log = f"{str(folder).replace('%', '%%')}/{'%A_%a' if len(shares) > 1 else '%j'}.log"
-    executor = submitit.SlurmExecutor(folder)
-    executor.update_parameters(
-        job_name=name,
-        ntasks_per_node=1,
-        time=None,  # submitit's default is five minutes; the partition's is better
-        wckey=None,
-        array_parallelism=len(shares),
-        signal_delay_s=min(WARNING_SECONDS, (request.seconds or sys.maxsize) // 4),
-        stderr_to_stdout=True,
-        additional_parameters=options | {"output": log},
-        srun_args=["--output", log, "--open-mode=append"],
-    )
+    executor = submitit.SlurmExecutor(submitted.out / FOLDER)
+    executor.update_parameters(**script_parameters(request, submitted.out / FOLDER, len(shares)))
     keys = [[job.key for job in share] for share in shares]
     try:
-        # Submitted from within a job, the tasks would inherit that job's limits.
-        with submitit.helpers.clean_env() if "SLURM_JOB_ID" in os.environ else contextlib.nullcontext():
+        with submitting_environment(request):
             jobs = executor.map_array(run_task, [submitted] * len(keys), range(1, len(keys) + 1), keys)
     except (submitit.core.utils.FailedJobError, submitit.core.utils.FailedSubmissionError) as error:
         submitted.plan_file.unlink()
         reasons = " ".join(line for line in str(error).splitlines() if line.startswith("sbatch:")) or str(error)
         raise InputError(f"--slurm: nothing was submitted. {reasons}") from None
-    cluster = options.get("clusters")
-    return Submission(jobs[0].job_id.partition("_")[0], name, len(shares), str(cluster) if cluster else None)
+    cluster = request.options.get("clusters")
+    return Submission(
+        jobs[0].job_id.partition("_")[0], job_name(request), len(shares), str(cluster) if cluster else None
+    )

@@ -96,8 +96,10 @@ def run_task(submitted: Submitted, part: int, keys: list[str]) -> None:
             _train(submitted, part, keys, watch)
     except _Stop as stop:
         print("Stopped by SLURM. What was trained is saved.", file=sys.stderr)
-        if stop.args[0] == signal.SIGUSR2:
-            _requeue(progressed)
+        if stop.args[0] != signal.SIGUSR2:
+            # Before 24.05, SLURM takes a preempted task that exits with 0 for complete, and does not requeue it.
+            sys.exit(128 + signal.SIGTERM)
+        _requeue(progressed)
     except (InputError, RunError) as error:
         sys.exit(f"{ERROR_MARK}{error}")
 
@@ -121,6 +123,9 @@ def _requeue(progressed: bool) -> None:
     """For as long as it makes progress, where submitit would give up after a fixed number of times."""
     if not progressed:
         sys.exit(f"{ERROR_MARK}The task had to stop before its first step. Give --slurm a longer time=.")
-    answer = subprocess.run(["scontrol", "requeue", os.environ["SLURM_JOB_ID"]], capture_output=True, text=True)
+    # One task has the array's own number for its SLURM_JOB_ID, and requeueing that would restart all tasks.
+    array, element = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
+    own = f"{array}_{element}" if array and element else os.environ["SLURM_JOB_ID"]
+    answer = subprocess.run(["scontrol", "requeue", own], capture_output=True, text=True)
     if answer.returncode:
         sys.exit(f"{ERROR_MARK}SLURM would not requeue the task ({answer.stderr.strip()}).")
