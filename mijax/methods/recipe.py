@@ -39,14 +39,14 @@ class Size:
         multiplications: The number in one trial's forward pass.
         activation_bytes: The memory that each trial of a training batch takes.
         frozen_multiplications: The number in layers that never train, which each trial passes only once.
-        frozen_parameters: The number in those layers.
+        other_parameters: Those that add to a checkpoint, but not noticeably to the time or the memory of a step.
     """
 
     multiplications: float
     parameters: float = 0.0
     activation_bytes: float = 0.0
     frozen_multiplications: float = 0.0
-    frozen_parameters: float = 0.0
+    other_parameters: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def compile_seconds(blueprint: Blueprint, conv: str | None) -> float:
 
 def stored_bytes(size: Size, test_trials: int, epochs: int) -> float:
     """What a finished job adds to the run directory. Its predictions and its curves are in the merged tables too."""
-    weights = 4 * (size.parameters + size.frozen_parameters)
+    weights = 4 * (size.parameters + size.other_parameters)
     return SMALL_FILES_BYTES + weights + 2 * (PREDICTION_BYTES * test_trials + EPOCH_BYTES * epochs)
 
 

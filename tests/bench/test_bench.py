@@ -3,12 +3,14 @@
 import json
 import shlex
 
+import pytest
 from studies import command
 
 import mijax
 from mijax.bench import suite
 
 
+@pytest.mark.slow
 def test_bench_reports_every_figure(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(suite, "simulate", lambda **sizes: mijax.simulate(**sizes | {"trials": 20}))
     flags = shlex.split(

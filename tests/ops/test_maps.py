@@ -34,6 +34,7 @@ def test_both_lowerings_give_the_textbooks_values_and_gradients(case):
     require_textbook_results(case, "native")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", BUILDS)
 def test_so_does_every_vector_width(build, monkeypatch):
     use_build(monkeypatch, build, STRICT + BUILDS[build])

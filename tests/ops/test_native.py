@@ -40,6 +40,7 @@ def by_lax(case):
     return arrays, case.program("lax")(*arrays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", BUILDS)
 def test_every_vector_width_has_the_values_and_gradients_of_lax_and_optax(build, monkeypatch):
     use_build(monkeypatch, build, STRICT + BUILDS[build])
@@ -57,6 +58,7 @@ def test_every_vector_width_has_the_values_and_gradients_of_lax_and_optax(build,
         np.testing.assert_allclose(ours, [max_norm(kernel + update, 3), optax.tree.get(state, "nu")], 1e-5, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads the sanitizer's runtime as Linux does")
 def test_the_sanitizers_find_nothing():
     compiler = os.environ.get("CXX", "c++")

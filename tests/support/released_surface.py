@@ -42,7 +42,7 @@ def surface():
     found["mijax"] = mijax.__all__
     for name in set(mijax.__all__) - {"__version__", "InputError", "RunError"}:
         value = getattr(mijax, name)
-        found[name] = parameters(value)
+        found[name] = list(value.__all__) if inspect.ismodule(value) else parameters(value)
         for member in dir(value) if inspect.isclass(value) else ():
             if not member.startswith("_"):
                 attribute = getattr(value, member)
