@@ -27,6 +27,7 @@ def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> 
         totals = {"cells": len(plan.cells), "jobs": len(plan.jobs), "missing": expected.missing}
         totals |= {"shapes": len(expected.shapes), "bytes_per_worker": round(expected.worker_bytes)}
         totals |= {"disk_bytes": round(expected.disk_bytes), "files": expected.files}
+        totals |= {"bytes_per_accelerator": round(expected.accelerator_bytes)}
         print_json(
             totals | {"tasks": list(map(dataclasses.asdict, expected.tasks))} | ({"script": script} if script else {})
         )
@@ -57,6 +58,11 @@ def _print_work(expected: "Forecast", on_cluster: bool) -> None:
         print(f"\n{use:.0%} of the lane slots hold a job, and the workers compile {counted(programs, 'shape')} in all.")
     workers, seconds = sum(task.workers for task in tasks), max(task.seconds for task in tasks)
     print(f"\nMemory: about {expected.worker_bytes / 1e9:.1f} GB for each of {counted(workers, 'worker')}.")
+    if expected.accelerator_bytes:
+        print(
+            f"Each accelerator needs up to {expected.accelerator_bytes / 1e9:.1f} GB of its own. One with less memory "
+            "gets fewer lanes."
+        )
     disk = (
         f"{expected.disk_bytes / 1e9:,.1f} GB" if expected.disk_bytes >= 1e9 else f"{expected.disk_bytes / 1e6:.0f} MB"
     )

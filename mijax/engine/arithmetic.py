@@ -26,3 +26,9 @@ def product_flops(jaxpr: Any) -> float:
             kernel, output_axis = equation.invars[1].aval, equation.params["dimension_numbers"].rhs_spec[0]
             total += 2 * equation.outvars[0].aval.size * kernel.size / kernel.shape[output_axis]
     return total
+
+
+def product_values(jaxpr: Any) -> int:
+    """The number of values that all matrix products and convolutions give."""
+    names = ("dot_general", "conv_general_dilated")
+    return sum(equation.outvars[0].aval.size for equation in equations(jaxpr) if equation.primitive.name in names)

@@ -111,6 +111,11 @@ class Blueprint:
     epoch_steps: int
     learning: Learning = Learning()
 
+    @property
+    def held_trials(self) -> int:
+        """The most trials whose activations a lane holds at once. Evaluation takes at least 32, unless of images."""
+        return self.batch if self.table.render else max(self.batch, 32)
+
 
 @dataclass(frozen=True)
 class Layout:

@@ -67,20 +67,24 @@ def _steps_per_call(blueprint: Blueprint, layout: Layout, on_cpu: bool) -> int:
 class Lanes:
     """The device side of training: every lane's state, the features, and the programs that work on them."""
 
-    def __init__(self, blueprint: Blueprint, layout: Layout, cached: bool = True) -> None:
+    def __init__(
+        self, blueprint: Blueprint, layout: Layout, cached: bool = True, devices: list[Any] | None = None
+    ) -> None:
+        """`devices` default to this process's. They may be ones that XLA only knows how to compile for."""
         self.blueprint, self.layout, self._cached = blueprint, layout, cached
-        self.devices = jax.local_devices()[: layout.devices]
+        self.devices = (devices or jax.local_devices())[: layout.devices]
         self.on_cpu = self.devices[0].platform == "cpu"
         if layout.conv == "native" and Kernels.NATIVE in blueprint.architecture.kernels:
             calls.registered()  # a cached program is loaded without being traced
         self.steps = _steps_per_call(blueprint, layout, self.on_cpu)
         self._on_host = self.on_cpu and layout.lanes == 1  # the state then needs no program to be moved
-        # A CPU is fastest while activations fit its cache, and images may fill any device.
-        self._evaluation_batch = blueprint.batch if blueprint.table.render else 32 if self.on_cpu else 256
+        # A CPU is fastest while activations fit its cache. Elsewhere, evaluation must need no more room than training.
+        self.evaluation_batch = 32 if self.on_cpu and not blueprint.table.render else blueprint.held_trials
         self.mesh = Mesh(np.array(self.devices), ("lane",))
         self._by_lane, self._everywhere = NamedSharding(self.mesh, LANES), NamedSharding(self.mesh, EVERYWHERE)
         stored = [(blueprint.table.rows, *blueprint.table.shape)[axis] for axis in blueprint.table.stored_axes]
         self._features = np.zeros((layout.cells, *stored), np.float32)
+        self.table_shape = jax.ShapeDtypeStruct((layout.cells * stored[0], *stored[1:]), np.float32)
         self._feature_table: jax.Array | None = None
         self._programs: dict[str, Any] = {}
         self._state: State = {}
@@ -165,7 +169,7 @@ class Lanes:
 
     def probabilities(self, which: str, rows: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         """For each given lane, (row, class) under its `weights` or its `best`."""
-        batch = self._evaluation_batch
+        batch = self.evaluation_batch
         chunks = -(-max(len(wanted) for wanted in rows.values()) // batch)
         padded = np.zeros((self.layout.lanes, chunks * batch), np.int32)
         for lane, wanted in rows.items():
@@ -175,19 +179,21 @@ class Lanes:
         stacked = np.concatenate(jax.device_get(parts), 1)
         return {lane: stacked[lane, : len(wanted)] for lane, wanted in rows.items()}
 
+    def lowered(self, function: Callable[..., Any], *arguments: Any, donate: bool = False) -> Any:
+        """function(feature_table, *arguments) for all lanes, ready to compile. `donate` reuses the first argument."""
+        program = jax.jit(
+            over_lanes(function, self.mesh, self.layout.width),
+            in_shardings=(self._everywhere, *[self._by_lane] * len(arguments)),
+            out_shardings=self._by_lane,
+            donate_argnums=(1,) if donate else (),
+        )
+        return program.lower(self.table_shape, *arguments)
+
     def _call(
         self, name: str, function: Callable[[], Callable[..., Any]], *arguments: Any, donate: bool = False
     ) -> Any:
-        def lower() -> Any:
-            program = jax.jit(
-                over_lanes(function(), self.mesh, self.layout.width),
-                in_shardings=(self._everywhere, *[self._by_lane] * len(arguments)),
-                out_shardings=self._by_lane,
-                donate_argnums=(1,) if donate else (),
-            )
-            return program.lower(self.feature_table, *arguments)
-
-        return self._program(name, lower, self.devices)(self.feature_table, *arguments)
+        program = self._program(name, lambda: self.lowered(function(), *arguments, donate=donate), self.devices)
+        return program(self.feature_table, *arguments)
 
     def _move(self, name: str, function: Callable[..., State], result: NamedSharding, *arguments: Any) -> State:
         def lower() -> Any:

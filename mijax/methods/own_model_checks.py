@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from flax import nnx
 
-from mijax.engine.arithmetic import equations, product_flops
+from mijax.engine.arithmetic import equations, product_flops, product_values
 from mijax.engine.blueprint import Kernels
 from mijax.engine.network import Network, Weights, logits_of
 from mijax.errors import InputError
@@ -37,12 +37,14 @@ class Traced:
     Attributes:
         digest: It changes with any edit that matters, also of a global, so that such an edit makes new jobs.
         multiplications: The number in one trial's forward pass.
+        activations: The number of values that its layers give in that pass.
         advice: It names the faster layer for each slow one that the model uses.
     """
 
     digest: str
     kernels: Kernels
     multiplications: float
+    activations: float
     parameters: int
     advice: str
 
@@ -93,7 +95,8 @@ def traced_facts(name: str, like: str, build: Callable[..., Any], shape: tuple[i
     if any(equation.primitive.name == "conv_general_dilated" for equation in equations(program)):
         kernels |= Kernels.STOCK_CONVOLUTIONS
     advice = f"Note: the model {name} will train slowly on a CPU. Use {', and '.join(faster)}." if faster else ""
-    return Traced(digest, kernels, product_flops(program) / 2 / 3, sum(map(math.prod, network.shapes.values())), advice)
+    parameters = sum(map(math.prod, network.shapes.values()))
+    return Traced(digest, kernels, product_flops(program) / 2 / 3, product_values(program) / 3, parameters, advice)
 
 
 def probe_inputs(shape: tuple[int, ...]) -> np.ndarray:

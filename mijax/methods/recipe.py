@@ -37,9 +37,11 @@ class Size:
 
     Attributes:
         multiplications: The number in one trial's forward pass.
-        activation_bytes: The memory that each trial of a training batch takes.
+        activation_bytes: The memory that each trial of a training batch takes on a CPU.
         frozen_multiplications: The number in layers that never train, which each trial passes only once.
         other_parameters: Those that add to a checkpoint, but not noticeably to the time or the memory of a step.
+        accelerator_bytes: That memory on an accelerator. It is fitted to what XLA compiles for an A100.
+        patch_bytes: What `--conv patches` adds to it, by copying each convolution's input once for every tap.
     """
 
     multiplications: float
@@ -47,6 +49,8 @@ class Size:
     activation_bytes: float = 0.0
     frozen_multiplications: float = 0.0
     other_parameters: float = 0.0
+    accelerator_bytes: float = 0.0
+    patch_bytes: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,8 @@ class RegisteredMethod(Method):
         facts, values = self.traced[key], math.prod(shape)
         identity = f"{architecture.identity} {facts.digest}"
         architecture = dataclasses.replace(architecture, identity=identity, kernels=facts.kernels, advice=facts.advice)
-        size = Size(facts.multiplications + 25 * values, facts.parameters, 1000 * values)
+        on_device = 12 * (values + facts.activations)  # Each value is kept before and after its activation.
+        size = Size(facts.multiplications + 25 * values, facts.parameters, 1000 * values, accelerator_bytes=on_device)
         return Design(architecture, design.table, size, {"model": facts.digest})
 
     def fingerprint(self, cell: Cell, problem: Problem, weights: Weights) -> dict[str, Any]:

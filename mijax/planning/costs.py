@@ -23,6 +23,10 @@ RUNTIME_BYTES = 0.8e9  # Python, JAX and the compiler
 SMALL_FILES_BYTES = 60_000  # A disk gives each of a checkpoint's files and folders a whole block.
 PREDICTION_BYTES, EPOCH_BYTES = 110, 130
 PARAMETER_BYTES = 40  # weights, best weights, moments and gradients, and a copy to save
+STATE_BYTES = 16  # On an accelerator, a lane keeps each weight, its best value and two moments.
+WORKSPACE_BYTES = 5e6  # cuBLAS asks for this much.
+PATCH_SHARES = {"patches": 1.0, "winograd": 0.4}  # Winograd's tiles are smaller copies than patches are.
+MEMORY_MARGIN = 1.5  # No compiled program was found to exceed its estimate by this factor.
 
 
 def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
@@ -61,5 +65,21 @@ def stored_bytes(size: Size, test_trials: int, epochs: int) -> float:
 
 def worker_bytes(blueprint: Blueprint, size: Size, lanes: int = 1) -> float:
     features = 3 * 4 * math.prod(blueprint.table.shape) * blueprint.table.rows
-    batch = blueprint.batch if blueprint.table.render else max(blueprint.batch, 32)
-    return RUNTIME_BYTES + features + lanes * (size.activation_bytes * batch + size.parameters * PARAMETER_BYTES)
+    lane = size.activation_bytes * blueprint.held_trials + size.parameters * PARAMETER_BYTES
+    return RUNTIME_BYTES + features + lanes * lane
+
+
+def accelerator_bytes(blueprint: Blueprint, size: Size, conv: str, lanes: int) -> float:
+    """What a unit's programs, state and features take of one accelerator's memory."""
+    table = blueprint.table
+    trial = (size.accelerator_bytes or 4 * math.prod(table.shape)) + PATCH_SHARES.get(conv, 0) * size.patch_bytes
+    # The other parameters of a frozen network belong to its backbone, of which no lane has a copy.
+    parameters = size.parameters + (0 if size.frozen_multiplications else size.other_parameters)
+    lane = trial * blueprint.held_trials + STATE_BYTES * parameters
+    return WORKSPACE_BYTES + 4 * math.prod(table.shape) * table.rows + lanes * lane
+
+
+def fitting_lanes(blueprint: Blueprint, size: Size, conv: str, free_bytes: float) -> int:
+    """The most lanes that an accelerator should have room for, and at least one."""
+    fixed, with_one = (accelerator_bytes(blueprint, size, conv, lanes) for lanes in (0, 1))
+    return max(int((free_bytes / MEMORY_MARGIN - fixed) // (with_one - fixed)), 1)

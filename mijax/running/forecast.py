@@ -7,7 +7,7 @@ from pathlib import Path
 from mijax.engine.blueprint import LANE_WIDTHS, Kernels
 from mijax.planning import costs
 from mijax.planning.plan import Job, Plan
-from mijax.planning.units import among_workers, divide, lane_slots, units_of
+from mijax.planning.units import among_workers, divide, even_width, lane_slots, units_of
 from mijax.running.hardware import Hardware, find_hardware, hardware_warnings, settle_conv, slow_model_notes
 from mijax.running.hosts import launch_warnings, own_share
 from mijax.running.parent import require_room_for_lanes, worker_bytes, worker_count
@@ -38,6 +38,7 @@ class Forecast:
     conv: str | None = None  # None if no model has a choice, or an accelerator measures it
     disk_bytes: float = 0.0  # that the missing jobs will add
     files: int = 0  # and folders, which a quota counts alike
+    accelerator_bytes: float = 0.0  # of each one's own memory, at the widest lanes and with the hungriest lowering
 
 
 def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None] = lambda text: None) -> Forecast:
@@ -70,11 +71,16 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
         )
         for share in divide(jobs, min(array.tasks, len(jobs)) if array else 1)
     ]
-    memory = worker_bytes(jobs, compute.lane_width or 1)
+    memory = worker_bytes(jobs, (compute.lane_width or 1) if hardware.on_cpu else 1)
     disk = sum(costs.stored_bytes(job.size, len(job.fold.test), job.cell.epochs or 1) for job in jobs)
     disk += REPORT_BYTES + (plan.trials.signals.nbytes if array else 0)  # An array's plan holds the trials.
     files = FILES_AND_FOLDERS * len(jobs) + REPORT_FILES + TASK_FILES * len(tasks)
-    return Forecast(hardware, len(jobs), shapes, tasks, memory, conv if wanted else None, disk, files)
+    on_device = 0.0 if hardware.on_cpu else max(_accelerator_bytes(unit, conv, width) for unit in units_of(jobs))
+    return Forecast(hardware, len(jobs), shapes, tasks, memory, conv if wanted else None, disk, files, on_device)
+
+
+def _accelerator_bytes(unit: list[Job], conv: str | None, width: int) -> float:
+    return costs.accelerator_bytes(unit[0].blueprint, unit[0].size, conv or "patches", even_width(len(unit), width))
 
 
 def _shape_row(unit: list[Job]) -> tuple[str, str, int | None, int]:

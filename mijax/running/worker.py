@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import threading
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -18,6 +19,7 @@ from mijax.engine.trainer import Trainer
 from mijax.errors import RunError
 from mijax.machine import cpu_fact
 from mijax.methods.fitted import Fitted
+from mijax.planning import costs
 from mijax.planning.folds import VALIDATION_SHARE
 from mijax.planning.plan import Job, Plan
 from mijax.planning.units import even_width, units_of
@@ -136,6 +138,12 @@ def device_model() -> str:
     return cpu_fact("model name") if device.platform == "cpu" else device.device_kind
 
 
+def room_for(job: Job) -> Callable[[str], int] | None:
+    """For a lowering, the most lanes of this shape that fit the device. It is None if the device states no limit."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return (lambda conv: costs.fitting_lanes(job.blueprint, job.size, conv, limit)) if limit else None
+
+
 def unit_layout(widest: Layout, devices: int, jobs: int, cells: int) -> Layout:
     """The layout for a unit of `jobs` jobs, which between them have `cells` different features."""
     width = even_width(-(-jobs // devices), widest.width)
@@ -173,11 +181,12 @@ def train_all(supply: JobSupply, hardware: Hardware, compute: Compute) -> None:
     devices = hardware.devices // hardware.workers
     most_jobs = {unit[0].blueprint.architecture.name: len(unit) for unit in sorted(units_of(supply.plan.jobs), key=len)}
     while offer := supply.ask(messages.NextUnit()):
-        supply.held, blueprint = [offer.key], supply.jobs[offer.key].blueprint
+        supply.held, job = [offer.key], supply.jobs[offer.key]
+        blueprint = job.blueprint
         if hardware.kind == "cores":
             widest = Layout(1, compute.lane_width or 1, compute.conv or "winograd")
         else:
-            widest = tuner.layout(blueprint, -(-most_jobs[blueprint.architecture.name] // devices))
+            widest = tuner.layout(blueprint, -(-most_jobs[blueprint.architecture.name] // devices), room_for(job))
         train_unit(supply, blueprint, unit_layout(widest, devices, offer.jobs, offer.tables))
     supply.writes.drain()
 

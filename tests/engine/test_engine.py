@@ -14,7 +14,7 @@ from studies import builder
 import mijax
 from mijax.engine import autotune, compiling
 from mijax.engine.batches import Batches
-from mijax.engine.blueprint import Architecture, Blueprint, Layout, Learning, Table
+from mijax.engine.blueprint import Architecture, Blueprint, Kernels, Layout, Learning, Table
 from mijax.engine.lane_job import Course, LaneJob
 from mijax.engine.lanes import Lanes, over_lanes
 from mijax.engine.optimizers import make_optimizer, max_norm, scheduled_rate
@@ -161,6 +161,9 @@ def test_a_program_compiles_once_unless_its_cache_is_damaged(tmp_path, monkeypat
     assert doubled() == ([2, 2, 2], 3)
 
 
+WITH_BLOCKS = dataclasses.replace(TINY, architecture=dataclasses.replace(TINY.architecture, kernels=Kernels.NATIVE))
+
+
 @pytest.fixture
 def clock(tmp_path, monkeypatch):
     """Takes the trials/s, or the error, of each lowering at each width. It gives the list of what is then measured."""
@@ -187,32 +190,52 @@ def test_lowerings_are_compared_at_each_width_and_the_choice_holds_for_similar_d
         patches={1: 4, 4: 16, 16: 50, 50: 52},
     )
     similar, wide, long = (
-        dataclasses.replace(TINY, table=dataclasses.replace(TINY.table, **change))
+        dataclasses.replace(WITH_BLOCKS, table=dataclasses.replace(TINY.table, **change))
         for change in (
             {"shape": TINY.table.shape[::-1]},
             {"shape": (20, *TINY.table.shape)},
             {"rows": 20 * TINY.table.rows},
         )
     )
-    for blueprint, measurements in ((TINY, 12), (similar, 12), (wide, 24), (long, 36)):
+    for blueprint, measurements in ((WITH_BLOCKS, 9), (similar, 9), (wide, 18), (long, 27)):  # One lane is never tried.
         assert autotune.Tuner(None, None).layout(blueprint, 50) == Layout(1, 16, "patches", scanned=True)
         assert len(asked) == measurements
-    assert autotune.Tuner(4, None).layout(TINY, 50) == Layout(1, 4, "winograd", scanned=True)
-    assert autotune.Tuner(3, "winograd").layout(TINY, 50) == Layout(1, 3, "winograd", scanned=True)
+    assert autotune.Tuner(4, None).layout(WITH_BLOCKS, 50) == Layout(1, 4, "winograd", scanned=True)
+    assert autotune.Tuner(3, "winograd").layout(WITH_BLOCKS, 50) == Layout(1, 3, "winograd", scanned=True)
+
+
+def test_each_lowering_starts_at_a_width_that_fits_and_a_larger_shape_gets_fewer_lanes(clock):
+    asked = clock(lax={40: 30, 16: 20}, winograd={20: 50, 16: 40}, patches={7: 25})
+    tuner, room = autotune.Tuner(None, None), {"winograd": 20, "lax": 40, "patches": 7}
+    assert tuner.layout(WITH_BLOCKS, 100, room.get) == Layout(1, 20, "winograd", scanned=True)
+    assert asked == [*room.items(), ("winograd", 16), ("lax", 16)]
+    assert tuner.layout(WITH_BLOCKS, 100, lambda conv: 9) == Layout(1, 9, "winograd", scanned=True) and len(asked) == 5
+
+
+def test_stock_convolutions_are_grouped_only_if_that_was_measured_or_asked_for(clock):
+    asked = clock(lax={4: 10}, patches={4: 30})
+    stock = dataclasses.replace(TINY.architecture, kernels=Kernels.STOCK_CONVOLUTIONS)
+    blueprint = dataclasses.replace(TINY, architecture=stock)
+    assert autotune.Tuner(4, "lax").layout(blueprint, 4).conv == "lax" and not asked
+    assert autotune.Tuner(4, "winograd").layout(blueprint, 4).conv == "patches" and len(asked) == 2
 
 
 def test_a_layout_that_fails_is_skipped_with_a_note_and_only_all_failing_ends_the_study(clock):
     broken, notes = jax.errors.JaxRuntimeError("INTERNAL: no algorithm\nmore"), []
-    clock(lax={1: 10, 4: broken}, winograd={1: KeyError("x")}, patches={1: 4, 4: 16, 16: MemoryError()})
-    assert autotune.Tuner(None, None, notes.append).layout(TINY, 50) == Layout(1, 4, "patches", scanned=True)
-    assert [note.partition(" on. ")[2] for note in notes] == [
+    clock(
+        lax={16: broken, 4: 6, 1: 10},
+        winograd={16: KeyError("x"), 4: 9, 1: 3},
+        patches={16: MemoryError(), 4: 16, 1: 4},
+    )
+    assert autotune.Tuner(None, None, notes.append).layout(WITH_BLOCKS, 16) == Layout(1, 4, "patches", scanned=True)
+    assert [note.partition(" of 16. ")[2] for note in notes] == [
         "KeyError: 'x'",
         "JaxRuntimeError: INTERNAL: no algorithm",
         "Out of memory",
     ]
     clock(lax={1: broken}, winograd={1: broken}, patches={1: MemoryError()})
     with pytest.raises(mijax.RunError, match=r"none of the layouts.*no algorithm.*patches: Out of memory"):
-        autotune.Tuner(None, None).layout(TINY, 50)
+        autotune.Tuner(None, None).layout(WITH_BLOCKS, 1)
 
 
 @pytest.mark.parametrize("kind", [ValueError, jax.errors.JaxRuntimeError])

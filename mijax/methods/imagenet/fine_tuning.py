@@ -121,7 +121,9 @@ def classifier(backbone: Backbone, arrange: Callable[[Any], Any]) -> Model:
 
         return ImageClassifier(backbone, arrange, classes, rngs)
 
-    size = Size(backbone.multiplications, backbone.parameters, 4e7 + 0.025 * backbone.multiplications)
+    work = backbone.multiplications
+    on_device = {"accelerator_bytes": 1.2e7 + 0.018 * work, "patch_bytes": 0.015 * work}
+    size = Size(work, backbone.parameters, 4e7 + 0.025 * work, **on_device)
     return Model(build, size=lambda shape, options: size, kernels=Kernels.STOCK_CONVOLUTIONS)
 
 

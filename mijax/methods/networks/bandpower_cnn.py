@@ -42,7 +42,8 @@ def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> An
 
 def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
     largest = 9 * options["second_filters"] * options["third_filters"]
-    return Size(5 * largest * max(shape[0] // 4, 1), largest, 3000 * math.prod(shape))
+    values = math.prod(shape)
+    return Size(5 * largest * max(shape[0] // 4, 1), largest, 3000 * values, accelerator_bytes=1500 * values)
 
 
 def describe(cell: Cell, sfreq: float) -> str:

@@ -47,7 +47,8 @@ def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> An
 
 
 def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
-    return Size(2.5 * options["filters"] * math.prod(shape), 0, 40 * math.prod(shape))
+    values, filters = math.prod(shape), options["filters"]
+    return Size(2.5 * filters * values, 0, 40 * values, accelerator_bytes=4 * values + 20 * filters * shape[2])
 
 
 def describe(cell: Cell, sfreq: float) -> str:

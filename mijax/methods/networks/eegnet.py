@@ -30,6 +30,7 @@ def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
         (maps * (options["taps"] + channels + 35) + channels * options["taps"]) * samples,
         0,
         (80 * maps + 30 * channels) * samples,
+        accelerator_bytes=(23 * maps + 4 * channels) * samples,
     )
 
 

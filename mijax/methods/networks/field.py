@@ -111,6 +111,7 @@ def _shallow_size(shape: Shape, options: Values) -> Size:
         values * (2 / 3 * options["taps"] * shape[0] + VALUE),
         options["filters"] ** 2 * shape[0],
         8 * values + 12 * shape[0] * shape[1],
+        accelerator_bytes=10 * values + 4 * options["taps"] * shape[0] * shape[1],
     )
 
 
@@ -118,7 +119,10 @@ def _conformer_size(shape: Shape, options: Values) -> Size:
     front, maps, tokens = _shallow_size(shape, options), options["filters"], shape[1] / options["stride"]
     layer = tokens * (12 * maps**2 + 12 * maps * VALUE + tokens * (2 * maps + options["heads"] * VALUE))
     memory = front.activation_bytes + options["layers"] * 70 * tokens * maps
-    return Size(front.multiplications + options["layers"] * layer, 256 * tokens * maps, memory)
+    # In pure JAX, each layer also keeps every head's attention weights.
+    on_device = front.accelerator_bytes + options["layers"] * tokens * (70 * maps + 7 * options["heads"] * tokens)
+    multiplications = front.multiplications + options["layers"] * layer
+    return Size(multiplications, 256 * tokens * maps, memory, accelerator_bytes=on_device)
 
 
 def _tcn_multiplications(maps: int, group: int, times: float, options: Values) -> float:
@@ -129,7 +133,12 @@ def _eeg_tcnet_size(shape: Shape, options: Values) -> Size:
     (channels, samples), maps = shape, options["filters"] * options["depth"]
     filtered, tcn = options["filters"] * channels * samples, options["tcn_filters"]
     front = filtered * (2 / 3 * options["taps"] + VALUE) + 2 * maps * samples * VALUE
-    return Size(front + _tcn_multiplications(tcn, tcn, samples / 64, options), 0, 8 * filtered + 12 * maps * samples)
+    return Size(
+        front + _tcn_multiplications(tcn, tcn, samples / 64, options),
+        0,
+        8 * filtered + 12 * maps * samples,
+        accelerator_bytes=13 * filtered + 4 * maps * samples,
+    )
 
 
 def _atcnet_size(shape: Shape, options: Values) -> Size:
@@ -140,6 +149,7 @@ def _atcnet_size(shape: Shape, options: Values) -> Size:
         front + windows,
         (16 + options["windows"] * 4 * options["tcn_taps"]) * maps**2,
         samples * (16 * maps + 12 * channels),
+        accelerator_bytes=samples * (31 * maps + 4 * channels),
     )
 
 
@@ -147,7 +157,10 @@ def _tcformer_size(shape: Shape, options: Values) -> Size:
     (channels, samples), wide, maps = shape, 3 * options["filters"] * options["depth"], 3 * options["group_size"]
     front = samples * (wide * (40 + 2 * channels + VALUE) + maps**2)
     return Size(
-        front + options["layers"] * samples / 56 * 20 * maps**2, 30 * maps**2, samples * (8 * wide + 12 * channels)
+        front + options["layers"] * samples / 56 * 20 * maps**2,
+        30 * maps**2,
+        samples * (8 * wide + 12 * channels),
+        accelerator_bytes=samples * (19 * wide + 4 * channels),
     )
 
 

@@ -69,7 +69,8 @@ def size(shape: tuple[int, ...], options: Mapping[str, Any], pool: int = 2) -> S
         depth, height, width = filters, max(height // pool, 1), max(width // pool, 1)
     dense = depth * height * width * options["hidden"]
     memory = (2200 if pool > 1 else 9000) * math.prod(shape) * options["filters"] / 32
-    return Size(total + dense, dense, memory, other_parameters=kernels)
+    on_device = {"accelerator_bytes": 0.42 * memory, "patch_bytes": 0.7 * memory}
+    return Size(total + dense, dense, memory, other_parameters=kernels, **on_device)
 
 
 def describe(cell: Cell, sfreq: float, spectra: str, pooling: str = "with 2 × 2 max pooling after each block") -> str:
