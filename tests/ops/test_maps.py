@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from map_cases import MAP_CASES, SEED, Draw, MapCase
-from native_cases import BUILDS, STRICT, use_build
+from native_cases import BUILDS, use_strict_build
 
 from mijax.ops.maps import fast
 from mijax.ops.maps.plain import ACTIVATIONS, Finish, Norm
@@ -36,8 +36,8 @@ def test_both_lowerings_give_the_textbooks_values_and_gradients(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", BUILDS)
-def test_so_does_every_vector_width(build, monkeypatch):
-    use_build(monkeypatch, build, STRICT + BUILDS[build])
+def test_so_do_every_vector_width_and_clang(build, monkeypatch):
+    use_strict_build(monkeypatch, build)
     for case in MAP_CASES:
         if case.number in (1, 2):
             require_textbook_results(case, "native")

@@ -13,7 +13,7 @@ import optax
 import pytest
 from jax import lax
 from map_cases import MAP_CASES
-from native_cases import BUILDS, CASES, STRICT, UPDATE_SHAPES, Case, update_arrays, use_build
+from native_cases import BUILDS, CASES, UPDATE_SHAPES, Case, update_arrays, use_build, use_strict_build
 from studies import builder
 
 from mijax.engine.autotune import out_of_memory
@@ -42,8 +42,8 @@ def by_lax(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", BUILDS)
-def test_every_vector_width_has_the_values_and_gradients_of_lax_and_optax(build, monkeypatch):
-    use_build(monkeypatch, build, STRICT + BUILDS[build])
+def test_every_vector_width_and_clang_have_the_values_and_gradients_of_lax_and_optax(build, monkeypatch):
+    use_strict_build(monkeypatch, build)
     for case in CASES:
         arrays, expected = by_lax(case)
         lowered = case.program("native").lower(*arrays)

@@ -1,11 +1,13 @@
 """Seeded blocks of random shape and sparsity. As a script it runs them all natively, built with the given flags."""
 
 import platform
+import shutil
 import sys
 from dataclasses import dataclass
 
 import jax
 import numpy as np
+import pytest
 from map_cases import MAP_CASES
 
 from mijax.ops.block import conv_block
@@ -19,11 +21,19 @@ STRICT = ["-Wall", "-Wextra", "-Werror", "-Wno-psabi"]
 BUILDS = {f"lanes{lanes}": [f"-DMIJAX_LANES={lanes}"] for lanes in (4, 8, 16)}
 if platform.machine() == "x86_64":
     BUILDS["lanes4"].append("-march=x86-64")
+BUILDS["clang"] = []
 
 
 def use_build(monkeypatch, name, flags):
     calls.register(load_library(extra=flags), name)
     monkeypatch.setattr(calls, "registered", lambda: name)
+
+
+def use_strict_build(monkeypatch, name):
+    if name == "clang":
+        compiler = shutil.which("clang++-14") or shutil.which("clang++") or pytest.skip("Clang is not installed")
+        monkeypatch.setenv("CXX", compiler)
+    use_build(monkeypatch, name, STRICT + BUILDS[name])
 
 
 @dataclass(frozen=True)
