@@ -1,5 +1,6 @@
 """Single measurements. They run in worker processes, set up as a study's are."""
 
+import dataclasses
 import resource
 import statistics
 import sys
@@ -17,7 +18,7 @@ import numpy as np
 from mijax.bench import requests
 from mijax.decoding.checkpoint import load_checkpoint
 from mijax.engine.arithmetic import equations, product_flops
-from mijax.engine.autotune import out_of_memory, warmed_up
+from mijax.engine.autotune import cause_of, start_alike, warmed_up
 from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally
 from mijax.engine.lanes import Lanes
@@ -30,6 +31,7 @@ from mijax.storage.checkpoint import write_checkpoint
 from mijax.storage.records import make_record
 
 LATENCY_CALLS = 2000
+CHECKED_STEPS, CHECK_RATE = 4, 3e-4
 
 
 def _median_seconds(call: Callable[[], Any], rounds: int = 5) -> float:
@@ -54,27 +56,45 @@ def _fitting(solve: Callable[..., dict], features: np.ndarray, labels: np.ndarra
     return measure
 
 
+def _examples(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    features, labels = feature_table(plan, plan.jobs[0]), np.unique(plan.trials.labels, return_inverse=True)[1]
+    return features, np.resize(labels, len(features))  # A table may hold mirror images too.
+
+
+def first_losses(lanes: Lanes, features: np.ndarray, labels: np.ndarray) -> list[list[float]]:
+    """Every lane learns one batch by heart for a few steps, so that a wrong gradient shows in the later losses."""
+    start_alike(lanes, features)
+    work, losses = lanes.blank_work(), []
+    work["rows"][:] = np.arange(lanes.blueprint.batch) % len(features)
+    work["labels"][:], work["rate"][:], work["count"][:], work["all_steps"][:] = labels[work["rows"]], CHECK_RATE, 1, 8
+    for step in range(CHECKED_STEPS):
+        work["first_step"][:] = step
+        losses.append(lanes.train(work)[:, 0, 0])
+    return np.transpose(losses).tolist()
+
+
 class Probe:
-    def prepare(self, plan: Plan, layout: Layout) -> dict[str, float] | None:
-        """Compiles a training step afresh. None if it does not fit in memory."""
-        blueprint, labels = plan.jobs[0].blueprint, np.unique(plan.trials.labels, return_inverse=True)[1]
-        lanes, features = Lanes(blueprint, layout, cached=False), feature_table(plan, plan.jobs[0])
-        labels, before = np.resize(labels, len(features)), tally.seconds  # A table may hold mirror images too.
+    def prepare(self, plan: Plan, layout: Layout) -> requests.Prepared | str:
+        blueprint, examples, before = plan.jobs[0].blueprint, _examples(plan), tally.seconds
         if solve := blueprint.architecture.solve:
-            self.train = _fitting(solve, features, labels)
-            return {"compile_seconds": 0.0}
+            self.train = _fitting(solve, *examples)
+            return requests.Prepared(0.0, [])
+        lanes = Lanes(blueprint, layout, cached=False)
         try:
-            self.train = warmed_up(lanes, (features, labels))
+            losses, self.train = first_losses(lanes, *examples), warmed_up(lanes, examples)
         except Exception as error:
-            if not out_of_memory(error):
-                raise
-            return None
+            return cause_of(error)
         work = jax.tree.map(lambda x: x[0], lanes.blank_work())
-        step = jax.make_jaxpr(lanes.learner.train)(lanes.feature_table, lanes.read(0), work)
-        facts = {"compile_seconds": tally.seconds - before}
-        if any(equation.primitive.name == "ffi_call" for equation in equations(step.jaxpr)):
-            return facts  # How much the native kernels multiply cannot be read from the program.
-        return facts | {"flops_per_trial": product_flops(step.jaxpr) / blueprint.batch}
+        step = jax.make_jaxpr(lanes.learner.train)(lanes.feature_table, lanes.read(0), work).jaxpr
+        native = any(equation.primitive.name == "ffi_call" for equation in equations(step))
+        return requests.Prepared(
+            tally.seconds - before, losses, None if native else product_flops(step) / blueprint.batch
+        )
+
+    def reference_losses(self, plan: Plan) -> list[float]:
+        # A CPU is ten times slower at XLA's convolutions within a loop, so each call takes one step.
+        stepwise = dataclasses.replace(plan.jobs[0].blueprint, epoch_steps=1)
+        return first_losses(Lanes(stepwise, Layout(conv="lax")), *_examples(plan))[0]
 
     def peak_bytes(self) -> int:
         """Of the accelerator, or on a CPU of this process."""
@@ -137,6 +157,8 @@ class Probe:
         match request:
             case requests.Prepare(plan, layout):
                 return self.prepare(plan, layout)
+            case requests.FirstLosses(plan):
+                return self.reference_losses(plan)
             case requests.Train(seconds):
                 return self.train(seconds)
             case requests.PeakBytes():

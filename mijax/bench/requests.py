@@ -9,9 +9,32 @@ from mijax.running.messages import Asks
 
 
 @dataclass(frozen=True)
-class Prepare(Asks[dict[str, float] | None]):
+class Prepared:
+    """A compiled step.
+
+    Attributes:
+        losses: For each lane, those of its first steps. All lanes start alike and see the same batch.
+        flops_per_trial: It is None where the program does not show it, as for native kernels.
+    """
+
+    compile_seconds: float
+    losses: list[list[float]]
+    flops_per_trial: float | None = None
+
+
+@dataclass(frozen=True)
+class Prepare(Asks[Prepared | str]):
+    """Compiles a training step afresh. If that fails, the answer is the cause."""
+
     plan: Plan
     layout: Layout
+
+
+@dataclass(frozen=True)
+class FirstLosses(Asks[list[float]]):
+    """The losses that `Prepared` should have, by XLA's own convolutions in a single lane."""
+
+    plan: Plan
 
 
 @dataclass(frozen=True)
@@ -44,4 +67,4 @@ class Latency(Asks[dict[str, float]]):
     plan: Plan
 
 
-Request = Prepare | Train | PeakBytes | DeviceModel | MatmulPeak | FeatureSpeed | Latency
+Request = Prepare | FirstLosses | Train | PeakBytes | DeviceModel | MatmulPeak | FeatureSpeed | Latency

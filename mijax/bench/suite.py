@@ -1,4 +1,4 @@
-"""Which measurements `mijax bench` takes: a base case, with one thing varied at a time."""
+"""Takes the measurements of `mijax bench`, each in fresh worker processes."""
 
 import dataclasses
 import math
@@ -6,14 +6,16 @@ import statistics
 import tempfile
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mijax.bench import requests
+from mijax.bench.cases import METHODS, Case, Choices, best_case, flags_for
 from mijax.engine.blueprint import Layout
 from mijax.machine import cpu_fact
-from mijax.ops.tuning import PRECISIONS, Tuning
+from mijax.ops.tuning import Tuning
 from mijax.planning.plan import Plan, make_plan
 from mijax.running.hardware import Hardware, environments
 from mijax.running.hosts import Share
@@ -29,35 +31,9 @@ from mijax.trials.trials import Trials
 
 ROUNDS = 3
 PROBES = "mijax.bench.probes"
-
-
-@dataclass(frozen=True)
-class Case:
-    devices: int
-    lane_width: int
-    conv: str
-    precision: str
-    segment: str
-    method: str
-
-
-def cases(choices: dict[str, Sequence[Any]]) -> list[Case]:
-    """The first choice of everything, then each other choice alone."""
-    base = Case(**{name: values[0] for name, values in choices.items()})
-    varied = (dataclasses.replace(base, **{name: value}) for name, values in choices.items() for value in values)
-    return list(dict.fromkeys(varied))
-
-
-def default_choices(hardware: Hardware, conv: str | None) -> dict[str, Sequence[Any]]:
-    """`conv` is the lowering that a study on a CPU would take."""
-    return {
-        "devices": [hardware.devices, *(2**n for n in reversed(range((hardware.devices - 1).bit_length())))],
-        "lane_width": [1, 4] if hardware.on_cpu else [16, 1, 4, 64],
-        "conv": list(dict.fromkeys([conv, "winograd"])) if hardware.on_cpu else ["lax", "winograd", "patches"],
-        "precision": ["f32", "bf16"] if hardware.on_cpu else list(PRECISIONS),
-        "segment": ["0-4", "0-2", "0-1"],
-        "method": ["tfoc"],
-    }
+# A loss may differ from the CPU's in float32 by this share before it counts as wrong.
+LOSS_TOLERANCES = {"f32": 0.005, "tf32": 0.05, "bf16": 0.05}
+Row = dict[str, Any]
 
 
 def _plan(case: Case, trials: Trials, **settings: Any) -> Plan:
@@ -74,19 +50,101 @@ def _ask(workers: Sequence[Child], request: Asks[Answer]) -> list[Answer]:
     return [worker.receive() for worker in workers]
 
 
-def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Callable[[str], None]) -> dict[str, Any]:
-    trials = simulate(subjects=9, sessions=1, trials=120)  # nine subjects give the paper's batch of 32
-    training, plans = [], [_plan(case, trials) for case in chosen]  # Every case is checked before any is measured.
-    for number, (case, plan) in enumerate(zip(chosen, plans, strict=True), 1):
-        tell(f"Case {number} of {len(chosen)}: {', '.join(f'{name} {x}' for name, x in vars(case).items())}")
-        training.append(vars(case) | _train(plan, case, Hardware(hardware.kind, case.devices), seconds))
-    speeds = {case: row["trials_per_second"] for case, row in zip(chosen, training, strict=True)}
-    for case, row in zip(chosen, training, strict=True):
-        alone = speeds.get(dataclasses.replace(case, devices=1))
-        row["scaling_efficiency"] = speeds[case] / alone / case.devices if alone and speeds[case] else None
+def loss_error(losses: Sequence[Sequence[float]], reference: Sequence[float]) -> float:
+    """The largest relative difference in any lane and step. A loss that is no number counts as wholly wrong."""
+    return float(np.nan_to_num(np.abs(np.divide(losses, reference) - 1), nan=1, posinf=1).max())
+
+
+class Timings:
+    """The training cases that have been timed, each once."""
+
+    def __init__(self, kind: str, trials: Trials, seconds: float, tell: Callable[[str], None]) -> None:
+        self._kind, self._trials, self._seconds, self._tell = kind, trials, seconds, tell
+        self._references: dict[tuple[str, str], list[float]] = {}
+        self.rows: dict[Case, Row] = {}
+
+    def speeds(self, cases: Sequence[Case]) -> dict[Case, float]:
+        """The trials/s of those cases that run and give the CPU's losses."""
+        for case in cases:
+            if case not in self.rows:
+                self._tell(f"Timing {', '.join(f'{name} {x}' for name, x in reversed(vars(case).items()))}")
+                self.rows[case] = vars(case) | self._timed(case, _plan(case, self._trials))
+        return {case: speed for case in cases if (speed := self.rows[case]["trials_per_second"])}
+
+    def table(self) -> list[Row]:
+        def efficiency(case: Case, speed: float | None) -> float | None:
+            alone = self.rows.get(dataclasses.replace(case, devices=1), {}).get("trials_per_second")
+            return speed / alone / case.devices if alone and speed else None
+
+        return [
+            row | {"scaling_efficiency": efficiency(case, row["trials_per_second"])} for case, row in self.rows.items()
+        ]
+
+    def _reference(self, case: Case) -> list[float]:
+        if (key := (case.method, case.segment)) not in self._references:
+            plan = _plan(dataclasses.replace(case, precision="f32"), self._trials)
+            with started(PROBES, environments(Hardware("cores", 1))) as workers:
+                (self._references[key],) = _ask(workers, requests.FirstLosses(plan))
+        return self._references[key]
+
+    def _timed(self, case: Case, plan: Plan) -> Row:
+        blueprint, hardware = plan.jobs[0].blueprint, Hardware(self._kind, case.devices)
+        layout = Layout(case.devices // hardware.workers, case.lane_width, case.conv, scanned=self._kind != "cores")
+        sides, solved = list(blueprint.table.input_shape), blueprint.architecture.solve is not None
+        sides = [sides[1], sides[0] * sides[2]] if case.method == "tfoc" else sides  # Its channels lie side by side.
+        row: Row = {"input": sides, "batch": None if solved else blueprint.batch, "trials_per_second": None}
+        reference = None if solved else self._reference(case)
+        with started(PROBES, environments(hardware)) as workers:
+            answers = _ask(workers, requests.Prepare(plan, layout))
+            prepared = [answer for answer in answers if isinstance(answer, requests.Prepared)]
+            if len(prepared) < len(answers):
+                return row | {"fault": next(answer for answer in answers if isinstance(answer, str))}
+            if reference:
+                row["loss_error"] = error = max(loss_error(each.losses, reference) for each in prepared)
+                if error > LOSS_TOLERANCES[blueprint.learning.precision]:
+                    return row | {"fault": f"WRONG: its loss differs from the CPU's by {error:.1%}", "wrong": True}
+            train = requests.Train(self._seconds / ROUNDS)
+            _ask(workers, train)  # The first steps leave few zeros to skip.
+            speeds = [sum(_ask(workers, train)) for _ in range(ROUNDS)]
+            memory = max(_ask(workers, requests.PeakBytes()))
+            peak = sum(_ask(workers, requests.MatmulPeak(Tuning(case.conv, case.precision)))) * layout.devices
+        speed, flops = statistics.median(speeds), prepared[0].flops_per_trial
+        return row | {
+            "trials_per_second": speed,
+            "range": [min(speeds), max(speeds)],
+            "compile_seconds": max(each.compile_seconds for each in prepared),
+            "peak_bytes_per_worker": memory,
+            "matmul_peak_gflops": peak / 1e9,
+            "share_of_matmul_peak": flops and speed * flops / peak,
+        }
+
+
+def time_training(choices: Choices, trials: Trials, timings: Timings) -> dict[str, str]:
+    """Times each method's layouts, and the best of them on each number of devices. Gives the flags to recommend."""
+    methods, recommended = choices.methods or METHODS, {}
+    layouts = [
+        choices.layouts(method, _plan(choices.bare_case(method), trials).jobs[0].blueprint.architecture)
+        for method in methods
+    ]
+    variations = choices.variations(layouts[0][0])
+    for case in variations:  # A bad segment is refused before anything is timed.
+        _plan(case, trials)
+    for method, cases in zip(methods, layouts, strict=True):
+        if speeds := timings.speeds(cases):
+            scaled = [dataclasses.replace(best_case(speeds), devices=count) for count in choices.device_counts]
+            recommended[method] = flags_for(timings.speeds(scaled), choices.hardware.devices)
+    timings.speeds(variations)
+    return recommended
+
+
+def run_suite(choices: Choices, seconds: float, tell: Callable[[str], None]) -> dict[str, Any]:
+    hardware, trials = choices.hardware, simulate(subjects=9, sessions=1, trials=120)  # Nine give the paper's batch.
+    timings = Timings(hardware.kind, trials, seconds, tell)
+    recommended = time_training(choices, trials, timings)
     tell("A short study")
-    speed = training[0]["trials_per_second"]
-    study = _study(trials, chosen[0], hardware, speed * seconds) if speed and plans[0].cells[0].optimizer else None
+    base, first = next(iter(timings.rows.items()))
+    speed = first["trials_per_second"]
+    study = _study(trials, base, hardware, speed * seconds) if speed and first["batch"] else None
     tell("Features and prediction")
     plan = make_plan(Study(), trials)
     with started(PROBES, environments(Hardware(hardware.kind, 1))) as workers:
@@ -96,7 +154,8 @@ def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Call
     return {
         "hardware": {"kind": hardware.kind, "devices": hardware.devices, "model": model, "cpu": cpu_fact("model name")},
         "versions": versions(),
-        "training": training,
+        "training": timings.table(),
+        "recommended": recommended,
         "study": study,
         "features_trials_per_second": features,
         "latency": latency,
@@ -104,7 +163,7 @@ def run_suite(hardware: Hardware, chosen: list[Case], seconds: float, tell: Call
 
 
 def _study(trials: Trials, case: Case, hardware: Hardware, trials_to_train: float) -> dict[str, float]:
-    """The base case as a study runs it: two rounds of jobs that validate, stop early and are written to disk."""
+    """The first case as a study runs it: two rounds of jobs that validate, stop early and are written to disk."""
     jobs = 2 * case.devices * case.lane_width
     seeds = range(-(-jobs // len(set(trials.subjects))))
     epochs = max(math.ceil(trials_to_train / jobs / len(trials)), 2)
@@ -121,29 +180,4 @@ def _study(trials: Trials, case: Case, hardware: Hardware, trials_to_train: floa
         "trials_per_second": status.trials / usage["seconds"] * pool.hardware.workers,
         "lane_use": usage["job_steps"] / usage["lane_steps"],
         "share_of_time_training": usage["training_seconds"] / usage["seconds"],
-    }
-
-
-def _train(plan: Plan, case: Case, hardware: Hardware, seconds: float) -> dict[str, Any]:
-    blueprint = plan.jobs[0].blueprint
-    layout = Layout(case.devices // hardware.workers, case.lane_width, case.conv, scanned=hardware.kind != "cores")
-    sides = list(blueprint.table.input_shape)
-    sides = [sides[1], sides[0] * sides[2]] if case.method == "tfoc" else sides  # It sets its channels side by side.
-    shape = {"input": sides, "batch": None if blueprint.architecture.solve else blueprint.batch}
-    with started(PROBES, environments(hardware)) as workers:
-        prepared = [facts for facts in _ask(workers, requests.Prepare(plan, layout)) if facts]
-        if len(prepared) < len(workers):
-            return shape | {"trials_per_second": None}
-        _ask(workers, requests.Train(seconds / ROUNDS))  # the first steps leave few zeros to skip
-        speeds = [sum(_ask(workers, requests.Train(seconds / ROUNDS))) for _ in range(ROUNDS)]
-        memory = max(_ask(workers, requests.PeakBytes()))
-        peak = sum(_ask(workers, requests.MatmulPeak(Tuning(case.conv, case.precision)))) * layout.devices
-    speed, flops = statistics.median(speeds), prepared[0].get("flops_per_trial")
-    return shape | {
-        "trials_per_second": speed,
-        "range": [min(speeds), max(speeds)],
-        "compile_seconds": max(facts["compile_seconds"] for facts in prepared),
-        "peak_bytes_per_worker": memory,
-        "matmul_peak_gflops": peak / 1e9,
-        "share_of_matmul_peak": flops and speed * flops / peak,
     }

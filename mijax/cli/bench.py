@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mijax.cli.output import print_json, print_table
-from mijax.errors import InputError
+from mijax.errors import InputError, RunError
 from mijax.fields import at_least, checked, number, one_of, setting
 from mijax.ops.tuning import LOWERINGS, PRECISIONS
 from mijax.running.hardware import find_hardware, hardware_warnings, settle_conv
@@ -16,26 +16,26 @@ from mijax.text import say
 
 @dataclass(frozen=True)
 class BenchCommand:
-    """Measure this machine. The first value of each list is the base case; each other one is tried alone."""
+    """Measure this machine, and recommend flags. Each layout's loss is first checked against the CPU's."""
 
     json: bool = False
     """Print the measurements as JSON."""
     plot: Path = Path("mijax-bench.png")
-    """Where to draw them: .png, .svg or .pdf."""
-    seconds: float = setting(number(lambda x: x > 0, "above 0"), 6.0)
+    """Where to draw them: .png, .svg or .pdf. They are stored beside it, under the same name with .json."""
+    seconds: float = setting(number(lambda x: x > 0, "above 0"), 2.0)
     """Training time per case."""
     methods: tuple[str, ...] | None = None
-    """Default: tfoc. With this flag, each list that is not stated keeps only its first value."""
+    """Default: tfoc shallow compact."""
     devices: tuple[int, ...] | None = setting(at_least(1))
-    """Device counts; on a CPU, cores. Default: all, then the powers of two below."""
+    """Device counts; on a CPU, cores. Layouts are compared on the first. Default: all, then the powers of two below."""
     lane_widths: tuple[int, ...] | None = setting(at_least(1, 4096))
-    """Default: 1 4 on a CPU, else 16 1 4 64."""
+    """Each is tried with each lowering. Default: 1 4 on a CPU, else 16 1 64."""
     convs: tuple[str, ...] | None = setting(one_of(LOWERINGS))
-    """Convolution lowerings. Default: native winograd on a CPU, else lax winograd patches."""
+    """Lowerings. Default: those that differ for the method, of native winograd on a CPU, else winograd lax patches."""
     precisions: tuple[str, ...] | None = setting(one_of(PRECISIONS))
-    """Default: f32 bf16, and on an accelerator tf32 too."""
+    """Any after the first are tried with the first method and layout. Default: f32."""
     segments: tuple[str, ...] | None = None
-    """These set the input shape. Default: 0-4 0-2 0-1."""
+    """These set the input shape, and are tried like the precisions. Default: 0-4."""
     mesh: bool = False
     """On a CPU, measure the accelerator path on simulated devices."""
 
@@ -45,8 +45,10 @@ class BenchCommand:
 
     def run(self, arguments: Sequence[str]) -> None:
         from mijax import drawing
+        from mijax.bench.cases import Choices
         from mijax.bench.plot import draw_speeds
-        from mijax.bench.suite import cases, default_choices, run_suite
+        from mijax.bench.suite import run_suite
+        from mijax.files import write_json, writing_to
 
         drawing.require_image_name(self.plot, "--plot")
         hardware = find_hardware((self.devices and max(self.devices)) or None, self.mesh)
@@ -56,36 +58,33 @@ class BenchCommand:
             say(warning)
         stated_native = "native" if "native" in (self.convs or ()) else None
         conv = settle_conv(stated_native, hardware, bool(stated_native or not self.convs), say)
-        defaults = default_choices(hardware, conv)
-        stated = (
-            self.devices,
-            self.lane_widths,
-            self.convs,
-            self.precisions,
-            self.segments,
-            Study(methods=self.methods).methods,
-        )
-        kept = 1 if self.methods else None
-        choices = {name: values or defaults[name][:kept] for name, values in zip(defaults, stated, strict=True)}
-        measured = run_suite(hardware, cases(choices), self.seconds, say)
-        subject = "Methods" if len(choices["method"]) > 1 else choices["method"][0]
-        title = f"{subject} on {hardware} ({measured['hardware']['model']})"
+        stated = self.devices, self.lane_widths, self.convs, self.precisions, self.segments
+        measured = run_suite(Choices(hardware, conv, Study(methods=self.methods).methods, *stated), self.seconds, say)
+        title = f"mijax on {hardware} ({measured['hardware']['model']})"
         if self.json:
             print_json(measured)
         else:
             _print(measured, title)
         with drawing.styled():
             drawing.save(draw_speeds(measured, title), self.plot)
-        say(f"Plot: {self.plot}")
+        with writing_to(stored := self.plot.with_suffix(".json")):
+            write_json(stored, measured)
+        say(f"Plot: {self.plot}. Figures: {stored}")
+        if wrong := [row for row in measured["training"] if row.get("wrong")]:
+            layouts = dict.fromkeys(
+                f"{x['method']} with --conv {x['conv']} --lane-width {x['lane_width']}" for x in wrong
+            )
+            raise RunError(f"This machine gives other losses than the CPU's for {'; '.join(layouts)}. Do not train so.")
 
 
 def _print(measured: dict[str, Any], title: str) -> None:
-    rows = []
+    rows, faults = [], []
     for row in measured["training"]:
         case = [row[name] for name in ("method", "devices", "lane_width", "conv", "precision")]
         case.append(" × ".join(map(str, row["input"])))
         if row["trials_per_second"] is None:
-            rows.append([*case, "out of memory"])
+            rows.append([*case, "failed"])
+            faults.append(f"{row['method']}, --conv {row['conv']}, --lane-width {row['lane_width']}: {row['fault']}")
             continue
         efficiency = "" if row["scaling_efficiency"] is None else f"{row['scaling_efficiency']:.0%}"
         speed = [f"{row['trials_per_second']:,.0f}", "{:,.0f}-{:,.0f}".format(*row["range"]), efficiency]
@@ -98,6 +97,10 @@ def _print(measured: dict[str, Any], title: str) -> None:
     print(
         "\nThe last column sets the step's matrix products against one large product. It is empty for native kernels."
     )
+    if errors := [row["loss_error"] for row in measured["training"] if row["trials_per_second"] and row["batch"]]:
+        print(f"The first losses of every timed case are within {max(errors):.3%} of the CPU's in float32.")
+    for fault in faults:
+        print(fault)
     if any(row["conv"] == "native" and row["precision"] == "bf16" for row in measured["training"]):
         print("Those are for f32: with bf16 the blocks fall back to winograd.")
     if any(row["batch"] is None for row in measured["training"]):
@@ -114,3 +117,6 @@ def _print(measured: dict[str, Any], title: str) -> None:
         f"One 4 s trial, samples to probability with tfoc: {latency['median_ms']:.2f} ms, "
         f"99th percentile {latency['p99_ms']:.2f} ms."
     )
+    print("\nRecommended flags:")
+    for method, flags in measured["recommended"].items():
+        print(f"  {method}: {flags}")

@@ -1,13 +1,23 @@
 """`mijax bench`."""
 
+import contextlib
 import json
 import shlex
 
+import jax
 import pytest
 from studies import command
 
 import mijax
-from mijax.bench import suite
+from mijax import drawing
+from mijax.bench import probes, suite
+from mijax.bench.cases import Choices
+from mijax.bench.plot import draw_speeds
+from mijax.engine.blueprint import Layout
+from mijax.engine.lanes import Lanes
+from mijax.ops import conv
+from mijax.planning.plan import make_plan
+from mijax.running.hardware import Hardware
 
 
 @pytest.mark.slow
@@ -31,4 +41,70 @@ def test_bench_reports_every_figure(tmp_path, monkeypatch, capsys):
     assert measured["features_trials_per_second"].keys() == {"mijax", "scipy"} and (tmp_path / "bench.svg").exists()
     study = measured["study"]
     assert study["trials_per_second"] > 0 and study["lane_use"] == 1 and 0 < study["share_of_time_training"] < 1
+    assert (
+        json.loads((tmp_path / "bench.json").read_text()) == measured
+        and max(case["loss_error"], plain["loss_error"]) < 1e-3
+    )
+    assert measured["recommended"]["tfoc"] == "--conv native --lane-width 1"
     assert measured["hardware"]["model"] and (case["conv"], case["precision"]) == ("native", "f32")
+
+
+def test_the_best_layout_that_gives_the_right_loss_is_scaled_and_recommended(trials, monkeypatch):
+    per_device = {
+        "lax": {1: 30, 16: 40, 64: None},
+        "winograd": {1: 9, 16: 90, 64: 95},
+        "patches": {1: 8, 16: 70, 64: 80},
+    }
+
+    def timed(self, case, plan):
+        speed = per_device[case.conv][case.lane_width]
+        return {"trials_per_second": speed and speed * {1: 1, 2: 1.9, 4: 3, 6: 2.4}[case.devices]}
+
+    monkeypatch.setattr(suite.Timings, "_timed", timed)
+    timings, choices = suite.Timings("gpu", trials, 1, print), Choices(Hardware("gpu", 6), None, ["tfoc", "shallow"])
+    recommended = suite.time_training(choices, trials, timings)
+    assert recommended == {
+        "tfoc": "--conv winograd --lane-width 16 --devices 4",
+        "shallow": "--conv patches --lane-width 64 --devices 4",
+    }
+    rows = timings.table()
+    scaled = {row["devices"]: row["scaling_efficiency"] for row in rows[:12] if row["scaling_efficiency"]}
+    assert len(rows) == 9 + 3 + 3 + 3 and scaled == pytest.approx({6: 0.4, 4: 0.75, 2: 0.95, 1: 1})
+    with drawing.styled():
+        picture = drawing.rendered(draw_speeds({"training": rows, "recommended": recommended}, "A"), "svg").decode()
+    assert all(text in picture for text in ("75%", "shallow: use", "winograd"))
+
+
+@pytest.mark.slow
+def test_a_lowering_whose_gradient_alone_is_wrong_is_caught(trials, monkeypatch):
+    plan = make_plan(mijax.Study(segments=["0-1"]), trials)
+    reference, right = probes.Probe().reference_losses(plan), conv.shift
+
+    def error():
+        lanes = Lanes(plan.jobs[0].blueprint, Layout(1, 2, "patches", scanned=True), cached=False)
+        return suite.loss_error(probes.first_losses(lanes, *probes._examples(plan)), reference)
+
+    assert error() < suite.LOSS_TOLERANCES["f32"] / 5
+    monkeypatch.setattr(conv, "shift", lambda x, *rest: right(jax.lax.stop_gradient(x), *rest))
+    assert error() > 5 * suite.LOSS_TOLERANCES["f32"]
+    assert suite.loss_error([[float("nan"), 1]], [1, 1]) == 1
+
+
+def test_a_wrong_loss_fails_the_command_after_all_is_stored(tmp_path, monkeypatch, capsys):
+    def ask(workers, request):
+        answers = {
+            "FirstLosses": [0.7, 0.6],
+            "Prepare": suite.requests.Prepared(1.0, [[0.7, 0.6], [0.7, 0.66]]),
+            "FeatureSpeed": {"mijax": 1, "scipy": 1},
+            "DeviceModel": "made up",
+            "Latency": {"median_ms": 1, "p99_ms": 1},
+        }
+        return [answers[type(request).__name__]]
+
+    monkeypatch.setattr(suite, "_ask", ask)
+    monkeypatch.setattr(suite, "started", lambda *_: contextlib.nullcontext([]))
+    flags = shlex.split("--methods compact --lane-widths 2 --convs lax --devices 1")
+    assert command("bench", *flags, "--plot", tmp_path / "b.png") == 1
+    said, stored = capsys.readouterr(), json.loads((tmp_path / "b.json").read_text())
+    assert "differs from the CPU's by 10.0%" in said.out and "compact with --conv lax --lane-width 2" in said.err
+    assert stored["recommended"] == {} and (tmp_path / "b.png").exists()
