@@ -44,6 +44,7 @@ def differences(results: Results, cells: list[Cell]) -> list[str]:
         "the protocol or the preparation of trials differs": any(
             cell.stated().keys() & {"protocol", "mirror", "align", "eog", "reject"} for cell in cells
         ),
+        "the first trials of each session were not scored": results.set_aside,
         "the labels were shuffled": study.get("shuffle_labels", False),
     }
     return [reason for reason, holds in checks.items() if holds]

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _WORDINGS = {"segment": "{} s", "band": "{} Hz", "method": "{}", "batching": "{} batches", "protocol": "{}"}
 ALWAYS_NAMED = ("method", "segment", "protocol", "align")  # also where they differ only between methods
+ADAPTATION = {"align", "adapt", "calibration"}  # In a study of calibration, one phrase stands for these.
 FEW_TRIALS_SHARE = 0.25  # A subject with less than this share of the median number of test trials is named.
 SubjectFold = tuple[str, str]  # A subject, and one of the folds that test it.
 
@@ -28,6 +29,15 @@ SubjectFold = tuple[str, str]  # A subject, and one of the folds that test it.
 def _differing(cells: list[Cell]) -> set[str]:
     values = {item for cell in cells for item in cell.columns().items() if item[1] is not None}
     return {name for name, count in Counter(name for name, _ in values).items() if count > 1}
+
+
+def adaptation_of(cell: Cell) -> str:
+    return {
+        "none": "aligned on the whole session" if cell.align else "not adapted",
+        "align": f"aligned on {cell.calibration} trials",
+        "online": "aligned online",
+        "finetune": f"fine-tuned on {cell.calibration} trials",
+    }[cell.adapt]
 
 
 def confusion(jobs: Sequence[Record]) -> np.ndarray:
@@ -41,7 +51,8 @@ class Results:
         subjects: The tested subjects that count in the means.
         remarks: Sentences on the subjects that are not tested, do not count, or have few trials.
         scored: The cells with at least one test score, in the study's order.
-        comparable: Those with the folds and the access of the most complete cell. Only they are ranked and tested.
+        comparable: Those with the folds, the access and the adaptation of the most complete cell. Only they are ranked.
+        set_aside: The number of trials at the start of each test session that were kept for calibration.
         unequal: Whether the classes clearly differ in size, for any subject or in any training.
         measure: What all scores are, in words: "accuracy" or, with unequal classes, "balanced accuracy".
     """
@@ -49,6 +60,7 @@ class Results:
     def __init__(self, directory: RunDirectory) -> None:
         self.directory, self.manifest = directory, directory.manifest()
         self.data: dict[str, Any] = self.manifest["data"]
+        self.set_aside: int = self.manifest.get("calibration", {}).get("set_aside", 0)
         self.cells = [Cell.from_json(cell, directory.path) for cell in self.manifest["cells"]]
         self.records = directory.finished(self.manifest)
         self.failed = [record for record in self.records if record["state"] == "failed"]
@@ -65,11 +77,14 @@ class Results:
         weighted = any(record.get("weighted") for record in self.records)
         self.unequal = weighted or any(clearly_unequal(x) for c in self.scored for x in self.class_counts(c).values())
         self.measure = "balanced accuracy" if self.unequal else "accuracy"
-        terms = {cell: (self.access(cell), self.by_fold(cell).keys()) for cell in self.scored}
+        terms = {c: (self.access(c), self.by_fold(c).keys(), c.adapt, c.calibration) for c in self.scored}
         self.comparable: list[Cell] = []
         self.compared_subjects: list[str] = []
         if self.scored:
-            fullest = max(self.scored, key=lambda c: (len(self._jobs[c]), terms[c][0] == "none", len(terms[c][1])))
+            fullest = max(
+                self.scored,
+                key=lambda c: (len(self._jobs[c]), terms[c][0] == "none", c.adapt == "none", len(terms[c][1])),
+            )
             self.comparable = [cell for cell in self.scored if terms[cell] == terms[fullest]]
             self.compared_subjects = [subject for subject in self.subjects if subject in self._jobs[fullest]]
         self.methods = list(dict.fromkeys(cell.method for cell in self.cells))
@@ -176,10 +191,12 @@ class Results:
     def label(self, cell: Cell, without: Collection[str] = ()) -> str:
         """The settings that tell this cell from the study's others."""
         columns = cell.columns()
-        names = [n for n in columns if n in (self._named[cell.method] or ("method", "segment")) and n not in without]
+        named = self._named[cell.method] - (ADAPTATION if self.set_aside else set())
+        names = [n for n in columns if n in (named or ("method", "segment")) and n not in without]
         wordings = {n: _WORDINGS.get(n, n.removeprefix(OPTION_PREFIX).replace("_", " ") + " {}") for n in names}
         words = [wordings[n].format(columns[n]) for n in names if columns[n] is not None]
-        return ", ".join(words) or cell.method
+        adaptation = [adaptation_of(cell)] if self.set_aside and "adapt" not in without else []
+        return ", ".join([*(words or [cell.method]), *adaptation])
 
     def table(self) -> "pd.DataFrame":
         """results.csv, with users' text unescaped."""

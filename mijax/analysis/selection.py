@@ -40,6 +40,33 @@ def length(cell: Cell) -> float:
     return round(cell.segment[1] - cell.segment[0], 9)
 
 
+class ValidationChoice:
+    """The choice that validation trials make among cells with the same folds.
+
+    Attributes:
+        of_folds: For each subject and fold, the cell with the best validation score there, and its test score.
+        scores: Each subject's score over those choices.
+        overall: The cell with the best mean validation score.
+    """
+
+    def __init__(self, results: Results, cells: list[Cell]) -> None:
+        jobs = [results.by_fold(cell) for cell in cells]
+        tested = sorted(jobs[0], key=lambda fold: (natural_key(fold[0]), natural_key(fold[1])))
+        loss, accuracy = (
+            np.array(
+                [[sum(job["scores"][name] for job in own[fold]) / len(own[fold]) for fold in tested] for own in jobs]
+            )
+            for name in ("val_loss", "val_accuracy")
+        )
+        # Fold by fold: within a subject, one fold's validation trials are another's test trials.
+        picks = dict(zip(tested, np.lexsort((loss, -accuracy.round(12)), axis=0)[0], strict=True))
+        tests = {fold: confusion(jobs[index][fold]) / len(jobs[index][fold]) for fold, index in picks.items()}
+        self.of_folds = {fold: (cells[index], results.score([tests[fold]])) for fold, index in picks.items()}
+        subjects = dict.fromkeys(subject for subject, _ in tested)
+        self.scores = {name: results.score([tests[fold] for fold in tested if fold[0] == name]) for name in subjects}
+        self.overall = cells[np.lexsort((loss.mean(1), -accuracy.mean(1).round(12)))[0]]
+
+
 class Selection:
     """Attributes:
     best: The cell with the highest mean test accuracy; of equals, the shortest.
@@ -56,21 +83,9 @@ class Selection:
         self.segments = self._family(self.best_per("segment"))
         self.methods = self._family(self.best_per("method"))
         self.others = self._family(cells)
-        jobs = [results.by_fold(cell) for cell in cells]
-        tested = sorted(jobs[0], key=lambda fold: (natural_key(fold[0]), natural_key(fold[1])))
-        loss, accuracy = (
-            np.array(
-                [[sum(job["scores"][name] for job in own[fold]) / len(own[fold]) for fold in tested] for own in jobs]
-            )
-            for name in ("val_loss", "val_accuracy")
-        )
-        # Fold by fold: within a subject, one fold's validation trials are another's test trials.
-        picks = dict(zip(tested, np.lexsort((loss, -accuracy.round(12)), axis=0)[0], strict=True))
-        tests = {fold: confusion(jobs[index][fold]) / len(jobs[index][fold]) for fold, index in picks.items()}
-        self.chosen = {fold: (cells[index], results.score([tests[fold]])) for fold, index in picks.items()}
-        folds = ([tests[fold] for fold in tested if fold[0] == subject] for subject in results.compared_subjects)
-        self.chosen_scores = np.array(list(map(results.score, folds)))
-        self.best_by_validation = cells[np.lexsort((loss.mean(1), -accuracy.mean(1).round(12)))[0]]
+        by_validation = ValidationChoice(results, cells)
+        self.chosen, self.best_by_validation = by_validation.of_folds, by_validation.overall
+        self.chosen_scores = np.array([by_validation.scores[subject] for subject in results.compared_subjects])
 
     def chance_thresholds(self) -> dict[str, float]:
         """Of each subject, for the best cell's test trials."""

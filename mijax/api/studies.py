@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING, Any
 from mijax.analysis.controls.stored import write_controls
 from mijax.analysis.results import Results
 from mijax.api.progress import watching
+from mijax.decoding.new_files import Needs, trials_for
+from mijax.errors import InputError
 from mijax.fields import require_fields
 from mijax.files import writing_to
 from mijax.machine import has_plugin
 from mijax.planning.grid import unread_warning
 from mijax.planning.plan import Plan, make_plan
 from mijax.planning.study_file import PRESETS, StudyFile, open_study
-from mijax.ranges import parse_range
+from mijax.ranges import Range, parse_range
 from mijax.reading.loading import load_trials
 from mijax.reading.options import ReadOptions
 from mijax.running.hardware import cuda_remedy
@@ -38,12 +40,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PathLike = str | os.PathLike[str]
+Data = Trials | PathLike | None
 KEPT = "# The latest study in this folder. Every run here rewrites this file, so edit a copy.\n"
 
 
-def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOptions, preset: Study | None = None) -> Plan:
+def plan_study(
+    study: Study, data: Data, reading: ReadOptions, preset: Study | None = None, test_data: Data = None
+) -> Plan:
     """Warns of each setting that has no effect, unless it is the preset's, which may be meant for other methods."""
-    plan = _planned(study, data, reading)
+    plan = _planned(study, data, reading, test_data)
     inherited = [item for _, stage in (preset or Study()).expanded() for item in stage.stated().items()]
     methods = list(dict.fromkeys(cell.method for cell in plan.cells))
     for name, _ in (item for item in plan.unread.items() if item not in inherited):
@@ -53,23 +58,53 @@ def plan_study(study: Study, data: Trials | PathLike | None, reading: ReadOption
     return plan
 
 
-def _planned(study: Study, data: Trials | PathLike | None, reading: ReadOptions) -> Plan:
+def _checked(trials: Trials, reading: ReadOptions) -> Trials:
+    source = dataclasses.replace(trials.source, paradigm=reading.paradigm)
+    return with_all_checks(dataclasses.replace(trials, source=source) if reading.paradigm else trials)
+
+
+def _other_data(test_data: Trials | PathLike, training: Trials, reading: ReadOptions, segments: list[Range]) -> Trials:
+    """Options that describe the training files apply to the other set only where its reader asks for them."""
+    if isinstance(test_data, Trials):
+        return _checked(test_data, reading)
+    needs = Needs(training.channels, training.classes, segments, training.source.paradigm, reading.told())
+    shared = ReadOptions(span=reading.span, drop_flagged=reading.drop_flagged)
+    try:
+        return trials_for(needs, os.fspath(test_data), shared, need_labels=True)
+    except InputError as error:
+        raise InputError(
+            f"--test-data: {error} If it needs other options than --data, export it first with `mijax data --export`."
+        ) from None
+
+
+def _tell_of(trials: Trials, from_files: bool, title: str = "") -> None:
+    summary = summarize(trials)
+    if from_files or title:
+        say("\n".join([title + data_line(summary), *data_notes(summary)]))
+    elif summary["warnings"]:
+        say("\n".join(f"Warning: {warning}" for warning in summary["warnings"]))
+
+
+def _planned(study: Study, data: Data, reading: ReadOptions, test_data: Data) -> Plan:
     """Says what was read from files, and what was assumed of them."""
-    if isinstance(data, Trials):
-        source = dataclasses.replace(data.source, paradigm=reading.paradigm)
-        trials = with_all_checks(dataclasses.replace(data, source=source) if reading.paradigm else data)
-        plan = make_plan(study, trials)
-        for warning in plan.trials.source.warnings:
-            say(f"Warning: {warning}")
-        kept = f"{KEPT}# Its trials came from Python: give them, or --data, again.\n{StudyFile(study, reading).text()}"
-        return dataclasses.replace(plan, study_file=kept)
-    segments = (segment for _, stage in study.expanded() for segment in stage.segments or ())
-    options = reading.covering(parse_range(segment, "--segments") for segment in segments)
-    plan = make_plan(study, load_trials(data, options, study.subjects))
-    summary = summarize(plan.trials)
-    say("\n".join([data_line(summary), *data_notes(summary)]))
-    kept = KEPT + StudyFile(study, reading, None if data is None else os.fspath(data)).text()
-    return dataclasses.replace(plan, origin=(data, options), study_file=kept)
+    segments = [parse_range(x, "--segments") for _, stage in study.expanded() for x in stage.segments or ()]
+    options = reading.covering(segments)
+    trials = _checked(data, reading) if isinstance(data, Trials) else load_trials(data, options, study.subjects)
+    plan = make_plan(study, trials, None if test_data is None else _other_data(test_data, trials, reading, segments))
+    _tell_of(plan.trials, not isinstance(data, Trials))
+    if plan.test_trials is not None:
+        _tell_of(plan.test_trials, True, "Tested on ")
+    path, test_path = (None if x is None or isinstance(x, Trials) else os.fspath(x) for x in (data, test_data))
+    kept = StudyFile(study, reading, path, test_data=test_path).text()
+    for flag, given in (("--test-data", test_data), ("--data", data)):
+        kept = (
+            f"# Its trials came from Python: give them, or {flag}, again.\n{kept}"
+            if isinstance(given, Trials)
+            else kept
+        )
+    return dataclasses.replace(
+        plan, origin=None if isinstance(data, Trials) else (data, options), study_file=KEPT + kept
+    )
 
 
 def _add_controls(plan: Plan, out: Path) -> None:
@@ -136,7 +171,7 @@ def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command
 
 
 def run(
-    study: Study | PathLike, data: Trials | PathLike | None = None, *, out: PathLike, **compute: Any
+    study: Study | PathLike, data: Data = None, *, out: PathLike, test_data: Data = None, **compute: Any
 ) -> "pd.DataFrame":
     """Trains the jobs that `out` does not hold yet, writes the tables and the report, and returns the results table.
 
@@ -144,6 +179,7 @@ def run(
         study: A `Study`, a preset's name, or a TOML file.
         data: `Trials`, or whatever `load` reads. With none, the study file's data or else the simulator.
         out: The run directory.
+        test_data: Another data set. The models are then trained on all of `data`, and scored on each subject of this.
         compute: `devices`, `shard`, `lane_width` and the other flags of `mijax study` that say where it runs.
             `slurm` takes a dict too. With `detach`, the table holds only the jobs that were finished before.
     """
@@ -152,11 +188,14 @@ def run(
     file = StudyFile(study) if isinstance(study, Study) else open_study(os.fspath(study))
     settings = ", ".join(f"{name}={value!r}" for name, value in file.study.stated().items())
     source = "trials" if isinstance(data, Trials) else repr(file.data if data is None else str(data))
+    if test_data is not None:
+        source += f", test_data={'test_trials' if isinstance(test_data, Trials) else repr(str(test_data))}"
     command = f"mijax.run(mijax.Study({settings}), {source}, out={str(out)!r})"
     if not isinstance(study, Study):
         kept = study if str(study) in PRESETS else Path(out, STUDY_FILE)
         command = f"mijax.run({str(kept)!r}, {source}, out={str(out)!r})"
-    planned = functools.partial(plan_study, file.study, file.data if data is None else data, file.reading, file.preset)
+    data, test_data = file.data if data is None else data, file.test_data if test_data is None else test_data
+    planned = functools.partial(plan_study, file.study, data, file.reading, file.preset, test_data)
     with carried_out(planned, Path(out), Compute(**compute), command) as reported:
         if reported:
             say(f"Report: {Path(out, 'report.html')}")

@@ -23,9 +23,10 @@ from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally
 from mijax.engine.lanes import Lanes
 from mijax.engine.network import Network
+from mijax.methods.programs import feature_extractor
 from mijax.ops.tuning import Tuning
 from mijax.planning.plan import Plan
-from mijax.running.cell_inputs import feature_extractor, feature_table
+from mijax.running.cell_inputs import feature_table
 from mijax.running.worker import device_model, make_lane_job
 from mijax.storage.checkpoint import write_checkpoint
 from mijax.storage.records import make_record

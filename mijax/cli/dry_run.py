@@ -39,7 +39,11 @@ def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> 
     )
     uneven = " at most" if len(set(Counter(job.cell for job in plan.jobs).values())) > 1 else ""
     where = "on the cluster" if compute.slurm else "here"
-    print(f"{counted(len(plan.jobs), 'job')}:{uneven} {' × '.join(grid)}. To train {where}: {expected.missing:,}.")
+    parents = len({job.parent for job in plan.jobs if job.parent})
+    origin = f" They start from {counted(parents, 'trained model')}, each a job too." if parents else ""
+    print(
+        f"{counted(len(plan.jobs), 'job')}:{uneven} {' × '.join(grid)}.{origin} To train {where}: {expected.missing:,}."
+    )
     if expected.missing:
         _print_work(expected, bool(compute.slurm))
     if script:
@@ -54,7 +58,8 @@ def _print_work(expected: "Forecast", on_cluster: bool) -> None:
         print(f"\n{counted(len(tasks), 'task')}:\n")
         rows = ([number, task.jobs, task.shapes, task.lanes] for number, task in enumerate(tasks))
         print_table(["task", "jobs", "shapes", "lane slots"], rows, text_columns=0)
-        use, programs = expected.missing / sum(task.lanes for task in tasks), sum(task.programs for task in tasks)
+        use = min(sum(shape[-1] for shape in expected.shapes) / max(sum(task.lanes for task in tasks), 1), 1)
+        programs = sum(task.programs for task in tasks)
         print(f"\n{use:.0%} of the lane slots hold a job, and the workers compile {counted(programs, 'shape')} in all.")
     workers, seconds = sum(task.workers for task in tasks), max(task.seconds for task in tasks)
     print(f"\nMemory: about {expected.worker_bytes / 1e9:.1f} GB for each of {counted(workers, 'worker')}.")

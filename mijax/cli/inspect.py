@@ -56,10 +56,10 @@ class InspectCommand:
     def _inspection(self, path: Path) -> "Inspection":
         from mijax.decoding.checkpoint import checkpoint_folder
         from mijax.decoding.inspection import Inspection
-        from mijax.decoding.new_files import trials_for
+        from mijax.decoding.new_files import needs_of, trials_for
 
         folder = checkpoint_folder(path)
-        return Inspection(folder, trials_for(folder, self.data, self.reading) if self.data else None)
+        return Inspection(folder, trials_for(needs_of(folder), self.data, self.reading) if self.data else None)
 
     def _facts(self, inspection: "Inspection") -> Facts:
         facts = inspection.facts()

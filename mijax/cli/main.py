@@ -12,6 +12,7 @@ from typing import Annotated, Any
 
 import tyro
 
+from mijax.cli.adapt import AdaptCommand
 from mijax.cli.bench import BenchCommand
 from mijax.cli.data import DataCommand
 from mijax.cli.help import command_help
@@ -32,6 +33,7 @@ COMMANDS: dict[str, Any] = {
     "report": ReportCommand,
     "inspect": InspectCommand,
     "predict": PredictCommand,
+    "adapt": AdaptCommand,
     "methods": MethodsCommand,
     "bench": BenchCommand,
 }

@@ -1,8 +1,12 @@
 """Printing. Results go to standard output; progress and warnings to standard error."""
 
+import contextlib
 import json
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
+
+from mijax.text import say
 
 
 def print_json(value: Any) -> None:
@@ -21,3 +25,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], text_colum
         table.add_row(*("" if cell is None else str(cell) for cell in row))
     # As wide as it needs: rich would otherwise cut numbers short to fit the terminal.
     Console(width=10**5, markup=False, emoji=False, highlight=False).print(table)
+
+
+@contextlib.contextmanager
+def telling_warnings() -> Iterator[None]:
+    """Says each of a checkpoint's warnings once, in the form of the commands' own."""
+    from mijax.decoding.checkpoint import SignalWarning
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SignalWarning)
+        yield
+    for text in dict.fromkeys(str(x.message) for x in caught if x.category is SignalWarning):
+        say(f"Warning: {text}")

@@ -1,12 +1,12 @@
 """`mijax predict`."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import tyro
 
+from mijax.cli.output import telling_warnings
 from mijax.errors import InputError
 from mijax.files import write_text, writing_to
 from mijax.reading.options import ReadOptions
@@ -24,7 +24,7 @@ class PredictCommand:
     out: Path
     """The CSV file to write."""
     sliding: bool = False
-    """Ignore cues and slide a window along continuous recordings, using only past samples."""
+    """Slide a window along continuous recordings, using only past samples. One within a cued trial gets its label."""
     step: float = 0.25
     """Seconds between sliding windows."""
     subjects: tuple[str, ...] | None = None
@@ -33,8 +33,8 @@ class PredictCommand:
 
     def run(self, arguments: Sequence[str]) -> None:
         from mijax.decoding import prediction
-        from mijax.decoding.checkpoint import SignalWarning, load_checkpoint
-        from mijax.decoding.new_files import trials_for
+        from mijax.decoding.checkpoint import checkpoint_folder, load_checkpoint
+        from mijax.decoding.new_files import needs_of, trials_for
         from mijax.trials.summary import data_line, data_notes, summarize
 
         with writing_to(self.out):
@@ -42,31 +42,32 @@ class PredictCommand:
                 with self.out.open("rb") as file:
                     if not file.read(100).startswith(",".join(prediction.COLUMNS).encode()):
                         raise InputError(f"--out {self.out} would overwrite something other than predictions.")
-        checkpoint = load_checkpoint(self.checkpoint)
+        with telling_warnings():
+            checkpoint = load_checkpoint(folder := checkpoint_folder(self.checkpoint))
         if checkpoint.simulated:
             say("Note: this checkpoint was trained on simulated data.")
         if needed := checkpoint.trials_to_align:
             seconds = needed * (checkpoint.segment[1] - checkpoint.segment[0])
             start = f" Sliding windows therefore start after {seconds:g} s." if self.sliding else ""
             say(f"Note: this checkpoint aligns each session on its own trials, which needs {needed} or more.{start}")
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SignalWarning)
+        with telling_warnings():
             if self.sliding:
-                rows, notes = prediction.sliding_rows(checkpoint, self.path, self.reading, self.subjects, self.step)
+                rows, notes = prediction.sliding_rows(
+                    checkpoint, needs_of(folder), self.path, self.reading, self.subjects, self.step
+                )
             else:
-                trials = trials_for(checkpoint.path, self.path, self.reading, self.subjects)
+                trials = trials_for(needs_of(folder), self.path, self.reading, self.subjects)
                 rows, summary = prediction.trial_rows(checkpoint, trials), summarize(trials)
                 notes = [data_line(summary), *data_notes(summary)]
                 if trials.sfreq != checkpoint.sfreq:
                     notes.append(f"Note: Resampled to the checkpoint's {checkpoint.sfreq:g} Hz.")
-        notes += dict.fromkeys(f"Warning: {x.message}" for x in caught if x.category is SignalWarning)
         with writing_to(self.out):
             self.out.parent.mkdir(parents=True, exist_ok=True)
             write_text(self.out, csv_text([prediction.header(checkpoint, self.sliding), *rows]))
         for note in notes:
             say(note)
         print(f"Wrote {counted(len(rows), 'prediction')} to {self.out}")
-        if verdict := prediction.accuracy_line(checkpoint, rows):
+        if verdict := prediction.accuracy_line(checkpoint, rows, "window" if self.sliding else "trial"):
             print(verdict)
             if seen := [name for name in checkpoint.trained_on if name in {row[0] for row in rows}]:
                 print(f"That is no test score if these are the subjects it was trained on: {', '.join(seen)}.")

@@ -41,6 +41,8 @@ class StudyCommand:
     """demo, time-segments, full-grid, ablation, compare, networks, ssvep, p300, or a TOML file. Flags override it."""
     data: str | None = None
     """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Default: the simulator."""
+    test_data: str | None = None
+    """Another data set. The models are then trained on all of --data, and scored on each subject of this."""
     out: Path | None = None
     """The run directory. Default: runs/ and the preset's or file's name."""
     dry_run: bool = False
@@ -89,7 +91,9 @@ class StudyCommand:
 
         reading = dataclasses.replace(file.reading, **self.reading.stated())
         data = file.data if self.data is None else self.data
-        return plan_study(file.study.overridden_by(self.study), data, reading, file.preset)
+        return plan_study(
+            file.study.overridden_by(self.study), data, reading, file.preset, self.test_data or file.test_data
+        )
 
     def _with_kept_file(self, arguments: Sequence[str], kept: Path) -> list[str]:
         """A study file may be edited or gone by the time that the command is repeated."""
@@ -117,6 +121,7 @@ def _repeat_command(arguments: Sequence[str]) -> str:
 def _print_results(out: Path) -> None:
     from mijax.analysis.controls.stored import read_controls
     from mijax.analysis.report.answer import answer
+    from mijax.analysis.report.calibration import findings
     from mijax.analysis.report.controls import ControlsSection, not_run
     from mijax.analysis.report.tables import accuracy_by_setting
     from mijax.analysis.results import Results
@@ -129,7 +134,7 @@ def _print_results(out: Path) -> None:
         print(f"\n{table.caption}\n")
         print_table(table.header, table.rows)
         selection = Selection(results)
-        print("", *answer(results, selection), sep="\n")
+        print("", *answer(results, selection), *findings(results), sep="\n")
         if controls := read_controls(out, results.manifest):
             opening = ControlsSection(results, controls, selection.best).opening()
             print("\nControls:", *opening, *not_run(controls), sep="\n  ")

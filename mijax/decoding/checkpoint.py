@@ -5,25 +5,35 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mijax.decoding.adapting import adapted, adapted_record
+from mijax.decoding.new_files import needs_of
+from mijax.decoding.stream import Stream
 from mijax.engine.extraction import in_chunks
 from mijax.errors import InputError
+from mijax.files import writing_to
 from mijax.methods import method_named
 from mijax.methods.fitted import Fitted
 from mijax.settings.cell import Cell
-from mijax.storage.checkpoint import ARRAYS, read_arrays, read_record
+from mijax.storage.checkpoint import ARRAYS, read_arrays, read_record, write_checkpoint
+from mijax.storage.records import prediction_columns
+from mijax.text import csv_text
 from mijax.trials import cleaning
 from mijax.trials.checks import prediction_warnings, require_finite
-from mijax.trials.names import channel_positions
+from mijax.trials.names import channel_positions, known_class
 from mijax.trials.preparation import Preparation
 from mijax.trials.trials import Trials
 
 BATCH, IMAGE_BATCH = 32, 4
+UNCALIBRATED = (
+    "{path} holds the model as it was before its calibration, which the study did anew for each session. `mijax adapt` "
+    "makes a calibrated checkpoint of it."
+)
 
 
 class SignalWarning(UserWarning):
@@ -32,6 +42,18 @@ class SignalWarning(UserWarning):
 
 def _is_epochs(signals: Any) -> bool:
     return "mne" in sys.modules and isinstance(signals, sys.modules["mne"].BaseEpochs)
+
+
+def _as_array(
+    signals: Any, channels: Sequence[str] | None, sfreq: float | None, tmin: float | None
+) -> tuple[Any, Sequence[str] | None, float | None, float | None]:
+    """Epochs give their µV, and whatever was not stated of them."""
+    if not _is_epochs(signals):
+        return signals, channels, sfreq, tmin
+    from mijax.reading.objects import epochs_as_array
+
+    signals, own_channels, own_sfreq, own_tmin = epochs_as_array(signals)
+    return signals, channels or own_channels, sfreq or own_sfreq, own_tmin if tmin is None else tmin
 
 
 def checkpoint_folder(path: str | os.PathLike[str]) -> Path:
@@ -44,9 +66,13 @@ def read_fitted(folder: Path, record: dict[str, Any]) -> Fitted:
     """The model in a checkpoint's folder. It is refused if its method is no longer the one that it was trained with."""
     cell, data, arrays = Cell.from_json(record["cell"], folder), record["data"], read_arrays(folder, record)
     channels, classes, method = tuple(data["channels"]), tuple(data["classes"]), method_named(cell.method)
-    fitted = Fitted(
-        method, cell, channels, data["sfreq"], classes, arrays["weights"], arrays["scaling"], record.get("fingerprint")
+    stored = (
+        arrays["weights"],
+        arrays["scaling"],
+        record.get("fingerprint"),
+        arrays.get("alignment", {}).get("whitening"),
     )
+    fitted = Fitted(method, cell, channels, data["sfreq"], classes, *stored)
     changed = (
         f"{folder} was trained with another model than the one now named {cell.method}, so its predictions would be "
         "wrong. Register the model as it was then, or train it again."
@@ -80,9 +106,17 @@ def segments_for(fitted: Fitted, trials: Trials) -> np.ndarray:
     return preparation_for(fitted).segments(trials)
 
 
-def require_done(folder: Path, record: dict[str, Any]) -> None:
+def require_done(folder: Path | None, record: dict[str, Any]) -> None:
     if record["state"] != "done":
         raise InputError(f"{folder} is of a job that failed, with a loss that was not finite. Use another.")
+
+
+def new_folder(out: str | os.PathLike[str]) -> Path:
+    folder = Path(out).expanduser()
+    with writing_to(folder):
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir()) or folder.samefile(".")):
+            raise InputError(f"--out {folder} exists already. Nothing was changed. Give a new or empty folder.")
+    return folder
 
 
 class Checkpoint:
@@ -95,13 +129,20 @@ class Checkpoint:
         segment: The seconds after the cue that it reads.
         trained_on: The subjects that it learnt from.
         simulated: Whether they were the simulator's.
-        trials_to_align: The fewest trials of a session that it needs; 0 unless it was trained with `align`.
+        trials_to_align: The fewest trials of a session that it needs; 0 unless it was trained with `align` and has not
+            been adapted to a person.
+        path: Its folder. It is None if `adapt` made it without `out`.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | None, _unstored: tuple[dict[str, Any], Fitted] | None = None) -> None:
         self.path = path
-        self._record = read_record(path)
-        self._fitted = fitted = read_fitted(path, self._record)
+        if path is not None:
+            _unstored = (record := read_record(path)), read_fitted(path, record)
+        assert _unstored
+        self._record, self._fitted = _unstored
+        fitted = self._fitted
+        if "parent" in self._record and fitted.cell.calibration:
+            warnings.warn(UNCALIBRATED.format(path=path), SignalWarning, stacklevel=3)
         self._cell, self._batch, self._preparation = fitted.cell, batch_for(fitted), preparation_for(fitted)
         self.classes: tuple[str, ...] = fitted.classes
         self.channels: tuple[str, ...] = fitted.channels
@@ -109,7 +150,7 @@ class Checkpoint:
         self.segment: tuple[float, float] = fitted.cell.segment
         self.trained_on: tuple[str, ...] = tuple(self._record["split"]["training"])
         self.simulated: bool = self._record["data"]["kind"] == "simulated"
-        self.trials_to_align: int = cleaning.FEWEST_TO_ALIGN if fitted.cell.align else 0
+        self.trials_to_align: int = cleaning.FEWEST_TO_ALIGN if fitted.cell.align and fitted.whitening is None else 0
 
     def predict(
         self,
@@ -134,18 +175,14 @@ class Checkpoint:
             trials = signals.pick(self.channels)
             self._warn_of(trials.signals)
             return self._probabilities(segments_for(self._fitted, trials))
-        if _is_epochs(signals):
-            from mijax.reading.objects import epochs_as_array
-
-            signals, own_channels, own_sfreq, own_tmin = epochs_as_array(signals)
-            channels, sfreq, tmin = channels or own_channels, sfreq or own_sfreq, own_tmin if tmin is None else tmin
-            calibration = epochs_as_array(calibration)[0] if _is_epochs(calibration) else calibration
+        signals, channels, sfreq, tmin = _as_array(signals, channels, sfreq, tmin)
         self._refuse_without_eog()
         segments = self._array_segments(signals, channels, sfreq, tmin)
-        if self._cell.align:
-            reference = segments if calibration is None else self._array_segments(calibration, channels, sfreq, tmin)
-            whose = "this array, without `calibration`," if calibration is None else "`calibration`"
-            segments = self._preparation.aligned(segments, reference, whose)
+        if self._cell.align and calibration is not None:
+            reference = self._array_segments(_as_array(calibration, channels, sfreq, tmin)[0], channels, sfreq, tmin)
+            segments = self._preparation.whitening_by(reference, "`calibration`") @ segments
+        elif self._cell.align:
+            segments = self._preparation.aligned(segments, "this array, without `calibration`,")
         probabilities = self._probabilities(segments)
         return probabilities if np.ndim(signals) == 3 else probabilities[0]
 
@@ -163,28 +200,83 @@ class Checkpoint:
         has any effect. A window with a missing sample gives NaN. A model trained with `align` aligns each window on
         all so far, and gives NaN until those last as long as `trials_to_align` trials.
         """
-        self._refuse_without_eog()
-        array, sfreq = self._ordered(signals, channels, (2,)), sfreq or self.sfreq
-        length = self._cell.samples(sfreq)
-        if not 1 / sfreq <= step < np.inf:
-            raise InputError(f"The step must be at least one sample, {1 / sfreq:g} s.")
+        stream = self._stream(step, None, sfreq := sfreq or self.sfreq, None)
+        array, length = self._ordered(signals, channels, (2,)), self._cell.samples(sfreq)
         if array.shape[1] < length:
             raise InputError(
                 f"The recording lasts {array.shape[1] / sfreq:g} s, and one window needs {length / sfreq:g} s."
             )
-        starts = np.round(np.arange(0, array.shape[1] - length + 0.5, step * sfreq)).astype(int)
         windows = np.lib.stride_tricks.sliding_window_view(array, length, 1).swapaxes(0, 1)
-        some = windows[starts[:: max(len(starts) // 64, 1)]]
+        some = windows[:: max(len(windows) // 64, length // 4, 1)]
         if (whole := np.isfinite(some).all((1, 2))).any():
             self._warn_of(some[whole])
-        chunks = (windows[starts[at : at + 8 * BATCH]] for at in range(0, len(starts), 8 * BATCH))
-        parts: Iterable[np.ndarray] = (self._preparation.cut(chunk, sfreq, self.segment[0]) for chunk in chunks)
-        parts = cleaning.align_as_they_come(parts, self.sfreq) if self._cell.align else parts
-        probabilities = np.concatenate([self._probabilities(part, self._batch) for part in parts])
-        missing = np.append(0, np.cumsum(~np.isfinite(array).all(0)))
-        probabilities[starts + length < self.trials_to_align * length] = np.nan
-        probabilities[missing[starts + length] > missing[starts]] = np.nan  # max pooling may swallow a NaN
-        return (starts + length) / sfreq, probabilities
+        return stream.push(array)
+
+    def stream(
+        self, *, step: float = 0.25, channels: Sequence[str] | None = None, sfreq: float | None = None
+    ) -> Stream:
+        """For live use: `stream.push(chunk)` takes the next samples, and gives the windows that they complete.
+
+        Together those are exactly what `predict_sliding` gives for the whole recording. The model is compiled now.
+        """
+        stream = self._stream(step, channels, sfreq or self.sfreq, lambda segments: self._warn_of(segments, 6))
+        self._probabilities(np.ones((1, len(self.channels), self._preparation.samples), np.float32))
+        return stream
+
+    def _stream(
+        self, step: float, channels: Sequence[str] | None, sfreq: float, warn_of: Callable[[np.ndarray], None] | None
+    ) -> Stream:
+        self._refuse_without_eog()
+        ordered = functools.partial(self._ordered, channels=channels, ranks=(2,), may_be_empty=True)
+        shape = len(self.channels), len(self.classes)
+        return Stream(ordered, self._probabilities, warn_of, self._preparation, shape, sfreq, step)
+
+    def adapt(
+        self,
+        signals: Any,
+        labels: Sequence[str] | None = None,
+        *,
+        out: str | os.PathLike[str] | None = None,
+        unlabelled: bool = False,
+        channels: Sequence[str] | None = None,
+        sfreq: float | None = None,
+        tmin: float | None = None,
+    ) -> "Checkpoint":
+        """A checkpoint for the person whose trials these are. With `out`, it is stored in that new folder.
+
+        The trials are whatever `predict` takes. `Trials` bring their labels, and others need `labels`, each a class's
+        name. A model trained with `align` takes its alignment from the trials, and keeps it for all it then predicts.
+        It also learns from the labels, unless it is told that they are `unlabelled`.
+        """
+        require_done(self.path, self._record)
+        folder = None if out is None else new_folder(out)
+        if isinstance(signals, Trials):
+            if len(people := np.unique(signals.subjects).tolist()) > 1:
+                raise InputError(
+                    f"{signals.source.name} holds {len(people)} subjects, and a checkpoint is adapted to one. Choose "
+                    f"with --subjects {people[0]}, in Python trials.select([{people[0]!r}])."
+                )
+            trials, person = signals.pick(self.channels), people[0]
+            require_finite(trials)
+            self._preparation.require_eog(trials)
+            self._warn_of(trials.signals)
+            segments = self._preparation.cleaned(trials, np.arange(len(trials)))
+            labels = trials.labels if labels is None else labels
+        else:
+            self._refuse_without_eog()
+            segments, person = self._array_segments(*_as_array(signals, channels, sfreq, tmin)), "new person"
+        if not unlabelled and (labels is None or len(labels) != len(segments)):
+            raise InputError(f"Give a label for each of the {len(segments)} trials, or unlabelled=True.")
+        names = None if unlabelled or labels is None else np.array([known_class(str(x)) or str(x) for x in labels])
+        fitted = adapted(self._fitted, segments, names)
+        told = needs_of(self.path).told if self.path else self._record["reading"]
+        record = adapted_record(self._record, fitted, person, told)
+        if folder is None:
+            return Checkpoint(None, (record, fitted))
+        with writing_to(folder):
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            write_checkpoint(folder, record, fitted.arrays, csv_text([prediction_columns(self.classes)]))
+        return Checkpoint(folder)
 
     def _refuse_without_eog(self) -> None:
         if self._cell.eog == "regress":
@@ -206,9 +298,12 @@ class Checkpoint:
         for text in prediction_warnings(signals, self.channels, self._record.get("amplitude")):
             warnings.warn(text, SignalWarning, stacklevel=level)
 
-    def _ordered(self, signals: Any, channels: Sequence[str] | None, ranks: tuple[int, ...]) -> np.ndarray:
+    def _ordered(
+        self, signals: Any, channels: Sequence[str] | None, ranks: tuple[int, ...], may_be_empty: bool = False
+    ) -> np.ndarray:
         array, names = np.asarray(signals), self.channels if channels is None else list(channels)
-        if array.ndim not in ranks or array.shape[-2] != len(names) or not array.size or array.dtype.kind not in "fiu":
+        empty = not array.size and not may_be_empty
+        if array.ndim not in ranks or array.shape[-2] != len(names) or empty or array.dtype.kind not in "fiu":
             raise InputError(
                 f"The signals are shaped {array.shape}, and must be numbers shaped {'(trial, ' if 3 in ranks else '('}"
                 f"channel, sample) with the channels {', '.join(names)}. Name any others with `channels`."
@@ -220,8 +315,8 @@ class Checkpoint:
         require_done(self.path, self._record)
         return self._fitted.compiled(Fitted.probabilities)
 
-    def _probabilities(self, segments: np.ndarray, batch: int | None = None) -> np.ndarray:
-        if len(segments) == 1 and batch is None:
+    def _probabilities(self, segments: np.ndarray) -> np.ndarray:
+        if len(segments) == 1:
             return np.asarray(self._program(segments))
         return in_chunks(self._program, segments, self._batch)
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from mijax.errors import InputError
 from mijax.fields import flag_name
+from mijax.ranges import Range
 from mijax.reading.loading import load_trials
 from mijax.reading.options import TOLD_OPTIONS, NeededChannels, ReadOptions
 from mijax.storage.checkpoint import read_record
@@ -29,6 +30,24 @@ def _told(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
     return {}
 
 
+@dataclasses.dataclass(frozen=True)
+class Needs:
+    """What a study's models need of new files. `told` has the options with which the study read its own."""
+
+    channels: Sequence[str]
+    classes: Sequence[str]
+    segments: Sequence[Range]
+    paradigm: str | None
+    told: dict[str, Any]
+
+
+def needs_of(folder: Path) -> Needs:
+    """Those of a checkpoint."""
+    record = read_record(folder)
+    data, segment = record["data"], tuple(record["cell"]["segment"])
+    return Needs(data["channels"], data["classes"], [segment], data.get("paradigm"), _told(folder, record))
+
+
 def _answers(told: dict[str, Any], options: ReadOptions) -> dict[str, dict[str, Any]]:
     """For each flag that a reader may ask for, the option that the study gave it, unless the user has given one now."""
     answers = {flag_name(name): {name: value} for name, value in told.items() if name not in options.stated()}
@@ -46,22 +65,21 @@ def _spelt(option: dict[str, Any]) -> str:
 
 
 def read_as_told(
-    folder: Path, options: ReadOptions, read: Callable[[ReadOptions], tuple[Read, Sequence[str]]]
+    needs: Needs, options: ReadOptions, read: Callable[[ReadOptions], tuple[Read, Sequence[str]]]
 ) -> tuple[Read, list[str], list[str]]:
     """What `read` gives, with notes and warnings on the study's options. `read` also returns what it had to assume.
 
     An option of the study is used only where a reader names its flag, in an error or for something that it assumed.
     """
-    record = read_record(folder)
-    data, open_answers = record["data"], _answers(_told(folder, record), options)
-    options = dataclasses.replace(options, paradigm=options.paradigm or data.get("paradigm"))
-    stated = options.covering([tuple(record["cell"]["segment"])]).stated()
-    if data["classes"] != ["left", "right"]:
+    open_answers = _answers(needs.told, options)
+    options = dataclasses.replace(options, paradigm=options.paradigm or needs.paradigm)
+    stated = options.covering(needs.segments).stated()
+    if list(needs.classes) != ["left", "right"]:
         stated.setdefault("classes", "all")
 
     def attempt(taken: dict[str, Any]) -> tuple[Read | InputError, str]:
         try:
-            result, assumed = read(NeededChannels(**stated | taken, needed=tuple(data["channels"])))
+            result, assumed = read(NeededChannels(**stated | taken, needed=tuple(needs.channels)))
         except InputError as error:
             return error, str(error)
         return result, " ".join(assumed)
@@ -83,14 +101,12 @@ def read_as_told(
     return outcome, [f"The files are read as the study's were: {used}."] if taken else [], warnings
 
 
-def trials_for(folder: Path, path: str, options: ReadOptions, subjects: Sequence[str] | None = None) -> Trials:
+def trials_for(
+    needs: Needs, path: str, options: ReadOptions, subjects: Sequence[str] | None = None, need_labels: bool = False
+) -> Trials:
     def read(options: ReadOptions) -> tuple[Trials, Sequence[str]]:
-        trials = load_trials(path, options, subjects, need_labels=False).select(subjects)
+        trials = load_trials(path, options, subjects, need_labels).select(subjects)
         return trials, trials.source.assumptions
 
-    trials, notes, warnings = read_as_told(folder, options, read)
-    source = trials.source
-    source = dataclasses.replace(
-        source, assumptions=(*source.assumptions, *notes), warnings=(*source.warnings, *warnings)
-    )
-    return dataclasses.replace(trials, source=source)
+    trials, notes, warnings = read_as_told(needs, options, read)
+    return trials.noting(warnings, notes)

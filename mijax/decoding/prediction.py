@@ -7,15 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from mijax.decoding.checkpoint import Checkpoint
-from mijax.decoding.new_files import read_as_told
+from mijax.decoding.new_files import Needs, read_as_told
 from mijax.errors import InputError
 from mijax.machine import require_memory
 from mijax.metrics import accuracy, balanced_accuracy, confusion_of
 from mijax.reading.channels.units import read_microvolts
-from mijax.reading.cutting import FEWER, choose_channels
+from mijax.reading.cutting import FEWER, choose_channels, task_samples
+from mijax.reading.events import cues
 from mijax.reading.loading import locate
 from mijax.reading.options import ReadOptions
 from mijax.reading.reader import Reader, blaming
+from mijax.reading.recording import Recording
 from mijax.text import counted
 from mijax.trials.balance import clearly_unequal
 from mijax.trials.trials import Trials
@@ -38,14 +40,14 @@ def trial_rows(checkpoint: Checkpoint, trials: Trials) -> list[list]:
     return [[*trial, *_verdict(checkpoint, p)] for trial, p in zip(facts, checkpoint.predict(trials), strict=True)]
 
 
-def accuracy_line(checkpoint: Checkpoint, rows: list[list]) -> str | None:
+def accuracy_line(checkpoint: Checkpoint, rows: list[list], what: str) -> str | None:
     """None without labels."""
     classes = checkpoint.classes
-    pairs = [list(map(classes.index, row[3:5])) for row in rows if row[3] in classes]
+    pairs = [list(map(classes.index, row[3:5])) for row in rows if row[3] in classes and row[4]]
     if not pairs:
         return None
     confusion = confusion_of(np.array(pairs)[:, 0], np.array(pairs)[:, 1], len(classes))
-    line = f"Accuracy on {counted(len(pairs), 'labelled trial')}: {100 * accuracy(confusion):.1f}%"
+    line = f"Accuracy on {counted(len(pairs), f'labelled {what}')}: {100 * accuracy(confusion):.1f}%"
     if clearly_unequal(confusion.sum(1)):
         line += (
             f". The classes are unequal, so judge by the balanced accuracy: {100 * balanced_accuracy(confusion):.1f}%"
@@ -54,12 +56,28 @@ def accuracy_line(checkpoint: Checkpoint, rows: list[list]) -> str | None:
 
 
 def sliding_rows(
-    checkpoint: Checkpoint, path: str, options: ReadOptions, subjects: Sequence[str] | None, step: float
+    checkpoint: Checkpoint, needs: Needs, path: str, options: ReadOptions, subjects: Sequence[str] | None, step: float
 ) -> tuple[list[list], list[str]]:
     """A row per window, without a prediction where the window spans a gap, and what was assumed."""
     read = functools.partial(_slid, checkpoint, path, subjects, step)
-    (rows, notes), assumed, warnings = read_as_told(checkpoint.path, options, read)
+    (rows, notes), assumed, warnings = read_as_told(needs, options, read)
     return rows, [*notes, *(f"Note: {text}" for text in assumed), *(f"Warning: {text}" for text in warnings)]
+
+
+def _cued_stretches(recording: Recording, options: ReadOptions) -> list[tuple[int, int, str]]:
+    """The first sample, the end and the class of each cued trial. Its length is the file's, or else that of --span."""
+    try:
+        found = cues(recording, options, need_labels=False)[0]
+    except InputError as error:
+        if recording.events:  # A recording without any needs no word.
+            recording.assumptions.append(f"The windows have no labels. {error}")
+        return []
+    usual = options.trial_span[1] * recording.sfreq
+    return [
+        (event.sample, event.sample + round(min(task_samples(event, recording.sfreq) or usual, event.length)), label)
+        for event, label in found
+        if label and not event.problem
+    ]
 
 
 def _slid(
@@ -79,11 +97,15 @@ def _slid(
         except InputError as error:
             raise InputError(f"{recording.path}: {error}") from None
         ends = np.round(times * recording.sfreq)
+        starts = ends - round(seconds * recording.sfreq)
         for start, stop in recording.gaps:
-            probabilities[(start < ends) & (ends - round(seconds * recording.sfreq) < stop)] = np.nan
+            probabilities[(start < ends) & (starts < stop)] = np.nan
+        labels = np.full(len(ends), None)
+        for start, stop, label in _cued_stretches(recording, options):
+            labels[starts.searchsorted(start) : ends.searchsorted(stop, "right")] = label
         who, name = (recording.subject, recording.session), Path(recording.path).name
         windows = enumerate(zip(times.round(6).tolist(), probabilities, strict=True))
-        rows += [[*who, number, None, *_verdict(checkpoint, p), time, name] for number, (time, p) in windows]
+        rows += [[*who, n, labels[n], *_verdict(checkpoint, p), time, name] for n, (time, p) in windows]
         notes += [f"Note: {text}" for text in recording.assumptions] + [
             f"Warning: {text}" for text in recording.warnings
         ]

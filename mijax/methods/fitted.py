@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mijax.engine.lane_job import mean_of_views
@@ -32,6 +33,7 @@ class Fitted:
     Attributes:
         scaling: The statistics of the training trials' features.
         fingerprint: Tells the model that the weights were trained in from any other. The first releases stored none.
+        whitening: The matrix (channel, channel) that aligns the one person whom the model was adapted to.
     """
 
     method: Method
@@ -42,6 +44,7 @@ class Fitted:
     weights: Weights
     scaling: Weights
     fingerprint: Mapping[str, Any] | None = None
+    whitening: np.ndarray | None = None
 
     @property
     def problem(self) -> Problem:
@@ -55,7 +58,7 @@ class Fitted:
     @property
     def preparation(self) -> Preparation:
         """How trials become the segments that the model reads."""
-        return self.cell.preparation(self.sfreq)
+        return dataclasses.replace(self.cell.preparation(self.sfreq), whitening=self.whitening)
 
     @property
     def reads_images(self) -> bool:
@@ -68,6 +71,12 @@ class Fitted:
 
         shape = self.method.features.shape(self.cell, self.problem)
         return Network(self.method.model.builder(self.cell), shape, len(self.classes))
+
+    @property
+    def arrays(self) -> dict[str, Weights]:
+        """What a checkpoint stores."""
+        aligned = {} if self.whitening is None else {"alignment": {"whitening": self.whitening}}
+        return {"weights": self.weights, "scaling": self.scaling, **aligned}
 
     def fingerprinted(self) -> "Fitted":
         return dataclasses.replace(self, fingerprint=self.method.fingerprint(self.cell, self.problem, self.weights))
@@ -86,11 +95,11 @@ class Fitted:
     def scaled(self, features: Any) -> Array:
         return apply_scaling(features, self.scaling, self.cell.scaling) if self.cell.scaling else features
 
-    def logits(self, scaled: Any) -> Array:
+    def logits(self, scaled: Any, conv: str = "lax") -> Array:
         from mijax.engine.network import logits_of
 
         # Winograd's kernel transforms pay off only over many trials, and take ten times as long to compile.
-        with tuned(Tuning("lax")), jax.default_matmul_precision("highest"):
+        with tuned(Tuning(conv)), jax.default_matmul_precision("highest"):
             return logits_of(self.network.model(self.weights), scaled)
 
     def activations(self, scaled: Any) -> dict[str, Array]:

@@ -17,6 +17,7 @@ NATIVE_FACTOR = 0.3  # The native blocks of spectra skip zeros.
 NATIVE_WAVEFORM_FACTOR, PLAIN_WAVEFORM_FACTOR = 0.8, 5.0
 PARAMETER_SECONDS = 4e-9
 JOB_SECONDS = 0.3
+FEATURE_SECONDS, FINE_TUNING_PASSES = 1e-4, 15  # per trial
 COMPILE_SECONDS, NATIVE_COMPILE_SECONDS = 8.0, 2.5
 START_SECONDS = 10.0
 RUNTIME_BYTES = 0.8e9  # Python, JAX and the compiler
@@ -48,6 +49,13 @@ def _factor(blueprint: Blueprint, conv: str | None) -> float:
 def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") -> float:
     arithmetic = size.multiplications * blueprint.batch * MULTIPLICATION_SECONDS * _factor(blueprint, conv)
     return STEP_SECONDS + arithmetic + size.parameters * PARAMETER_SECONDS
+
+
+def adapting_seconds(blueprint: Blueprint, size: Size, predicted: int, labelled: int) -> float:
+    """What a child takes to predict so many trials, after it has been fine-tuned on so many."""
+    forward = size.multiplications * MULTIPLICATION_SECONDS * _factor(blueprint, "native") / 3
+    frozen = size.frozen_multiplications * FROZEN_MULTIPLICATION_SECONDS
+    return predicted * (FEATURE_SECONDS + forward + frozen) + labelled * FINE_TUNING_PASSES * (3 * forward + frozen)
 
 
 def compile_seconds(blueprint: Blueprint, conv: str | None) -> float:

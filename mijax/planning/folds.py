@@ -1,5 +1,6 @@
 """Protocols: which trials each fold trains on and is tested on. Folds depend on neither the method nor the seed."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -53,6 +54,10 @@ class Fold:
     @property
     def within(self) -> bool:
         return any(subject in self.pools for subject in self.subjects)
+
+    def digest(self) -> str:
+        rows = np.concatenate([*self.pools.values(), [-1], self.test]).astype("<i8")
+        return hashlib.sha256(self.name.encode() + rows.tobytes()).hexdigest()
 
 
 def _training_size(codes: np.ndarray) -> int:
@@ -132,12 +137,12 @@ def _fold(codes: np.ndarray, split: Split, kept: np.ndarray, dead: np.ndarray) -
 
 
 def make_folds(
-    trials: Trials, study: Study, protocol: str, seconds: float, kept: np.ndarray, dead: np.ndarray
+    trials: Trials, study: Study, protocol: str | None, seconds: float, kept: np.ndarray, dead: np.ndarray
 ) -> list[Fold]:
     """Trials that are not `kept` leave only after the split, so that rejection moves no other trial.
 
     Those with a `dead` channel (trial, channel) are tested, but nothing is fitted to them. `seconds` is the
-    length of the segment.
+    length of the segment. Without a protocol there is only the final model's fold.
     """
     everyone = {subject: np.flatnonzero(trials.subjects == subject) for subject in naturally_sorted(trials.subjects)}
 
@@ -146,10 +151,11 @@ def make_folds(
         return {subject: rows[chosen[rows]] for subject, rows in everyone.items() if chosen[rows].any()}
 
     pools, tested = in_sessions(study.sessions), in_sessions(study.test_sessions or study.sessions)
-    count = (study.folds or DEFAULT_FOLDS) if protocol.endswith("kfold") else None
-    if protocol.startswith("within"):
+    count = (study.folds or DEFAULT_FOLDS) if protocol and protocol.endswith("kfold") else None
+    splits: list[Split] = []
+    if protocol and protocol.startswith("within"):
         splits = list(_within_subjects(trials, pools, tested, count, seconds))
-    else:
+    elif protocol:
         splits = list(_across_subjects(trials, pools, tested, count))
     if study.final_model:
         splits.append((FINAL, pools, {}))

@@ -8,13 +8,14 @@ from mijax.errors import InputError
 from mijax.fields import flag_name
 from mijax.methods import method_named
 from mijax.methods.recipe import Choices, Method
-from mijax.settings.cell import Cell
+from mijax.settings.cell import CROSS_DATASET, Cell
 from mijax.settings.model_options import StatedOptions, read_options
 from mijax.settings.study import SWEEPS, Study
 from mijax.trials.paradigms import stimulus_frequencies
 from mijax.trials.trials import Trials
 
 MAX_JOBS = 1_000_000
+DEFAULT_CALIBRATION = 20
 
 
 def require_within_limit(jobs: int) -> None:
@@ -28,12 +29,15 @@ class Grid:
     Attributes:
         stages: Each stage's name and cells. A study without `steps` has one stage, whose name is empty.
         notes: A sentence for each augmentation that a method cannot take.
+        set_aside: The number of trials at the start of each test session that no cell is scored on.
     """
 
-    def __init__(self, study: Study, trials: Trials) -> None:
-        self._study, self._trials = study, trials
+    def __init__(self, study: Study, trials: Trials, cross_dataset: bool = False) -> None:
+        self._study, self._trials, self._cross_dataset = study, trials, cross_dataset
         stimulus_frequencies(study.stimuli, trials.classes)  # They are checked whichever method reads them.
         stages = study.expanded()
+        sizes = (stage.calibration or [DEFAULT_CALIBRATION] for _, stage in stages if _calibrates(stage))
+        self.set_aside = max(map(max, sizes), default=0)
         self._option_names = list(dict.fromkeys(name for _, stage in stages for name in read_options(stage.model)))
         self._require_known_options({method.name: method for _, stage in stages for method in _methods(stage)})
         self._read: set[tuple[str, Any]] = set()
@@ -62,7 +66,9 @@ class Grid:
         columns = {column for _, choices in resolved for column in choices}
         self._read |= {(name, getattr(study, name)) for name, sweep in SWEEPS.items() if sweep.column in columns}
         return {
-            method.completed(Cell(method.name, **settings, model=tuple(model.items()))): method
+            method.completed(
+                _with_what_adapting_needs(Cell(method.name, **settings, model=tuple(model.items())))
+            ): method
             for method, choices, options in grids
             for settings in _combinations(choices)
             for model in _combinations(options)
@@ -81,6 +87,12 @@ class Grid:
             else:
                 choices[column] = [parse(x, column) for x in (stated if isinstance(stated, tuple) else [stated])]
         choices["augment"] = list(dict.fromkeys(self._possible(method, x) for x in choices["augment"]))
+        if _calibrates(study):
+            choices["calibration"] = list(study.calibration or [DEFAULT_CALIBRATION])
+        if self._cross_dataset and study.protocol not in (None, "loso"):
+            raise InputError(f"--test-data trains on all of --data, so it takes no --protocol {study.protocol}.")
+        if self._cross_dataset or self.set_aside:  # Both are about a new person, whatever the method's own protocol.
+            choices["protocol"] = [CROSS_DATASET if self._cross_dataset else study.protocol or "loso"]
         if study.precision == "tf32" and not method.model.solve:  # Unlike bf16, it concerns every network.
             choices["precision"] = ["tf32"]
         return choices
@@ -111,7 +123,19 @@ class Grid:
 def unread_warning(name: str, methods: list[str]) -> str:
     if name == "folds":
         return "--folds has no effect, since no cell's protocol is within-kfold or group-kfold."
+    if name == "calibration":
+        return "--calibration has no effect without --adapt."
     return f"{flag_name(name)} has no effect, since none of the chosen methods reads it ({', '.join(methods)})."
+
+
+def _calibrates(study: Study) -> bool:
+    return bool(study.adapt and (study.calibration or set(study.adapt) != {"none"}))
+
+
+def _with_what_adapting_needs(cell: Cell) -> Cell:
+    """A new person can be aligned only for a model that was trained on aligned people."""
+    calibration = cell.calibration if cell.adapt in ("align", "finetune") else None
+    return cell.changed(align=cell.align or cell.adapt != "none", calibration=calibration)
 
 
 def _methods(study: Study) -> list[Method]:

@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -15,68 +13,23 @@ from mijax.engine.blueprint import Blueprint, Learning
 from mijax.errors import InputError
 from mijax.machine import require_memory
 from mijax.methods import method_named
-from mijax.methods.recipe import Method, Problem, Size
+from mijax.methods.recipe import Method, Problem
 from mijax.planning import costs
+from mijax.planning.children import Children
 from mijax.planning.folds import Fold, make_folds
 from mijax.planning.grid import Grid, require_within_limit
+from mijax.planning.jobs import Job, digest_of
 from mijax.ranges import format_range
 from mijax.reading.options import ReadOptions
 from mijax.settings.cell import Cell
 from mijax.settings.study import Study
 from mijax.settings.sweeps import Affects
-from mijax.trials.checks import require_sound
+from mijax.trials.checks import require_labels, require_sound, with_shuffled_labels
 from mijax.trials.overlap import with_onsets_of_crops
 from mijax.trials.trials import Trials, segment_slice
 
 MIN_SAMPLES = 8
 TRIALS_PER_SUBJECT, WITHIN_SUBJECT_BATCH = 4, 16
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """One model to train: a cell, a fold and a seed.
-
-    Attributes:
-        key: A digest of all that the result depends on. It names the job's checkpoint.
-        per_group: The trials that a batch takes of each subject or, if batches are just shuffled, of all together.
-        steps: The number of steps that it takes unless it stops early.
-    """
-
-    key: str
-    method: Method
-    cell: Cell
-    fold: Fold
-    seed: int
-    blueprint: Blueprint
-    per_group: int
-    steps: int
-    size: Size
-
-    @functools.cached_property
-    def step_cost(self) -> float:
-        return costs.step_seconds(self.blueprint, self.size)
-
-    @functools.cached_property
-    def worker_bytes(self) -> float:
-        return costs.worker_bytes(self.blueprint, self.size)
-
-    @functools.cached_property
-    def cost(self) -> float:
-        return self.steps * self.step_cost + costs.JOB_SECONDS
-
-    @property
-    def features(self) -> str:
-        """Equal for jobs that share their features."""
-        return f"{self.cell.feature_function()} {self.cell.key(Affects.SIGNALS)}"
-
-    @property
-    def has_frozen_layers(self) -> bool:
-        return self.size.frozen_multiplications > 0
-
-    @property
-    def access(self) -> str:
-        """What the job uses of its test subjects."""
-        return "labelled" if self.fold.within else "unlabelled" if self.cell.align else "none"
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +44,9 @@ class Plan:
         notes: What the user should know of how the methods will be trained.
         origin: The path and the options with which the trials were read, if they came from files.
         study_file: TOML text that repeats the study.
+        jobs: Those that have rows in the tables, and the final models. Their parents are trained as they are needed.
+        test_trials: The other data set, if the study is scored on one.
+        set_aside: The number of trials at the start of each test session that are kept for calibration.
     """
 
     study: Study
@@ -103,10 +59,20 @@ class Plan:
     notes: tuple[str, ...] = ()
     origin: tuple[Any, ReadOptions] | None = None
     study_file: str = ""
+    test_trials: Trials | None = None
+    set_aside: int = 0
+
+    def tested_trials(self, job: Job) -> Trials:
+        """The trials that the rows of the job's `fold.test` count in."""
+        return self.trials if self.test_trials is None or job.parent is None else self.test_trials
 
     @property
     def cells(self) -> list[Cell]:
         return list(self.methods)
+
+    @functools.cached_property
+    def classes(self) -> tuple[str, ...]:
+        return self.trials.classes
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -117,13 +83,22 @@ def _problem(trials: Trials) -> Problem:
     return Problem(trials.sfreq, tuple(trials.channels), len(trials.classes))
 
 
-def make_plan(study: Study, trials: Trials) -> Plan:
-    trials = _prepared(study, trials)
-    grid, planner = Grid(study, trials), _Planner(study, trials)
+def make_plan(study: Study, trials: Trials, test_trials: Trials | None = None) -> Plan:
+    # Nothing of another data set may change how the models are trained, so its sessions are no business of theirs.
+    training = study if test_trials is None else dataclasses.replace(study, test_sessions=None, final_model=True)
+    trials = _prepared(training, trials)
+    grid, planner = Grid(study, trials, test_trials is not None), _Planner(training, trials, test_trials is not None)
     completed = [(name, {planner.completed(*item): item[1] for item in own.items()}) for name, own in grid.stages]
     methods = {cell: method for _, own in completed for cell, method in own.items()}
     require_within_limit(sum(len(planner.folds(cell)) for cell in methods) * len(study.seeds or [0]))
-    jobs = [job for cell, method in methods.items() for job in planner.jobs(cell, method)]
+    parents = {cell.parent: method for cell, method in methods.items()}
+    trained = {cell: list(planner.jobs(cell, method)) for cell, method in parents.items()}
+    jobs = [job for own in trained.values() for job in own]
+    if test_trials is not None or grid.set_aside:
+        children = Children(study, trials, planner.digest, test_trials, grid.set_aside, list(methods))
+        finals = [job for job in jobs if study.final_model and not job.fold.subjects]
+        test_trials, jobs = children.other, [*children.jobs(trained), *finals]
+        methods |= {job.cell: job.method for job in finals}
     largest = max(jobs, key=lambda job: job.worker_bytes)
     require_memory(
         largest.worker_bytes - costs.RUNTIME_BYTES,
@@ -131,25 +106,25 @@ def make_plan(study: Study, trials: Trials) -> Plan:
         "Use a smaller --overlaps or --batch-sizes, or fewer --channels.",
     )
     stages = [(name, list(own)) for name, own in completed] if study.steps else []
-    return Plan(study, trials, planner.digest, methods, jobs, stages, grid.unread(), tuple(dict.fromkeys(grid.notes)))
+    plan = Plan(study, trials, planner.digest, methods, jobs, stages, grid.unread(), tuple(dict.fromkeys(grid.notes)))
+    return dataclasses.replace(plan, test_trials=test_trials, set_aside=grid.set_aside)
 
 
 class _Planner:
-    def __init__(self, study: Study, trials: Trials) -> None:
+    def __init__(self, study: Study, trials: Trials, cross_dataset: bool) -> None:
         self.study, self.trials, self.digest = study, trials, trials.digest()
+        self._final_only = cross_dataset and len(np.unique(trials.subjects)) == 1
         self._problem = _problem(trials)
         self._folds: dict[str, dict[Fold, str]] = {}
 
     def folds(self, cell: Cell) -> dict[Fold, str]:
         """The cell's folds, each with its digest."""
-        key = cell.key(Affects.FOLDS)
+        key, protocol = cell.parent.key(Affects.FOLDS), None if self._final_only else cell.parent.protocol
         if key not in self._folds:
             preparation = cell.preparation(self.trials.sfreq)
             usable, dead = preparation.usable(self.trials), preparation.dead(self.trials)
-            folds = make_folds(
-                self.trials, self.study, cell.protocol, preparation.samples / self.trials.sfreq, usable, dead
-            )
-            self._folds[key] = {fold: _fold_digest(fold) for fold in folds}
+            folds = make_folds(self.trials, self.study, protocol, preparation.samples / self.trials.sfreq, usable, dead)
+            self._folds[key] = {fold: fold.digest() for fold in folds}
         return self._folds[key]
 
     def completed(self, cell: Cell, method: Method) -> Cell:
@@ -157,7 +132,7 @@ class _Planner:
         steps = method.training_steps
         if cell.epochs or not steps:
             return cell
-        per_epoch = max(_batches(cell, fold)[2] for fold in self.folds(cell) if fold.subjects)
+        per_epoch = max(_batches(cell, fold)[2] for fold in self.folds(cell) if fold.subjects or self._final_only)
         return cell.changed(epochs=-(-steps // per_epoch))
 
     def jobs(self, cell: Cell, method: Method) -> Iterator[Job]:
@@ -174,8 +149,8 @@ class _Planner:
             own = settings | ({"weighted": True} if fold.unequal else {})
             for seed in self.study.seeds or (0,):
                 identity = [method.revision, self.digest, self.study.audit_selection, own, folds[fold], seed]
-                key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
-                yield Job(key, method, cell, fold, seed, blueprint, per_group, steps * (cell.epochs or 0), design.size)
+                all_steps = steps * (cell.epochs or 0)
+                yield Job(digest_of(identity), method, cell, fold, seed, blueprint, per_group, all_steps, design.size)
 
     @functools.cached_property
     def _eog_digest(self) -> str:
@@ -209,26 +184,14 @@ def _prepared(study: Study, trials: Trials) -> Trials:
     sessions = study.sessions and (*study.sessions, *(study.test_sessions or ()))
     trials = trials.select(study.subjects, sessions)
     require_sound(trials)
-    if (trials.labels == "").any():
-        raise InputError(
-            f"{trials.source.name}: {(trials.labels == '').sum():,} of the trials have no label, and a study needs "
-            "them all. Leave those out, in Python with trials.take(trials.labels != '')."
-        )
+    require_labels(trials)
     if len(trials.classes) < 2:
         raise InputError(
             f"{trials.source.name} holds only one class ({trials.classes[0]}), and a study needs at least two. "
             "Check the labels and --events."
         )
     trials = with_onsets_of_crops(trials) if _splits_subjects(study) else trials
-    if study.shuffle_labels:
-        labels, rng = trials.labels.copy(), np.random.default_rng(0)
-        for rows in trials.session_rows().values():
-            labels[rows] = rng.permutation(labels[rows])
-        warnings = (*trials.source.warnings, "The labels were shuffled: every score should be at chance.")
-        trials = dataclasses.replace(
-            trials, labels=labels, source=dataclasses.replace(trials.source, warnings=warnings)
-        )
-    return trials
+    return with_shuffled_labels(trials) if study.shuffle_labels else trials
 
 
 def _require_segment(cell: Cell, trials: Trials) -> None:
@@ -247,8 +210,3 @@ def _batches(cell: Cell, fold: Fold) -> tuple[int, int, int]:
         raise InputError(f"--batch-sizes: {size} cannot balance {subjects} subjects. Raise it, or --batching shuffled.")
     per_subject = size // subjects
     return per_subject, per_subject * subjects, steps_per_epoch(fold.training_sizes, per_subject)
-
-
-def _fold_digest(fold: Fold) -> str:
-    rows = np.concatenate([*fold.pools.values(), [-1], fold.test]).astype("<i8")
-    return hashlib.sha256(fold.name.encode() + rows.tobytes()).hexdigest()

@@ -16,7 +16,7 @@ from mijax.settings.study import Study
 from mijax.text import read_text
 
 FORMAT = 1
-PATH_KEYS = ("data", "weights", *PATH_OPTIONS)
+PATH_KEYS = ("data", "test_data", "weights", *PATH_OPTIONS)
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 _STUDY_KEYS, _READ_KEYS = ([entry.name for entry in dataclasses.fields(kind)] for kind in (Study, ReadOptions))
 
@@ -30,10 +30,12 @@ class StudyFile:
     data: str | None = None
     out: str | None = None
     preset: Study | None = field(default=None, compare=False)
+    test_data: str | None = None
 
     def text(self) -> str:
         """As TOML that stands alone wherever it is put: without a preset, and with absolute paths."""
-        values = {"format": FORMAT, "data": self.data, **self.reading.stated(), **self.study.stated()}
+        sources = {"data": self.data, "test_data": self.test_data}
+        values = {"format": FORMAT, **sources, **self.reading.stated(), **self.study.stated()}
         stages = {"steps": list(map(_portable, self.study.steps))} if self.study.steps else {}
         return tomli_w.dumps(_portable(values) | stages)
 
@@ -83,23 +85,23 @@ def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
         raise InputError(f"format must be a number, not {version!r}. Write: format = {FORMAT}")
     if version != FORMAT:
         raise InputError(f"format {version!r} is not one that this mijax reads (up to {FORMAT}). Upgrade mijax.")
-    valid = ["format", "preset", "data", "out", *_STUDY_KEYS, *_READ_KEYS]
+    valid = ["format", "preset", "data", "test_data", "out", *_STUDY_KEYS, *_READ_KEYS]
     for key in values.keys() - valid:
         raise unknown("key", key, valid)
     for key in values.keys() & {"preset", "out", *PATH_KEYS}:
         if not isinstance(values[key], str):
             raise InputError(f"{key} must be text in quotes.")
         beside = folder / Path(values[key]).expanduser()
-        named_set = key == "data" and not beside.exists() and Path(values[key]).stem == values[key]
+        named_set = key.endswith("data") and not beside.exists() and Path(values[key]).stem == values[key]
         named_weights = key == "weights" and values[key].lower() in (IMAGENET, RANDOM)
         if key != "preset" and not (named_set or named_weights):
             values[key] = str(beside)
     study = Study(**{key: values[key] for key in _STUDY_KEYS if key in values})
     reading = ReadOptions(**{key: values[key] for key in _READ_KEYS if key in values})
     if "preset" not in values:
-        return StudyFile(study, reading, values.get("data"), values.get("out"))
+        return StudyFile(study, reading, values.get("data"), values.get("out"), test_data=values.get("test_data"))
     if values["preset"].lower() not in PRESETS:
         raise unknown("preset", values["preset"], PRESETS)
     preset = open_study(values["preset"].lower())
     study, reading = preset.study.overridden_by(study), dataclasses.replace(preset.reading, **reading.stated())
-    return StudyFile(study, reading, values.get("data"), values.get("out"), preset.study)
+    return StudyFile(study, reading, values.get("data"), values.get("out"), preset.study, values.get("test_data"))

@@ -1,11 +1,12 @@
 """Divides jobs among tasks and workers by estimated cost, keeping those of one compiled shape together."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from mijax.engine.blueprint import Blueprint
-from mijax.planning.plan import Job
+from mijax.planning.jobs import Job
 
 Unit = list[Job]  # Jobs of one shape, which one worker takes together.
 # A share may miss the mean cost by this fraction if that saves cutting a shape, which two workers would then compile.
@@ -34,11 +35,27 @@ def lane_slots(jobs: int, limit: int) -> int:
 def divide(jobs: Sequence[Job], parts: int, slack: float = TASK_SLACK) -> list[list[Job]]:
     """Shares of about equal cost, each in the order of its units. One is empty only if the jobs run out.
 
-    It depends on nothing but its arguments, so processes that never meet agree on it.
+    It depends on nothing but its arguments, so processes that never meet agree on it. Children stay with their parent.
     """
+    if any(job.parent for job in jobs):
+        families = _families(jobs)
+        return [[job for head in share for job in families[head]] for share in divide(list(families), parts, slack)]
     busy = min(parts, len(jobs))
     shares = [[job for unit in share for job in unit] for share in _shares(units_of(jobs), busy, slack)]
     return shares + [[] for _ in range(parts - busy)]
+
+
+def _families(jobs: Sequence[Job]) -> dict[Job, list[Job]]:
+    """The jobs of each family, under a copy of its parent that costs as much as they all."""
+    members: dict[Job, list[Job]] = {}
+    for job in jobs:
+        members.setdefault(job.parent or job, []).append(job)
+
+    def head(parent: Job) -> Job:
+        children = sum(job.cost for job in members[parent] if job.parent)
+        return dataclasses.replace(parent, steps=parent.steps + round(children / parent.step_cost))
+
+    return {head(parent): own for parent, own in members.items()}
 
 
 def share_of(jobs: Sequence[Job], part: int, parts: int) -> list[Job]:

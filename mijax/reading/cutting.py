@@ -124,6 +124,12 @@ def _warn_of_short_tasks(recording: Recording, events: list[Event], reach: int) 
         )
 
 
+def task_samples(event: Event, sfreq: float) -> float:
+    """How long the file says that a cue's task lasts, or 0 if it states only a marker's or an arrow's duration."""
+    stated = event.held or (0 if event.code in GDF_CLASSES else event.duration)
+    return stated if stated >= SHORTEST_TASK_SECONDS * sfreq else 0
+
+
 def _reference(recording: Recording, chosen: list[int]) -> str | None:
     named = {reference for position in chosen if (reference := stated_reference(recording.channels[position]))}
     return " and ".join(sorted(named)) or recording.reference

@@ -6,23 +6,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mijax.engine.extraction import extractor
-from mijax.methods.recipe import Method, Problem, Weights
-from mijax.planning.plan import Job, Plan
-from mijax.settings.cell import Cell
+from mijax.methods.programs import feature_extractor
+from mijax.methods.recipe import Method, Weights
+from mijax.planning.jobs import Job
+from mijax.planning.plan import Plan
 from mijax.storage.directory import RunDirectory
 from mijax.storage.shared_features import shared_part
 
 PART_TRIALS = 64  # A worker takes so many trials at a time through frozen layers.
-
-
-def feature_extractor(method: Method, cell: Cell, problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
-    sfreq, features = problem.sfreq, method.features
-    # Segments of equally many samples may still be resampled to different lengths, which the shape tells apart. A
-    # registered model may come back under its name with other features, which its description does.
-    description = f"{cell.feature_function()} {features.shape(cell, problem)} {method.describe(cell, sfreq)} {sfreq}"
-    function = functools.partial(features.compute, cell=cell, sfreq=sfreq)
-    return extractor(description, function, (len(problem.channels), cell.samples(sfreq)))
 
 
 def _feature_blocks(plan: Plan, job: Job) -> Iterator[tuple[np.ndarray, np.ndarray]]:

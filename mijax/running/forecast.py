@@ -5,12 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mijax.engine.blueprint import LANE_WIDTHS, Kernels
+from mijax.methods.recipe import Size
 from mijax.planning import costs
-from mijax.planning.plan import Job, Plan
+from mijax.planning.jobs import Job, trained_for
+from mijax.planning.plan import Plan
 from mijax.planning.units import among_workers, divide, even_width, lane_slots, units_of
 from mijax.running.hardware import Hardware, find_hardware, hardware_warnings, settle_conv, slow_model_notes
 from mijax.running.hosts import launch_warnings, own_share
 from mijax.running.parent import require_room_for_lanes, worker_bytes, worker_count
+from mijax.running.status import missing_jobs
 from mijax.settings.compute import Compute
 from mijax.storage.checkpoint import FILES_AND_FOLDERS
 from mijax.storage.directory import RunDirectory
@@ -50,12 +53,12 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
         hardware, jobs = find_hardware(compute.devices, compute.mesh), list(own_share(plan.jobs, compute).jobs)
         for warning in hardware_warnings(hardware) + launch_warnings(compute):
             tell(warning)
-    jobs = [job for job in jobs if directory.record(job.key) is None]
+    jobs = missing_jobs(jobs, directory)
     if not jobs:
         return Forecast(hardware)
     for note in slow_model_notes((job.blueprint.architecture for job in jobs), hardware):
         tell(note)
-    shapes = list(map(_shape_row, units_of(jobs)))
+    shapes = list(map(_shape_row, units_of(trained_for(jobs))))
     wanted = any(Kernels.NATIVE in job.blueprint.architecture.kernels for job in jobs)
     conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)
     width = compute.lane_width or (1 if hardware.kind == "cores" else LANE_WIDTHS[-1])
@@ -69,13 +72,16 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
             width,
             conv,
         )
-        for share in divide(jobs, min(array.tasks, len(jobs)) if array else 1)
+        for share in divide(jobs, min(array.tasks, len(trained_for(jobs))) if array else 1)
     ]
     memory = worker_bytes(jobs, (compute.lane_width or 1) if hardware.on_cpu else 1)
-    disk = sum(costs.stored_bytes(job.size, len(job.fold.test), job.cell.epochs or 1) for job in jobs)
+    # A child only links to its parent's weights.
+    disk = sum(costs.stored_bytes(Size(0) if j.parent else j.size, len(j.fold.test), j.cell.epochs or 1) for j in jobs)
     disk += REPORT_BYTES + (plan.trials.signals.nbytes if array else 0)  # An array's plan holds the trials.
     files = FILES_AND_FOLDERS * len(jobs) + REPORT_FILES + TASK_FILES * len(tasks)
-    on_device = 0.0 if hardware.on_cpu else max(_accelerator_bytes(unit, conv, width) for unit in units_of(jobs))
+    on_device = (
+        0.0 if hardware.on_cpu else max(_accelerator_bytes(unit, conv, width) for unit in units_of(trained_for(jobs)))
+    )
     return Forecast(hardware, len(jobs), shapes, tasks, memory, conv if wanted else None, disk, files, on_device)
 
 
@@ -90,10 +96,12 @@ def _shape_row(unit: list[Job]) -> tuple[str, str, int | None, int]:
 
 
 def _task(plan: Plan, jobs: Sequence[Job], workers: int, width: int, conv: str | None) -> TaskForecast:
-    shapes, units = units_of(jobs), [unit for share in among_workers(jobs, workers) for unit in units_of(share)]
+    trained = [job for job in jobs if not job.parent]
+    shapes, units = units_of(trained), [unit for share in among_workers(trained, workers) for unit in units_of(share)]
     compiling = sum(costs.compile_seconds(unit[0].blueprint, conv) for unit in shapes)
     training = sum(job.steps * costs.step_seconds(job.blueprint, job.size, conv) + costs.JOB_SECONDS for job in jobs)
-    seconds = round(costs.START_SECONDS + (training + compiling + _frozen_seconds(plan, jobs)) / workers, 1)
+    training += sum(job.adapting_seconds for job in jobs)
+    seconds = round(costs.START_SECONDS + (training + compiling + _frozen_seconds(plan, trained)) / workers, 1)
     lanes = sum(lane_slots(len(unit), width) for unit in units)
     return TaskForecast(len(jobs), len(shapes), lanes, len(units), workers, seconds)
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mijax.planning.plan import Job
+from mijax.planning.jobs import Job
 from mijax.planning.units import share_of
 from mijax.settings.compute import Compute
 

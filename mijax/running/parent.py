@@ -15,7 +15,8 @@ from mijax.errors import InputError, RunError
 from mijax.files import writing_to
 from mijax.machine import allowed_cores, memory_bytes, require_memory
 from mijax.planning import costs
-from mijax.planning.plan import Job, Plan
+from mijax.planning.jobs import Job, trained_for
+from mijax.planning.plan import Plan
 from mijax.planning.units import units_of
 from mijax.running import messages
 from mijax.running.hardware import (
@@ -28,10 +29,11 @@ from mijax.running.hardware import (
 )
 from mijax.running.hosts import Share, launch_warnings, launched, own_share
 from mijax.running.processes import Child, postponed_signals
-from mijax.running.scheduler import Scheduler
+from mijax.running.scheduler import ChildQueue, Scheduler
 from mijax.running.status import Status, Watcher
 from mijax.settings.compute import Compute
-from mijax.storage.directory import PartTakenError, RunDirectory, make_manifest
+from mijax.storage.directory import PartTakenError, RunDirectory
+from mijax.storage.manifest import make_manifest
 
 WORKER_MODULE = "mijax.running.worker"
 MERGE_SHARE = 0.01  # Merging takes longer as a study grows, so it is done seldom enough to keep to this share of time.
@@ -131,7 +133,7 @@ def execute(
 
 def worker_bytes(jobs: Sequence[Job], lane_width: int) -> float:
     """The most memory that one worker on a CPU takes. A unit fills no more lanes than it has jobs."""
-    units = units_of(jobs)
+    units = units_of(trained_for(jobs))
     return max((costs.worker_bytes(u[0].blueprint, u[0].size, min(lane_width, len(u))) for u in units), default=0.0)
 
 
@@ -153,7 +155,10 @@ class _Dispatcher:
         missing = list(status.missing.values())
         self.workers = worker_count(missing, pool.hardware, pool.compute.lane_width or 1) if missing else 0
         take_turns = pool.hardware.kind == "cores" and (pool.compute.lane_width or 1) == 1
-        self.scheduler = Scheduler(missing, self.workers, take_turns, status.remaining)
+        self.scheduler = Scheduler(
+            [job for job in missing if not job.parent], self.workers, take_turns, status.remaining
+        )
+        self._children = ChildQueue(missing)
         self._shape_of: dict[int, Blueprint] = {}
         self._running: set[str] = set()
         self._unsaved: set[str] = set()  # These running jobs have steps that would be lost.
@@ -208,6 +213,10 @@ class _Dispatcher:
                 return self._next_unit(worker)
             case messages.NextJob():
                 return self._next_job(worker)
+            case messages.NextSiblings():
+                keys = None if self._signals else self._children.take()
+                self._running.update(keys or ())
+                return keys
             case messages.Advanced(key, step):
                 status.advance(key, step)
                 self._unsaved.add(key)
@@ -217,6 +226,7 @@ class _Dispatcher:
                 self._release(key)
             case messages.Finished(key):
                 status.finish(key)
+                self._children.note_finished(key)
                 self._release(key)
             case messages.Used(usage):
                 status.usage.update(usage)

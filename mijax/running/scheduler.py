@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from mijax.engine.blueprint import Blueprint
-from mijax.planning.plan import Job
+from mijax.planning.jobs import Job
 from mijax.planning.units import among_workers
 
 SWAP_MARGIN_SECONDS = 4.0
@@ -72,3 +72,22 @@ class Scheduler:
 
     def _longest_waiting(self) -> Job:
         return max((job for queue in self._queues for job in queue), key=self._remaining)
+
+
+class ChildQueue:
+    """Hands out the children of finished parents, those of one parent and one fold at a time."""
+
+    def __init__(self, missing: Sequence[Job]) -> None:
+        siblings: dict[str, dict[str, list[str]]] = {}
+        for job in missing:
+            if job.parent:
+                siblings.setdefault(job.parent.key, {}).setdefault(job.fold.name, []).append(job.key)
+        self._waiting = {job.key: siblings.pop(job.key) for job in missing if job.key in siblings}
+        self._ready = deque(keys for folds in siblings.values() for keys in folds.values())
+
+    def note_finished(self, key: str) -> None:
+        self._ready.extend(self._waiting.pop(key, {}).values())
+
+    def take(self) -> list[str] | None:
+        """The list is empty while all that are left wait for their parents."""
+        return self._ready.popleft() if self._ready else [] if self._waiting else None

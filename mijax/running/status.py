@@ -5,9 +5,15 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from mijax.planning import costs
-from mijax.planning.plan import Job
+from mijax.planning.jobs import Job, with_parents
 from mijax.storage.directory import RunDirectory
 from mijax.storage.snapshot import snapshot_step
+
+
+def missing_jobs(jobs: Sequence[Job], directory: RunDirectory) -> list[Job]:
+    """Those that are not finished, with the unfinished parents that they need."""
+    needed = with_parents(job for job in jobs if directory.record(job.key) is None)
+    return [job for job in needed if directory.record(job.key) is None]
 
 
 class Status:
@@ -22,8 +28,9 @@ class Status:
 
     def __init__(self, jobs: Sequence[Job], directory: RunDirectory, place: str) -> None:
         self.place, self._directory = place, directory
-        self.missing = {job.key: job for job in jobs if directory.record(job.key) is None}
-        self.jobs, self.reused = len(jobs), len(jobs) - len(self.missing)
+        self.missing = {job.key: job for job in missing_jobs(jobs, directory)}
+        self.jobs = len(with_parents(jobs))
+        self.reused = self.jobs - len(self.missing)
         self.finished = self.failed = self.trials = 0
         paths = {key: directory.snapshot(key) for key in self.missing}
         self.steps = {key: snapshot_step(path) for key, path in paths.items() if path.exists()}
@@ -49,8 +56,8 @@ class Status:
         job, record = self.missing[key], self._directory.record(key)
         if record:
             self.advance(key, job.steps * len(record["history"]) // (job.cell.epochs or 1))
-        self.cost_done += costs.JOB_SECONDS
-        self.cost_skipped += self.remaining(job) - costs.JOB_SECONDS
+        self.cost_done += (beyond_steps := costs.JOB_SECONDS + job.adapting_seconds)
+        self.cost_skipped += self.remaining(job) - beyond_steps
         self.finished += 1
         if record and record["state"] == "failed":
             self.failed += 1

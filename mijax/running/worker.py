@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import threading
+import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
@@ -21,11 +22,13 @@ from mijax.machine import cpu_fact
 from mijax.methods.fitted import Fitted
 from mijax.planning import costs
 from mijax.planning.folds import VALIDATION_SHARE
-from mijax.planning.plan import Job, Plan
+from mijax.planning.jobs import Job, trained_for, with_parents
+from mijax.planning.plan import Plan
 from mijax.planning.units import even_width, units_of
 from mijax.running import messages
 from mijax.running.background import Background
 from mijax.running.cell_inputs import CellInputs
+from mijax.running.children import ChildRunner
 from mijax.running.hardware import Hardware
 from mijax.running.processes import run_on
 from mijax.settings.compute import Compute
@@ -34,6 +37,8 @@ from mijax.storage.directory import RunDirectory
 from mijax.storage.records import make_record, prediction_rows
 from mijax.storage.snapshot import read_snapshot, write_snapshot
 from mijax.trials.mirroring import mirrored_classes
+
+WAITING_SECONDS = 0.1
 
 
 def make_lane_job(plan: Plan, job: Job, labels: np.ndarray) -> LaneJob:
@@ -66,7 +71,7 @@ class JobSupply:
 
     def __init__(self, ask: messages.Ask, plan: Plan, directory: RunDirectory) -> None:
         self.ask, self.plan, self.directory = ask, plan, directory
-        self.jobs = {job.key: job for job in plan.jobs}
+        self.jobs = {job.key: job for job in with_parents(plan.jobs)}
         self._inputs = CellInputs(plan, directory, lambda text: ask(messages.Preparing(text)))
         self.writes = Background()
         self.computed: dict[str, Any] = {}
@@ -114,7 +119,7 @@ class JobSupply:
         fitted = Fitted(
             job.method, job.cell, tuple(trials.channels), trials.sfreq, trials.classes, weights, state["scaling"]
         )
-        arrays = {"weights": fitted.weights, "scaling": fitted.scaling}
+        arrays = fitted.arrays
         facts = {"computed": computed, "fingerprint": fitted.fingerprinted().fingerprint}
 
         def write() -> None:
@@ -179,7 +184,8 @@ def train_unit(supply: JobSupply, blueprint: Blueprint, layout: Layout) -> None:
 def train_all(supply: JobSupply, hardware: Hardware, compute: Compute) -> None:
     tuner = Tuner(compute.lane_width, compute.conv, lambda text: supply.ask(messages.Notice(text)))
     devices = hardware.devices // hardware.workers
-    most_jobs = {unit[0].blueprint.architecture.name: len(unit) for unit in sorted(units_of(supply.plan.jobs), key=len)}
+    units = sorted(units_of(trained_for(supply.plan.jobs)), key=len)
+    most_jobs = {unit[0].blueprint.architecture.name: len(unit) for unit in units}
     while offer := supply.ask(messages.NextUnit()):
         supply.held, job = [offer.key], supply.jobs[offer.key]
         blueprint = job.blueprint
@@ -189,6 +195,16 @@ def train_all(supply: JobSupply, hardware: Hardware, compute: Compute) -> None:
             widest = tuner.layout(blueprint, -(-most_jobs[blueprint.architecture.name] // devices), room_for(job))
         train_unit(supply, blueprint, unit_layout(widest, devices, offer.jobs, offer.tables))
     supply.writes.drain()
+
+
+def run_children(supply: JobSupply, conv: str | None) -> None:
+    runner = ChildRunner(supply.plan, supply.directory, conv)
+    while (keys := supply.ask(messages.NextSiblings())) is not None:
+        if not keys:
+            time.sleep(WAITING_SECONDS)
+            continue
+        for job in runner.run([supply.jobs[key] for key in keys]):
+            supply.ask(messages.Finished(job.key))
 
 
 def main(link: Connection) -> None:
@@ -206,6 +222,7 @@ def main(link: Connection) -> None:
     supply = JobSupply(ask, messages.map_plan(assignment.plan_file, assignment.extents), RunDirectory(assignment.out))
     try:
         train_all(supply, assignment.hardware, assignment.compute)
+        run_children(supply, assignment.compute.conv)
     finally:
         supply.writes.close()
     ask(messages.Done())

@@ -14,6 +14,7 @@ from mijax.trials.preparation import Preparation
 
 OPTION_PREFIX = "model."
 ADAMW_DECAY = 0.05
+CROSS_DATASET = "cross-dataset"  # This is the protocol of a cell that is scored on other data than it was trained on.
 
 if TYPE_CHECKING:
     _Fields = Any
@@ -86,6 +87,12 @@ class Cell(_Fields):
     @property
     def augmentations(self) -> tuple[str, ...]:
         return () if self.augment == "none" else tuple(self.augment.split("+"))
+
+    @property
+    def parent(self) -> "Cell":
+        """The cell whose models this one adapts, or scores on other data."""
+        protocol = "loso" if self.protocol == CROSS_DATASET else self.protocol
+        return self.changed(adapt="none", calibration=None, protocol=protocol)
 
     def key(self, affected: Affects) -> str:
         """Equal for cells of one method that can share what is `affected`."""

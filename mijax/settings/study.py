@@ -27,6 +27,7 @@ from mijax.settings.sweeps import Affects, Sweep, swept
 
 MAX_WINDOW = 2**16
 AUGMENTATIONS = ("recombine", "noise", "shift")
+ADAPTATIONS = ("none", "align", "online", "finetune")
 FOLDS, SIGNALS, FEATURES, PROGRAM, LANE = (
     Affects.FOLDS,
     Affects.SIGNALS,
@@ -118,6 +119,11 @@ class Study:
     augment: tuple[str, ...] | None = swept("augment", _augmentation, PROGRAM, off="none")
     """Changes to the training batches: none (the default), recombine, noise, shift, or several joined as noise+shift.
     """
+    adapt: tuple[str, ...] | None = swept("adapt", one_of(ADAPTATIONS), LANE, off="none")
+    """What is done with each session of the held-out person: none, align (on its first trials), online (on each trial
+    and those before it), or finetune (align, and learn from the first trials' labels)."""
+    calibration: tuple[int, ...] | None = swept("calibration", at_least(2), LANE)
+    """For --adapt, the number of first trials. Only the trials after the largest are scored. Default: 20."""
     model: tuple[str, ...] | None = None
     """The models' own options, each swept: dropout=0.25,0.5 filters=8. `mijax methods` lists them."""
     folds: int | None = setting(at_least(2))

@@ -25,7 +25,7 @@ REMEDY = "Restore it from a copy, or delete the checkpoint's folder and run its 
 UNMERGED = "ocdbt.process_0"  # Orbax writes here first, and then merges it into the folder above.
 LARGEST_PACKED = 10**8  # Packing holds so many bytes in memory, and writes them a second time.
 FILES_AND_FOLDERS = 10  # A packed checkpoint has so many.
-Arrays = dict[str, dict[str, np.ndarray]]  # "weights" and "scaling"
+Arrays = dict[str, dict[str, np.ndarray]]  # "weights", "scaling" and, if it was adapted to a person, "alignment"
 
 
 @functools.cache
@@ -86,26 +86,47 @@ def _restored(folder: Path) -> Any:
         return checkpointer().restore(whole)
 
 
-def write_checkpoint(folder: Path, record: dict[str, Any], arrays: Arrays, predictions: str) -> None:
-    """The folder appears whole or not at all."""
+@contextlib.contextmanager
+def _appearing_whole(folder: Path, record: dict[str, Any], predictions: str) -> Iterator[Path]:
+    """Yields a temporary folder for the arrays. The checkpoint then appears whole or not at all."""
     temporary = temporary_beside(folder.absolute())
     try:
         temporary.mkdir()
-        stored = {group: {name.replace("/", "."): x for name, x in values.items()} for group, values in arrays.items()}
-        with _plainly_named(temporary / ARRAYS) as target:
-            checkpointer().save(target, stored)
-            if folder_bytes(target) <= LARGEST_PACKED:
-                _pack(target)
+        yield temporary
         write_text(temporary / PREDICTIONS, predictions)
         files = sorted(path for path in (temporary / ARRAYS).rglob("*") if path.is_file())
-        checksums = {path.relative_to(temporary).as_posix(): _checksum(path) for path in files}
+        checksums = record.get("checksums") or {x.relative_to(temporary).as_posix(): _checksum(x) for x in files}
         sums = {"checksums": checksums, "predictions_checksum": _checksum(temporary / PREDICTIONS)}
-        write_json(temporary / RECORD, {"format": FORMAT, **record, **sums})
+        write_json(temporary / RECORD, {**record, "format": FORMAT, **sums})
         if folder.exists():  # a damaged one, whose job was done again
             shutil.rmtree(folder)
         os.rename(temporary, folder)
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
+
+
+def write_checkpoint(folder: Path, record: dict[str, Any], arrays: Arrays, predictions: str) -> None:
+    stored = {group: {name.replace("/", "."): x for name, x in values.items()} for group, values in arrays.items()}
+    with (
+        _appearing_whole(folder, record | {"checksums": None}, predictions) as temporary,
+        _plainly_named(temporary / ARRAYS) as target,
+    ):
+        checkpointer().save(target, stored)
+        if folder_bytes(target) <= LARGEST_PACKED:
+            _pack(target)
+
+
+def write_child(folder: Path, record: dict[str, Any], parent: Path, predictions: str) -> None:
+    """A child has its parent's arrays. As hard links they take no space, and the child can still be moved alone."""
+
+    def link(source: str, target: str) -> None:
+        try:
+            os.link(source, target)
+        except OSError:
+            shutil.copyfile(source, target)
+
+    with _appearing_whole(folder, record, predictions) as temporary:
+        shutil.copytree(parent / ARRAYS, temporary / ARRAYS, copy_function=link)
 
 
 def folder_bytes(folder: Path) -> int:

@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import functools
 import hashlib
 import json
 import shutil
@@ -16,57 +15,20 @@ from filelock import FileLock, Timeout
 from mijax.errors import InputError, RunError
 from mijax.files import TEMPORARY_PREFIX, atomic_open, write_json, write_text
 from mijax.locks import acquired, is_held
-from mijax.planning.plan import Job, Plan
+from mijax.planning.jobs import Job, with_parents
 from mijax.storage import records
-from mijax.storage.checkpoint import PREDICTIONS, DamagedError, read_record, read_versioned, versions
+from mijax.storage.checkpoint import PREDICTIONS, DamagedError, read_record, read_versioned
+from mijax.storage.manifest import FORMAT
 from mijax.storage.predictions import verified_predictions, with_all_scores
 from mijax.storage.presence import STALE_SECONDS, is_present, present
 from mijax.storage.records import Record
 from mijax.text import counted, csv_text
-from mijax.trials.summary import summarize
 
-FORMAT = 1
 MANIFEST, LOCKS, STUDY_FILE = "run.json", ".locks", "repeat.toml"
 GUARD_SECONDS = 900.0
 ABANDONED_SECONDS = 3600.0  # No write lasts so long, so an older temporary file belongs to nobody.
 WHOLE = ("1", "submission")  # These splits have a single part.
 HARMLESS = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".gitignore", "lost+found", LOCKS}
-
-
-def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
-    cells = {cell: number for number, cell in enumerate(plan.cells)}
-    methods = {method.name: method for method in plan.methods.values()}
-    return {
-        "format": FORMAT,
-        "kind": "mijax run",
-        "command": functools.reduce(lambda text, method: method.repeated_by(text), methods.values(), command),
-        "study": plan.study.stated(),
-        "study_file": plan.study_file,
-        "data": summarize(plan.trials) | {"digest": plan.digest},
-        "versions": versions(),
-        "cells": [cell.to_json() for cell in plan.cells],
-        "jobs": [
-            {"key": job.key, "cell": cells[job.cell], "subject": job.fold.subject, "seed": job.seed}
-            | ({"subjects": job.fold.subjects} if len(job.fold.subjects) > 1 else {})
-            for job in plan.jobs
-        ],
-        "steps": [{"name": name, "cells": [cells[cell] for cell in members]} for name, members in plan.stages],
-        "descriptions": _descriptions(plan),
-    }
-
-
-def _descriptions(plan: Plan) -> list[str]:
-    """Sentences on each method for the report, which may be written where a registered model is unknown."""
-    sentences: dict[str, dict[str, None]] = {}
-    options: dict[str, dict[str, dict[str, None]]] = {}
-    for cell, method in plan.methods.items():
-        sentences.setdefault(cell.method, {})[method.describe(cell, plan.trials.sfreq)] = None
-        for name, value in method.model.values(cell).items():
-            options.setdefault(cell.method, {}).setdefault(name, {})[str(value)] = None
-    for method_name, own in options.items():
-        listed = ", ".join(f"{name} = {' or '.join(values)}" for name, values in own.items())
-        sentences[method_name][f"The options of {method_name} were {listed}."] = None
-    return [sentence for own in sentences.values() for sentence in own]
 
 
 class PartTakenError(InputError):
@@ -106,10 +68,10 @@ class RunDirectory:
         """None while the job is not finished, or if its record or its predictions are damaged."""
         if key not in self._records and (self.checkpoint(key) / PREDICTIONS).exists():
             with contextlib.suppress(DamagedError):
-                self._records[key] = self._verified_record(key)
+                self._records[key] = self.verified_record(key)
         return self._records.get(key)
 
-    def _verified_record(self, key: str) -> Record:
+    def verified_record(self, key: str) -> Record:
         record = read_record(folder := self.checkpoint(key))
         checksum = hashlib.sha256(verified_predictions(folder, record)).hexdigest()
         return with_all_scores(folder, record) | {"predictions_checksum": checksum}
@@ -125,7 +87,7 @@ class RunDirectory:
         lost = [key for key in job_keys(manifest) if records.checkpoint_path(key) in listed and not self.record(key)]
         try:
             for key in lost[:1]:
-                self._verified_record(key)
+                self.verified_record(key)
         except InputError as error:
             raise InputError(
                 f"results.csv lists {counted(len(lost), 'job')} whose checkpoints are missing or damaged, so the "
@@ -210,7 +172,7 @@ class RunDirectory:
                 # The claim comes after the manifest, against which whoever sees the claim compares its own.
                 stack.enter_context(acquired(FileLock(self.path / LOCKS / own), GUARD_SECONDS))
                 stack.enter_context(present(self.path / LOCKS / f"process-of-{own}.json"))
-                self._tidy(None if split in WHOLE else {job.key for job in jobs})
+                self._tidy(None if split in WHOLE else {job.key for job in with_parents(jobs)})
             yield own
 
     def _activity(self, part: str) -> Path:
@@ -232,9 +194,9 @@ class RunDirectory:
     def counts(self) -> dict[str, int]:
         """Every job of the study is in one of the four."""
         counts, running = dict.fromkeys(("done", "running", "failed", "left"), 0), self.running()
-        for key in job_keys(self.manifest()):
-            record = self.record(key)
-            counts[record["state"] if record else "running" if key in running else "left"] += 1
+        for job in self.manifest()["jobs"]:
+            record, begun = self.record(job["key"]), job["key"] in running or job.get("parent") in running
+            counts[record["state"] if record else "running" if begun else "left"] += 1
         return counts
 
     def _tidy(self, keys: set[str] | None) -> None:

@@ -8,12 +8,14 @@ import numpy as np
 
 from mijax.engine.lane_job import LaneJob
 from mijax.metrics import all_scores
-from mijax.planning.plan import Job, Plan
+from mijax.planning.jobs import Job
+from mijax.planning.plan import Plan
 from mijax.settings.cell import OPTION_PREFIX, Cell
 from mijax.settings.study import SWEEPS
 from mijax.storage.checkpoint import versions
 from mijax.text import csv_text
 from mijax.trials.checks import typical_amplitude
+from mijax.trials.trials import Trials
 
 Record = dict[str, Any]
 JOB_COLUMNS = ("method", "segment", "window", "overlap", "seed", "subject", "fold")
@@ -26,6 +28,7 @@ FIRST_COLUMNS = (
     *("protocol", "data"),
 )
 AUDIT_COLUMN = "audit_accuracy"
+VALIDATION_SCORES = ("val_accuracy", "val_loss")
 COLUMNS_AFTER_AUDIT = ("balanced_accuracy", "auc", "weighted", "stimuli")
 HISTORY_COLUMNS = ("epoch", "loss", "accuracy", "val_loss", "val_accuracy")
 CURVE_COLUMNS = (*JOB_COLUMNS, *HISTORY_COLUMNS, "checkpoint", "data")
@@ -46,28 +49,24 @@ def prediction_columns(classes: Sequence[str]) -> list[str]:
     return [*JOB_COLUMNS, "session", "trial", "label", "predicted", *(f"p_{c}" for c in classes), "checkpoint", "data"]
 
 
-def make_record(plan: Plan, job: Job, lane_job: LaneJob, probabilities: np.ndarray | None) -> Record:
-    trials, progress = plan.trials, lane_job.progress
-    classes = trials.classes
+def _per_subject(trials: Trials, rows: np.ndarray) -> dict[str, int]:
+    names, counts = np.unique(trials.subjects[rows], return_counts=True)
+    return dict(zip(names.tolist(), counts.tolist(), strict=True))
 
-    def per_subject(rows: np.ndarray) -> dict[str, int]:
-        names, counts = np.unique(trials.subjects[rows], return_counts=True)
-        return dict(zip(names.tolist(), counts.tolist(), strict=True))
+
+def _outcome(plan: Plan, job: Job, probabilities: np.ndarray | None, validation: Record, audit: Record) -> Record:
+    """The part of a record that says which job it is and how it scored."""
+    trials, test, tested = plan.tested_trials(job), job.fold.test, job.fold.subjects
+    codes = {name: code for code, name in enumerate(plan.classes)}
+    labels = np.array([codes[label] for label in trials.labels[test]], int)
 
     def scores_of(subjects: Sequence[str]) -> Record:
-        own = np.isin(trials.subjects[lane_job.test], subjects)
+        own = np.isin(trials.subjects[test], subjects)
         scores: Record = {"n_test": int(own.sum()), "n_rejected": sum(job.fold.rejected[name] for name in subjects)}
         if probabilities is None:
             return scores
-        best = progress.history[progress.best_epoch - 1]
-        scores |= {"val_accuracy": best["val_accuracy"], "val_loss": best["val_loss"]}
-        if own.any():
-            scores |= all_scores(lane_job.labels[lane_job.test[own]], probabilities[own])
-            if lane_job.audit:  # of the whole test set, on which the epoch would be picked
-                scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
-        return scores
+        return scores | validation | (all_scores(labels[own], probabilities[own]) | audit if own.any() else {})
 
-    tested = job.fold.subjects
     return {
         "key": job.key,
         "state": "failed" if probabilities is None else "done",
@@ -76,25 +75,51 @@ def make_record(plan: Plan, job: Job, lane_job: LaneJob, probabilities: np.ndarr
         "fold": job.fold.name,
         "subject": job.fold.subject,
         "access": job.access,
+        "scores": scores_of(tested),
+        **({"subject_scores": {name: scores_of([name]) for name in tested}} if len(tested) > 1 else {}),
+        "versions": versions(),
+    }
+
+
+def child_record(plan: Plan, job: Job, parent: Record, probabilities: np.ndarray | None, seconds: float) -> Record:
+    """It keeps the parent's history and validation scores, and its facts on the training data."""
+    trials, validation = plan.tested_trials(job), {name: parent["scores"].get(name) for name in VALIDATION_SCORES}
+    return {
+        **parent,
+        **_outcome(plan, job, probabilities, validation, {}),
+        "parent": parent["key"],
+        "split": parent["split"] | {"test": _per_subject(trials, job.fold.test)},
+        "seconds": round(seconds, 2),
+        **({} if plan.test_trials is None else {"test_data": {"kind": trials.source.dataset or "recorded"}}),
+    }
+
+
+def make_record(plan: Plan, job: Job, lane_job: LaneJob, probabilities: np.ndarray | None) -> Record:
+    trials, progress = plan.trials, lane_job.progress
+    validation, audit = {}, {}
+    if probabilities is not None:
+        validation = {name: progress.history[progress.best_epoch - 1][name] for name in VALIDATION_SCORES}
+        if lane_job.audit and len(lane_job.test):  # The epoch would be picked on the whole test set.
+            audit[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
+    split = {name: _per_subject(trials, getattr(lane_job, name)) for name in ("training", "validation", "test")}
+    return {
+        **_outcome(plan, job, probabilities, validation, audit),
         "data": {
             "kind": trials.source.dataset or "recorded",
             "digest": plan.digest,
             "channels": trials.channels,
             "sfreq": trials.sfreq,
-            "classes": classes,
+            "classes": plan.classes,
             "paradigm": trials.source.paradigm,
         },
         "reading": trials.source.told,
         "amplitude": typical_amplitude(trials.signals),
-        "split": {name: per_subject(getattr(lane_job, name)) for name in ("training", "validation", "test")},
+        "split": split,
         "batch": job.blueprint.batch,
         "weighted": job.blueprint.learning.weighs_classes,
         "history": [{name: x if math.isfinite(x) else None for name, x in row.items()} for row in progress.history],
         "best_epoch": progress.best_epoch,
         "seconds": round(progress.seconds, 2),
-        "scores": scores_of(tested),
-        **({"subject_scores": {name: scores_of([name]) for name in tested}} if len(tested) > 1 else {}),
-        "versions": versions(),
     }
 
 
@@ -108,6 +133,12 @@ def result_rows(jobs: Iterable[Record]) -> Iterator[Record]:
     return (result_row(part) for record in jobs for part in by_subject(record))
 
 
+def _data_kind(record: Record) -> str:
+    """That of the scored trials, unless the model never saw real EEG."""
+    trained = record["data"]["kind"]
+    return trained if trained == "simulated" else record["test_data" if "test_data" in record else "data"]["kind"]
+
+
 def result_row(record: Record) -> Record:
     return {
         **Cell.from_json(record["cell"]).columns(),
@@ -117,7 +148,7 @@ def result_row(record: Record) -> Record:
         **record["scores"],
         "epochs_run": len(record["history"]),
         "checkpoint": checkpoint_path(record["key"]),
-        "data": record["data"]["kind"],
+        "data": _data_kind(record),
     }
 
 
@@ -132,8 +163,8 @@ def csv_rows(rows: Iterable[Record], columns: Sequence[str]) -> str:
 
 def prediction_rows(plan: Plan, job: Job, record: Record, probabilities: np.ndarray | None) -> str:
     """The job's part of predictions.csv, with its header."""
-    trials, rows, result = plan.trials, job.fold.test, result_row(record)
-    classes = trials.classes
+    trials, rows, result = plan.tested_trials(job), job.fold.test, result_row(record)
+    classes = plan.classes
     table: list[list] = [prediction_columns(classes)]
     for row, values in zip(rows, () if probabilities is None else probabilities, strict=False):
         trial = (str(trials.sessions[row]), int(trials.numbers[row]), str(trials.labels[row]), classes[values.argmax()])

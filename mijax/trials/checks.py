@@ -62,6 +62,23 @@ def require_sound(trials: Trials) -> None:
     require_distinct(trials)
 
 
+def require_labels(trials: Trials) -> None:
+    if (trials.labels == "").any():
+        raise InputError(
+            f"{trials.source.name}: {(trials.labels == '').sum():,} of the trials have no label, and a study needs "
+            "them all. Leave those out, in Python with trials.take(trials.labels != '')."
+        )
+
+
+def with_shuffled_labels(trials: Trials) -> Trials:
+    labels, rng = trials.labels.copy(), np.random.default_rng(0)
+    for rows in trials.session_rows().values():
+        labels[rows] = rng.permutation(labels[rows])
+    return dataclasses.replace(trials, labels=labels).noting(
+        ["The labels were shuffled: every score should be at chance."]
+    )
+
+
 def amplitude_warnings(trials: Trials) -> list[str]:
     found: dict[str, list[str]] = {}
     for (subject, session), rows in trials.session_rows().items():

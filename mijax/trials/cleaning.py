@@ -3,8 +3,6 @@
 None of it reads a label, and only alignment lets one trial affect another.
 """
 
-from collections.abc import Iterable, Iterator
-
 import numpy as np
 
 ALIGNMENT_BAND = (8.0, 30.0)  # Hz; below it, drift and blinks would decide the alignment
@@ -41,17 +39,21 @@ def whitening(covariance: np.ndarray) -> np.ndarray:
     return ((directions * gains[..., None, :]) @ directions.swapaxes(-1, -2)).astype(np.float32)
 
 
-def align(segments: np.ndarray, reference: np.ndarray, sfreq: float) -> np.ndarray:
-    """Euclidean alignment (He and Wu, 2020): whitens by the mean covariance of the `reference` trials."""
-    return whitening(band_covariances(reference, sfreq).mean(0)) @ segments
+def session_whitening(reference: np.ndarray, sfreq: float) -> np.ndarray:
+    """Euclidean alignment (He and Wu, 2020) whitens by the mean covariance of the `reference` trials."""
+    return whitening(band_covariances(reference, sfreq).mean(0))
 
 
-def align_as_they_come(blocks: Iterable[np.ndarray], sfreq: float) -> Iterator[np.ndarray]:
+class RunningAlignment:
     """Aligns each trial on itself and those before it. Trials with missing samples count for nothing."""
-    total, count = np.zeros(()), 0
-    for segments in blocks:
+
+    def __init__(self, sfreq: float) -> None:
+        self._sfreq, self._total, self._count = sfreq, np.zeros(()), 0
+
+    def aligned(self, segments: np.ndarray) -> np.ndarray:
+        """Takes the next trials, in their order."""
         whole = np.isfinite(segments).all((1, 2))
-        totals = total + band_covariances(np.where(whole[:, None, None], segments, 0), sfreq).cumsum(0)
-        counts = count + whole.cumsum()
-        yield whitening(totals / np.maximum(counts, 1)[:, None, None]) @ segments
-        total, count = totals[-1], counts[-1]
+        totals = self._total + band_covariances(np.where(whole[:, None, None], segments, 0), self._sfreq).cumsum(0)
+        counts = self._count + whole.cumsum()
+        self._total, self._count = totals[-1], counts[-1]
+        return whitening(totals / np.maximum(counts, 1)[:, None, None]) @ segments

@@ -1,7 +1,7 @@
 """Trials → the segments that features are computed from. Training and prediction both go through here."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Preparation:
     # What to tell the user if the trials lack the segment, or the EOG.
     span_remedy: str = WITHIN_SPAN
     eog_remedy: str = "Use --eog keep."
+    # A model that was adapted to a person aligns all their trials by this matrix.
+    whitening: np.ndarray | None = field(default=None, compare=False)
 
     @property
     def samples(self) -> int:
@@ -45,12 +47,18 @@ class Preparation:
             segments = np.pad(segments, ((0, 0), (0, 0), (0, short)), "edge")
         return centred(segments)
 
-    def aligned(self, segments: np.ndarray, reference: np.ndarray, whose: str) -> np.ndarray:
+    def whitening_by(self, reference: np.ndarray, whose: str | None = None) -> np.ndarray:
+        """The matrix that aligns on these segments. If it is told `whose` they are, it refuses too few of them."""
         reference = reference[cleaning.within_amplitude(reference, self.amplitude_limit)]
-        _require_enough_to_align(len(reference), whose)
+        if whose:
+            _require_enough_to_align(len(reference), whose)
         if (alive := ~spoilt(dead_channels(reference, self.sfreq))).any():
             reference = reference[alive]
-        return cleaning.align(segments, reference, self.sfreq)
+        return cleaning.session_whitening(reference, self.sfreq)
+
+    def aligned(self, segments: np.ndarray, whose: str) -> np.ndarray:
+        """The segments of one session."""
+        return (self.whitening_by(segments, whose) if self.whitening is None else self.whitening) @ segments
 
     def blocks(self, trials: Trials) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Rows and their segments, a few at a time. The row of a mirror image is `len(trials)` after its trial's."""
@@ -68,12 +76,12 @@ class Preparation:
 
     def usable(self, trials: Trials) -> np.ndarray:
         """A mask of the trials within the amplitude limit. Raises if the data does not allow this preparation."""
-        self._require_eog(trials)
+        self.require_eog(trials)
         if self.mirror:
             mirrored_channels(trials.channels), mirrored_classes(trials.classes)
         kept = np.ones(len(trials), bool)
         for rows in _in_blocks(trials) if self.amplitude_limit else ():
-            kept[rows] = cleaning.within_amplitude(self._cleaned(trials, rows), self.amplitude_limit)
+            kept[rows] = cleaning.within_amplitude(self.cleaned(trials, rows), self.amplitude_limit)
         for whose, rows in _sessions(trials) if self.align else ():
             _require_enough_to_align(int(kept[rows].sum()), whose)
         return kept
@@ -84,22 +92,23 @@ class Preparation:
         return dead_channels(trials.signals[..., span], trials.sfreq)
 
     def _recorded(self, trials: Trials) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        self._require_eog(trials)
+        self.require_eog(trials)
         if not self.align:
-            yield from ((rows, self._cleaned(trials, rows)) for rows in _in_blocks(trials))
+            yield from ((rows, self.cleaned(trials, rows)) for rows in _in_blocks(trials))
             return
         for whose, rows in _sessions(trials):
-            segments = self._cleaned(trials, rows)
-            yield rows, self.aligned(segments, segments, whose)
+            segments = self.cleaned(trials, rows)
+            yield rows, self.aligned(segments, whose)
 
-    def _cleaned(self, trials: Trials, rows: np.ndarray) -> np.ndarray:
+    def cleaned(self, trials: Trials, rows: np.ndarray) -> np.ndarray:
+        """The segments of these rows, before any alignment."""
         segments = self.cut(trials.signals, trials.sfreq, trials.tmin, rows)
         if not self.regress_eog:
             return segments
         assert trials.eog is not None
         return cleaning.regress_eog(segments, self.cut(trials.eog, trials.sfreq, trials.tmin, rows))
 
-    def _require_eog(self, trials: Trials) -> None:
+    def require_eog(self, trials: Trials) -> None:
         if not self.regress_eog:
             return
         if trials.eog is None:

@@ -207,6 +207,15 @@ class Trials:
             raise InputError("No trial belongs to both the chosen --subjects and the chosen --sessions.")
         return self.take(chosen)
 
+    def noting(self, warnings: Sequence[str] = (), assumptions: Sequence[str] = ()) -> Self:
+        """The same trials, with more to tell of them."""
+        source = dataclasses.replace(
+            self.source,
+            warnings=tuple(dict.fromkeys((*self.source.warnings, *warnings))),
+            assumptions=(*self.source.assumptions, *assumptions),
+        )
+        return dataclasses.replace(self, source=source)
+
     def pick(self, channels: Sequence[str]) -> Self:
         found = find_channels(self.channels, channels, self.source.name)
         return dataclasses.replace(self, signals=self.signals[:, list(found)], channels=list(found.values()))

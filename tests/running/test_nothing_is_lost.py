@@ -19,7 +19,8 @@ from mijax.engine.autotune import out_of_memory
 from mijax.planning.plan import make_plan
 from mijax.running.cell_inputs import feature_table
 from mijax.running.processes import explained
-from mijax.storage.directory import RunDirectory, make_manifest
+from mijax.storage.directory import RunDirectory
+from mijax.storage.manifest import make_manifest
 
 LDA_FLAGS = ["--methods", "bandpower-lda", "--segments", "0-2"]
 OUTPUTS = ("results.csv", "predictions.csv", "curves.csv")

@@ -27,7 +27,8 @@ from studies import (
 
 import mijax
 from mijax.planning.plan import make_plan
-from mijax.storage.directory import RunDirectory, make_manifest
+from mijax.storage.directory import RunDirectory
+from mijax.storage.manifest import make_manifest
 from mijax.storage.snapshot import snapshot_step
 
 LDA_FLAGS = ["--methods", "bandpower-lda", "--segments", "0-2"]

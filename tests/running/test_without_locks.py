@@ -11,7 +11,8 @@ from studies import LDA, table, train
 
 import mijax
 from mijax.planning.plan import make_plan
-from mijax.storage.directory import RunDirectory, make_manifest
+from mijax.storage.directory import RunDirectory
+from mijax.storage.manifest import make_manifest
 
 
 @pytest.fixture(params=[None, errno.ENOSYS, errno.ENOLCK], ids=["blind", "ENOSYS", "ENOLCK"], autouse=True)

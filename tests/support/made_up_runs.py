@@ -9,7 +9,8 @@ from mijax.files import write_json
 from mijax.planning.plan import make_plan
 from mijax.running.worker import make_lane_job
 from mijax.storage import records
-from mijax.storage.directory import RunDirectory, make_manifest
+from mijax.storage.directory import RunDirectory
+from mijax.storage.manifest import make_manifest
 
 TRIALS = 100
 

@@ -60,9 +60,11 @@ def test_alignment_whitens_the_band_whatever_the_mixing_and_the_drift(trials):
     mixed = rng.standard_normal((3, 3)) @ trials.cut((0, 4)) + rng.normal(0, 50, (180, 3, 1)) * np.linspace(-1, 1, 1000)
     band = signal.sosfiltfilt(signal.butter(8, (8, 30), "bandpass", fs=250, output="sos"), mixed)
     expected = linalg.inv(linalg.sqrtm(np.einsum("tcs,tds->cd", band, band) / band[:, 0].size)) @ mixed
-    assert np.linalg.norm(cleaning.align(mixed, mixed, 250) - expected) < 0.08 * np.linalg.norm(expected)
+    assert np.linalg.norm(cleaning.session_whitening(mixed, 250) @ mixed - expected) < 0.08 * np.linalg.norm(expected)
     referenced = mixed - mixed.mean(1, keepdims=True)
-    powers = np.linalg.eigvalsh(cleaning.band_covariances(cleaning.align(referenced, referenced, 250), 250).mean(0))
+    powers = np.linalg.eigvalsh(
+        cleaning.band_covariances(cleaning.session_whitening(referenced, 250) @ referenced, 250).mean(0)
+    )
     np.testing.assert_allclose(powers, [0, 1, 1], atol=1e-3)
 
 

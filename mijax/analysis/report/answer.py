@@ -7,7 +7,7 @@ from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection, length
 from mijax.analysis.statistics import bootstrap_interval
 from mijax.ranges import format_range
-from mijax.settings.cell import Cell
+from mijax.settings.cell import CROSS_DATASET, Cell
 from mijax.trials.balance import clearly_unequal
 
 WHOM = {
@@ -15,6 +15,11 @@ WHOM = {
     "unlabelled": "on people whose labels the model never saw, each aligned on their own unlabelled trials",
     "labelled": "on held-out trials of the very person it was trained on",
 }
+
+
+def _whom(results: Results, cell: Cell) -> str:
+    whom = "on the later trials of new people" if cell.adapt == "finetune" else WHOM[results.access(cell)]
+    return whom + (", in another data set than it was trained on" if cell.protocol == CROSS_DATASET else "")
 
 
 def _unequal_classes(results: Results, cell: Cell) -> str:
@@ -32,7 +37,7 @@ def answer(results: Results, selection: Selection) -> list[str]:
     label, rivals = results.label(best), len(selection.others.rivals)
     method = "" if len(results.methods) > 1 else f" of {best.method}"
     opening = f"The best of {rivals + 1} settings{method} is {label}, with" if rivals else f"{label} reaches"
-    sentences = [f"{opening} {percent(scores.mean())}% {results.measure} {WHOM[results.access(best)]}."]
+    sentences = [f"{opening} {percent(scores.mean())}% {results.measure} {_whom(results, best)}."]
     if results.unequal:
         sentences.append(_unequal_classes(results, best))
     thresholds = selection.chance_thresholds()
@@ -49,7 +54,7 @@ def answer(results: Results, selection: Selection) -> list[str]:
     sentences.append(
         "Picking the winner by test accuracy is optimistic. Letting each fold's validation trials pick the setting "
         f"gives {percent(selection.chosen_scores.mean())}%, which is the figure to expect for "
-        f"{'new trials' if results.access(best) == 'labelled' else 'a new person'}."
+        f"{'new trials' if best.protocol.startswith('within') else 'a new person'}."
     )
     if selection.others.powerless:
         comparisons = "the comparison" if rivals == 1 else f"any of the {rivals:,} comparisons"

@@ -9,7 +9,7 @@ from mijax.analysis.results import Results
 from mijax.analysis.statistics import RESAMPLES
 from mijax.methods import METHODS
 from mijax.planning.folds import DEFAULT_FOLDS, HOLDOUT_SHARE, VALIDATION_SHARE
-from mijax.settings.cell import Cell
+from mijax.settings.cell import CROSS_DATASET, Cell
 from mijax.text import counted
 from mijax.trials.paradigms import MOTOR_IMAGERY, paradigm_of
 
@@ -50,7 +50,7 @@ def _preparation(results: Results) -> list[str]:
         "Each trial's least-squares fit to its own EOG channels was subtracted": lambda cell: cell.eog == "regress",
         f"Trials beyond ±{limits} µV were left out of training, validation and test": lambda cell: cell.reject,
         "Each session, also of the test subject, was whitened by the mean 8-30 Hz covariance of its own trials, "
-        "without their labels (Euclidean alignment)": lambda cell: cell.align,
+        "without their labels (Euclidean alignment)": lambda cell: cell.align and cell.adapt == "none",
         "Training also used mirror images, with left and right electrodes and labels swapped": lambda cell: (
             cell.mirror != "off"
         ),
@@ -60,12 +60,36 @@ def _preparation(results: Results) -> list[str]:
     return [f"{text}{_scope(results, cells)}." for text, cells in scopes.items() if cells]
 
 
+def _other_training_data(results: Results) -> str:
+    data = results.manifest.get("training_data", results.data)
+    return (
+        f"The models were trained on another data set ({data['source']}: {data['n_trials']:,} trials of "
+        f"{counted(len(data['subjects']), 'subject')} at {data['sfreq']:g} Hz), and scored on each subject of this one"
+    )
+
+
+def _calibration(results: Results) -> list[str]:
+    used = {cell.adapt for cell in results.cells}
+    first = f"its first {_values(results.cells, 'calibration')} trials"
+    sentences = {
+        f"The first {results.set_aside} trials of each test session were not scored.": results.set_aside,
+        "For the adapted settings, each training session was whitened by its mean 8-30 Hz covariance (Euclidean "
+        "alignment).": used - {"none"},
+        f"A test session was aligned on {first}, without their labels.": used & {"align", "finetune"},
+        "In online alignment, each test trial was aligned on itself and those before it.": "online" in used,
+        "In fine-tuning, the model also learnt from those trials' labels, with the classes weighed equally and a "
+        "Gaussian prior around its weights.": "finetune" in used,
+    }
+    return [text for text, applies in sentences.items() if applies]
+
+
 def _protocols(results: Results) -> list[str]:
     study = results.manifest["study"]
     folds, sessions = study.get("folds", DEFAULT_FOLDS), study.get("test_sessions")
     texts = {
         "loso": "Each subject was left out in turn",
         "group-kfold": f"The subjects were dealt into {folds} groups, and each group was left out in turn",
+        CROSS_DATASET: _other_training_data(results),
         "within-kfold": f"Each subject was trained and tested alone, in {folds} stratified folds",
         "within-holdout": "Each subject was trained and tested alone, "
         + (
@@ -139,6 +163,7 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
         *_preparation(results),
         *descriptions,
         *_protocols(results),
+        *_calibration(results),
         *results.remarks,
         *(sentence for method in results.methods for sentence in _training(results, method)),
         "Where a fold's training classes were clearly unequal, they were weighed equally in fitting and validation."

@@ -4,12 +4,13 @@ import base64
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
 
 from mijax.analysis.controls.stored import read_controls, write_table
-from mijax.analysis.report import figures, tables
+from mijax.analysis.report import calibration, figures, tables
 from mijax.analysis.report.answer import answer
 from mijax.analysis.report.controls import ControlsSection
 from mijax.analysis.report.figures import Plot
@@ -48,6 +49,7 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
     voted = results.scored if len(results.scored) <= MOST_VOTES else methods
     votes = {cell: vote(results, cell) for cell in voted}
     return {
+        "Calibration": [calibration.figure(results), calibration.table(results)],
         "Ablation": [tables.ablation(results)],
         "Subjects and segments": [
             tables.subject_by_segment(results, selection),
@@ -80,8 +82,11 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
     }
 
 
-def _cautions(results: Results) -> list[str]:
+def cautions_of(results: Results, ranked: bool = True) -> list[str]:
+    """Unless the settings are to be `ranked`, it does not matter that some cannot be."""
     jobs, unranked = len(results.manifest["jobs"]), [cell for cell in results.scored if cell not in results.comparable]
+    adaptations = {(cell.adapt, cell.calibration) for cell in results.comparable}  # Others have a section of their own.
+    unranked = [cell for cell in unranked if ranked and (cell.adapt, cell.calibration) in adaptations]
     terms = {(cell.protocol, cell.align) for cell in results.comparable}
     apart = sum((cell.protocol, cell.align) not in terms for cell in unranked)
     left_out = len(unranked) - apart
@@ -104,7 +109,7 @@ def _cautions(results: Results) -> list[str]:
     return [text for text, applies in cautions.items() if applies] + results.remarks + results.data["warnings"]
 
 
-class _Files:
+class Files:
     """Writes figures and tables beside the report."""
 
     def __init__(self, folder: Path, simulated: bool) -> None:
@@ -141,6 +146,16 @@ class _Files:
         write_text(self.folder / INDEX, json.dumps(self.written))
 
 
+def rendered_page(
+    template: str, answer: list[str], cautions: list[str], sections: dict[str, list], **facts: Any
+) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mijax.analysis.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    filled = {title: items for title, items in sections.items() if items}
+    return environment.get_template(template).render(answer=answer, cautions=cautions, sections=filled, **facts)
+
+
 def write_report(directory: RunDirectory) -> list[str]:
     """Returns the report's opening sentences."""
     with directory.guard():
@@ -149,27 +164,25 @@ def write_report(directory: RunDirectory) -> list[str]:
 
 def _write(directory: RunDirectory) -> list[str]:
     results = Results(directory)
-    files = _Files(directory.path, results.data["simulated"])
+    files = Files(directory.path, results.data["simulated"])
     opening, sections = ["No job has a test score yet."], {}
     controls = read_controls(directory.path, results.manifest)
     write_table(directory.path, controls)
     if results.scored:
         selection = Selection(results)
         section = controls and ControlsSection(results, controls, selection.best)
-        opening = answer(results, selection) + (section.opening() if section else [])
+        opening = answer(results, selection) + calibration.findings(results) + (section.opening() if section else [])
         with styled():
             contents = {"Controls": section.items() if section else []} | _sections(results, selection)
             for title, items in contents.items():
                 sections[title] = [files.save(item) for item in items if item and getattr(item, "rows", True)]
     files.remove_stale()
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("mijax.analysis.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    cautions = _cautions(results)
-    page = environment.get_template("report.html.jinja").render(
-        answer=opening,
-        cautions=cautions,
-        sections={title: items for title, items in sections.items() if items},
+    cautions = cautions_of(results)
+    page = rendered_page(
+        "report.html.jinja",
+        opening,
+        cautions,
+        sections,
         methods=methods_paragraph(results, controls),
         paradigm=paradigm_of(results.data.get("paradigm"), results.data["classes"]),
         manifest=results.manifest,

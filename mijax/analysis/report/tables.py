@@ -14,7 +14,7 @@ from mijax.analysis.statistics import ALPHA, bootstrap_interval, compare, holm, 
 from mijax.analysis.voting import Vote
 from mijax.models.backbones.catalogue import RANDOM
 from mijax.ranges import format_range
-from mijax.settings.cell import Cell
+from mijax.settings.cell import CROSS_DATASET, Cell
 from mijax.storage.records import AUDIT_COLUMN
 
 PROTOCOLS = {
@@ -22,6 +22,7 @@ PROTOCOLS = {
     "group-kfold": "leaving groups of subjects out",
     "within-kfold": "in k folds within each subject",
     "within-holdout": "on held-out trials within each subject",
+    CROSS_DATASET: "trained on another data set",
 }
 
 
@@ -39,8 +40,10 @@ def with_random_weights(cells: Sequence[Cell]) -> str:
 
 
 def _terms(results: Results, cells: list[Cell]) -> str:
-    terms = (f"{PROTOCOLS[cell.protocol]} (access to the test subject: {results.access(cell)})" for cell in cells)
-    return " or ".join(dict.fromkeys(terms))
+    accesses: dict[str, dict[str, None]] = {}
+    for cell in cells:
+        accesses.setdefault(PROTOCOLS[cell.protocol], {})[results.access(cell)] = None
+    return " or ".join(f"{how} (access to the test subject: {' or '.join(own)})" for how, own in accesses.items())
 
 
 def accuracy_caption(results: Results, cells: list[Cell]) -> str:

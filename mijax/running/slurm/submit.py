@@ -10,7 +10,8 @@ from typing import Any
 
 from mijax.errors import InputError, RunError
 from mijax.files import atomic_open, writing_to
-from mijax.planning.plan import Job, Plan
+from mijax.planning.jobs import Job, trained_for
+from mijax.planning.plan import Plan
 from mijax.planning.units import divide
 from mijax.running.messages import write_plan
 from mijax.running.parent import fetch_weights
@@ -19,7 +20,8 @@ from mijax.running.slurm.script import job_name, script_parameters, submitting_e
 from mijax.running.slurm.task import Submitted, installation, run_task
 from mijax.settings.compute import Compute
 from mijax.settings.slurm import ArrayRequest
-from mijax.storage.directory import RunDirectory, job_keys, make_manifest
+from mijax.storage.directory import RunDirectory, job_keys
+from mijax.storage.manifest import make_manifest
 
 PLAN = "plan.bin"
 ENDING_SECONDS = 300
@@ -51,7 +53,7 @@ def submit(
             (out / FOLDER).mkdir(exist_ok=True)
             with atomic_open(out / FOLDER / PLAN) as file:
                 extents = write_plan(file, plan)
-            shares = divide(missing, min(request.tasks, len(missing)))
+            shares = divide(missing, min(request.tasks, len(trained_for(missing))))
             local = dataclasses.replace(compute, slurm=None, detach=False, hosts=1, rank=0)
             told = (len(shares), local, command, installation(), list(map(str, sys.path)), watching, conclude)
             submission = _sbatch(request, Submitted(out, out / FOLDER / PLAN, extents, *told), shares)

@@ -1,0 +1,76 @@
+"""Decodes a recording while it is being made."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mijax.errors import InputError
+from mijax.trials.cleaning import FEWEST_TO_ALIGN, RunningAlignment
+from mijax.trials.preparation import Preparation
+
+
+class Stream:
+    """Takes samples as they come, and gives the probabilities of each window as soon as it is complete.
+
+    `Checkpoint.stream` makes one. It keeps less than one window of samples, and the running alignment if it has one.
+    """
+
+    def __init__(
+        self,
+        ordered: Callable[[np.ndarray], np.ndarray],
+        predict: Callable[[np.ndarray], np.ndarray],
+        warn_of: Callable[[np.ndarray], None] | None,
+        preparation: Preparation,
+        shape: tuple[int, int],
+        sfreq: float,
+        step: float,
+    ) -> None:
+        """`ordered` checks a chunk and picks the model's channels. `shape` counts those, and the classes."""
+        if not 1 / sfreq <= step < math.inf:
+            raise InputError(f"The step must be at least one sample, {1 / sfreq:g} s.")
+        self._ordered, self._predict, self._warn_of, self._preparation = ordered, predict, warn_of, preparation
+        self._sfreq, self._stride, self._classes = sfreq, step * sfreq, shape[1]
+        self._length = round((preparation.segment[1] - preparation.segment[0]) * sfreq)
+        running = preparation.align and preparation.whitening is None
+        self._alignment = RunningAlignment(preparation.sfreq) if running else None
+        self._buffer = np.zeros((shape[0], 0))
+        self._seen = self._windows = 0
+
+    def push(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Takes the next µV, shaped (channel, sample). Gives times (window,) and probabilities (window, class).
+
+        A window ends at its time, in seconds from the stream's first sample. Both are empty if no window has ended.
+        """
+        chunk = self._ordered(samples)
+        held = np.concatenate([self._buffer, chunk], 1) if self._buffer.size else chunk
+        self._seen += chunk.shape[1]
+        first, ends, rows = self._seen - held.shape[1], [], []
+        while (end := self._next_start() + self._length) <= self._seen:
+            ends.append(end)
+            rows.append(self._window(held[:, end - self._length - first : end - first], end))
+            self._windows += 1
+        self._buffer = held[:, self._next_start() - first :].astype(np.float64)
+        return np.array(ends, float) / self._sfreq, np.array(rows, np.float32).reshape(-1, self._classes)
+
+    __call__ = push
+
+    def _next_start(self) -> int:
+        return round(self._windows * self._stride)
+
+    def _window(self, samples: np.ndarray, end: int) -> np.ndarray:
+        """Each window is computed alone, so that the sizes of the chunks change no digit."""
+        preparation, unknown = self._preparation, np.full(self._classes, np.nan)
+        if not np.isfinite(samples).all():
+            return unknown
+        segment = preparation.cut(np.ascontiguousarray(samples[None], np.float64), self._sfreq, preparation.segment[0])
+        if self._warn_of:
+            self._warn_of(segment)
+            self._warn_of = None
+        if self._alignment:
+            segment = self._alignment.aligned(segment)
+            if end < FEWEST_TO_ALIGN * self._length:
+                return unknown
+        elif preparation.whitening is not None:
+            segment = preparation.whitening @ segment
+        return self._predict(segment)[0]
