@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mijax.bench import requests
-from mijax.decoding.checkpoint import load_checkpoint
+from mijax.decoding.checkpoint import Checkpoint, load_checkpoint
 from mijax.engine.arithmetic import equations, product_flops
 from mijax.engine.autotune import cause_of, start_alike, warmed_up
 from mijax.engine.blueprint import Layout
@@ -74,6 +74,28 @@ def first_losses(lanes: Lanes, features: np.ndarray, labels: np.ndarray) -> list
     return np.transpose(losses).tolist()
 
 
+def _untrained_checkpoint(plan: Plan) -> Checkpoint:
+    """It is stored and loaded again. Untrained weights take just as long."""
+    job, shape = plan.jobs[0], plan.jobs[0].blueprint.table.shape
+    lane_job = make_lane_job(plan, job, np.unique(plan.trials.labels, return_inverse=True)[1])
+    network = Network(job.blueprint.architecture.build, shape, job.blueprint.classes)
+    weights = jax.device_get(jax.jit(network.init)(lane_job.key))
+    scaling = {"shift": np.zeros(shape, np.float32), "scale": np.ones(shape, np.float32)}
+    record = make_record(plan, job, lane_job, None) | {"state": "done"}
+    with tempfile.TemporaryDirectory() as folder:
+        write_checkpoint(Path(folder, "job"), record, {"weights": weights, "scaling": scaling}, "")
+        return load_checkpoint(Path(folder, "job"))
+
+
+def _milliseconds(call: Callable[[int], object]) -> dict[str, float]:
+    times = []
+    for number in range(LATENCY_CALLS + 20):
+        started = time.perf_counter()
+        call(number)
+        times.append(1000 * (time.perf_counter() - started))
+    return {"median_ms": float(np.median(times[20:])), "p99_ms": float(np.quantile(times[20:], 0.99))}
+
+
 class Probe:
     def prepare(self, plan: Plan, layout: Layout) -> requests.Prepared | str:
         blueprint, examples, before = plan.jobs[0].blueprint, _examples(plan), tally.seconds
@@ -129,30 +151,18 @@ class Probe:
         return {name: len(trials) / _median_seconds(call) for name, call in calls.items()}
 
     def latency(self, plan: Plan) -> dict[str, float]:
-        """Milliseconds from one trial's raw samples to probabilities, through a stored and reloaded checkpoint."""
+        """From one trial's raw samples to probabilities."""
+        checkpoint, signals = _untrained_checkpoint(plan), plan.trials.signals
+        return _milliseconds(lambda call: checkpoint.predict(signals[call % len(signals)]))
 
-        job, signals = plan.jobs[0], plan.trials.signals
-        lane_job, blueprint = (
-            make_lane_job(plan, job, np.unique(plan.trials.labels, return_inverse=True)[1]),
-            job.blueprint,
-        )
-        weights = jax.device_get(
-            jax.jit(Network(blueprint.architecture.build, blueprint.table.shape, blueprint.classes).init)(lane_job.key)
-        )
-        scaling = {
-            "shift": np.zeros(blueprint.table.shape, np.float32),
-            "scale": np.ones(blueprint.table.shape, np.float32),
-        }
-        record = make_record(plan, job, lane_job, None) | {"state": "done"}  # untrained weights take just as long
-        with tempfile.TemporaryDirectory() as folder:
-            write_checkpoint(Path(folder, "job"), record, {"weights": weights, "scaling": scaling}, "")
-            checkpoint = load_checkpoint(Path(folder, "job"))
-        times = []
-        for call in range(LATENCY_CALLS + 20):
-            started = time.perf_counter()
-            checkpoint.predict(signals[call % len(signals)])
-            times.append(1000 * (time.perf_counter() - started))
-        return {"median_ms": float(np.median(times[20:])), "p99_ms": float(np.quantile(times[20:], 0.99))}
+    def stream_latency(self, plan: Plan) -> dict[str, float]:
+        """From a quarter of a second of new samples to the probabilities of the window that they end."""
+        step = round(plan.trials.sfreq / 4)
+        stream = _untrained_checkpoint(plan).stream(step=step / plan.trials.sfreq)
+        recording = np.concatenate(plan.trials.signals, 1)
+        stream.push(recording[:, -12 * plan.trials.signals.shape[2] :])  # An alignment needs ten windows first.
+        chunks = np.split(recording, range(step, recording.shape[1], step), 1)[:-1]
+        return _milliseconds(lambda call: stream.push(chunks[call % len(chunks)]))
 
     def answer(self, request: requests.Request) -> object:
         match request:
@@ -172,6 +182,8 @@ class Probe:
                 return self.features(plan)
             case requests.Latency(plan):
                 return self.latency(plan)
+            case requests.StreamLatency(plan):
+                return self.stream_latency(plan)
             case _:
                 assert_never(request)
 

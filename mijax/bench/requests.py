@@ -67,4 +67,9 @@ class Latency(Asks[dict[str, float]]):
     plan: Plan
 
 
-Request = Prepare | FirstLosses | Train | PeakBytes | DeviceModel | MatmulPeak | FeatureSpeed | Latency
+@dataclass(frozen=True)
+class StreamLatency(Asks[dict[str, float]]):
+    plan: Plan
+
+
+Request = Prepare | FirstLosses | Train | PeakBytes | DeviceModel | MatmulPeak | FeatureSpeed | Latency | StreamLatency

@@ -151,6 +151,8 @@ def run_suite(choices: Choices, seconds: float, tell: Callable[[str], None]) -> 
         (features,), (model,) = _ask(workers, requests.FeatureSpeed(plan)), _ask(workers, requests.DeviceModel())
     with started(PROBES, [{}]) as workers:  # as in a user's own process
         (latency,) = _ask(workers, requests.Latency(plan))
+        aligned = {name: make_plan(Study(methods=(name,), align=True), trials) for name in ("compact", "tfoc")}
+        streams = {name: _ask(workers, requests.StreamLatency(own))[0] for name, own in aligned.items()}
     return {
         "hardware": {"kind": hardware.kind, "devices": hardware.devices, "model": model, "cpu": cpu_fact("model name")},
         "versions": versions(),
@@ -159,6 +161,7 @@ def run_suite(choices: Choices, seconds: float, tell: Callable[[str], None]) -> 
         "study": study,
         "features_trials_per_second": features,
         "latency": latency,
+        "stream_latency": streams,
     }
 
 

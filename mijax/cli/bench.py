@@ -117,6 +117,9 @@ def _print(measured: dict[str, Any], title: str) -> None:
         f"One 4 s trial, samples to probability with tfoc: {latency['median_ms']:.2f} ms, "
         f"99th percentile {latency['p99_ms']:.2f} ms."
     )
+    for method, own in measured["stream_latency"].items():
+        times = f"{own['median_ms']:.2f} ms, 99th percentile {own['p99_ms']:.2f} ms"
+        print(f"A window of an aligned stream with {method}: {times}.")
     print("\nRecommended flags:")
     for method, flags in measured["recommended"].items():
         print(f"  {method}: {flags}")

@@ -14,7 +14,8 @@ from mijax.methods.fitted import Fitted
 from mijax.methods.programs import Programs
 from mijax.trials.balance import class_weights
 
-LOGIT_SPREAD = 0.5  # Under the prior, the difference of two logits changes by this deviation.
+# Under the prior, the difference of two logits changes by this deviation. docs/results.md tells how they were chosen.
+NETWORK_SPREAD, CLOSED_FORM_SPREAD = 1.0, 2.0
 PROBED_TRIALS = 8
 LAST_LAYERS = ("head/", "readout/")
 TIME_CONSTANTS = 4  # The descent runs for so many, which leaves about 2% of the way.
@@ -22,10 +23,6 @@ TIME_CONSTANTS = 4  # The descent runs for so many, which leaves about 2% of the
 
 def last_layer(fitted: Fitted) -> list[str]:
     return [name for name in fitted.network.trainable if name.startswith(LAST_LAYERS)]
-
-
-def free_weights(fitted: Fitted) -> list[str]:
-    return last_layer(fitted) if fitted.cell.freeze else fitted.network.trainable
 
 
 def _sensitivity(fitted: Fitted, programs: Programs, names: Sequence[str], views: np.ndarray) -> float:
@@ -73,4 +70,7 @@ def fine_tuned(fitted: Fitted, programs: Programs, views: np.ndarray, labels: np
     """
     shares = class_weights(labels, len(fitted.classes))[labels]
     shares = np.resize(shares, len(views)) * len(labels) / len(views)  # A trial counts once, however many views it has.
-    return descended(fitted, programs, free_weights(fitted), views, programs.view_labels(labels), shares, LOGIT_SPREAD)
+    solved = not fitted.cell.optimizer
+    names = last_layer(fitted) if solved or fitted.cell.freeze else fitted.network.trainable
+    spread = CLOSED_FORM_SPREAD if solved else NETWORK_SPREAD
+    return descended(fitted, programs, names, views, programs.view_labels(labels), shares, spread)

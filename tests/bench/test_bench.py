@@ -39,6 +39,7 @@ def test_bench_reports_every_figure(tmp_path, monkeypatch, capsys):
     assert solved["trials_per_second"] > 0
     assert measured["latency"]["p99_ms"] >= measured["latency"]["median_ms"] > 0
     assert measured["features_trials_per_second"].keys() == {"mijax", "scipy"} and (tmp_path / "bench.svg").exists()
+    assert all(measured["stream_latency"][name]["median_ms"] > 0 for name in ("compact", "tfoc"))
     study = measured["study"]
     assert study["trials_per_second"] > 0 and study["lane_use"] == 1 and 0 < study["share_of_time_training"] < 1
     assert (
@@ -98,6 +99,7 @@ def test_a_wrong_loss_fails_the_command_after_all_is_stored(tmp_path, monkeypatc
             "FeatureSpeed": {"mijax": 1, "scipy": 1},
             "DeviceModel": "made up",
             "Latency": {"median_ms": 1, "p99_ms": 1},
+            "StreamLatency": {"median_ms": 1, "p99_ms": 1},
         }
         return [answers[type(request).__name__]]
 

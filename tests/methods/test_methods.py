@@ -112,6 +112,33 @@ def test_it_decodes_the_simulator_reloads_and_repeats_its_predictions(name, tmp_
         assert inspection.saliency().peak().get("channel") in (own.channels if name != "cca-lda" else [None])
 
 
+# These stand for every kind of model. The others differ only in the layers that the gradient passes.
+FINE_TUNED = ("csp-lda", "riemann-lr", "fbcsp-lda", "compact", "tfoc", "eegnet")
+
+
+@pytest.mark.timeout(3600)
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        *(
+            pytest.param(m.name, {}, marks=[heavy] * (m.name not in FINE_TUNED))
+            for m in BUILT_IN
+            if m.name not in HEAVY
+        ),
+        pytest.param("stft-resnet18", {"freeze": True}, marks=heavy),
+    ],
+)
+def test_fine_tuning_moves_it_towards_the_calibration_labels(name, changes, tmp_path):
+    """The new person's labels are swapped, so whatever the model learns of them must make it less sure."""
+    trials = simulated_for(name)
+    swapped = np.where(trials.labels == "left", "right", "left")
+    trials = dataclasses.replace(trials, labels=np.where(trials.subjects == "sim01", swapped, trials.labels))
+    study = mijax.Study(methods=[name], adapt=["align", "finetune"], calibration=[10], **REDUCED[name] | changes)
+    rows = table(train(study, trials, tmp_path, "sim01"))
+    losses = -np.log(np.where(rows.label == "left", rows.p_left, rows.p_right) + 1e-37).reshape(2, -1).mean(1)
+    assert losses[1] < losses[0] - 0.01
+
+
 @pytest.mark.parametrize("name", [method.name for method in BUILT_IN if hasattr(method, "backbone")])
 def test_a_backbone_has_its_published_parameter_count(name):
     counts = {"alexnet": 61_100_840, "squeezenet": 1_235_496, "xception": 22_855_952, "resnet": 55_843_464}

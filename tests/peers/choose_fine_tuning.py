@@ -81,11 +81,12 @@ def main():
             inner = trials.select([name for name in subjects if name != outer])
             kept.write_text(json.dumps(inner_gains(method, inner, kept.with_suffix(""), arguments.sessions)))
         table.setdefault(method, []).append(json.loads(kept.read_text()))
-    every = np.array(list(table.values()))  # (method, outer subject, size, candidate)
-    chosen = every.mean((0, 2)).argmax(1)
-    print("weights, spread, others mixed in | " + " | ".join(f"{name} at {SIZES}" for name in table) + " | chosen by")
-    for number, candidate in enumerate(CANDIDATES):
-        print(candidate, *(x[:, :, number].mean(0).round(2) for x in every), (chosen == number).sum(), sep=" | ")
+    for method, own in table.items():
+        found = np.array(own)  # (outer subject, size, candidate)
+        chosen = found.mean(1).argmax(1)
+        print(f"{method}: weights, spread, others mixed in | gain at {SIZES} | outer subjects that choose it")
+        for number, candidate in enumerate(CANDIDATES):
+            print(candidate, found[:, :, number].mean(0).round(2), (chosen == number).sum(), sep=" | ")
 
 
 if __name__ == "__main__":

@@ -72,6 +72,14 @@ def out(tmp_path):
 
 
 @on_slurm
+def test_an_array_keeps_children_with_their_parents(trials, tmp_path):
+    study = dataclasses.replace(LDA, adapt=["online", "finetune"])
+    results = mijax.run(study, trials, out=tmp_path / "cluster", slurm="tasks=2")
+    train_in_workers(study, trials, tmp_path / "local")
+    assert len(results) == 6 and same_predictions(tmp_path / "cluster", tmp_path / "local")
+
+
+@on_slurm
 def test_an_array_gives_the_predictions_of_a_local_run(finished, trials_file, out, capsys):
     flags = ["--data", trials_file, "--out", out, *SMALL_FLAGS, "--slurm", "tasks=2", "gpus=1", "time=10"]
     assert command("study", *flags, "comment=it's $(touch hacked) `x` #1") == 0

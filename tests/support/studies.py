@@ -57,9 +57,11 @@ class ThreadWorker(Child):
         self.thread.join()
 
 
-def train_in_workers(study, trials, out, subject=None, jobs=None, watch=lambda status: None, **compute):
+def train_in_workers(
+    study, trials, out, subject=None, jobs=None, watch=lambda status: None, test_trials=None, **compute
+):
     """Trains, without a report; given a subject, only its folds, and of those only so many `jobs`."""
-    plan = make_plan(study, trials)
+    plan = make_plan(study, trials, test_trials)
     plan = dataclasses.replace(plan, jobs=[job for job in plan.jobs if subject in (None, job.fold.subject)][:jobs])
     with worker_pool(Compute(**{"devices": 1} | compute)) as pool:
         execute(plan, out, pool, watch, "mijax study")
