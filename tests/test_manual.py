@@ -50,7 +50,7 @@ print(saved.predict(mijax.simulate(subjects=3).select(["sim01"]))[0, 0])
 def test_every_study_command_and_file_in_the_manual_can_be_planned(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [line for page in PAGES for line in re.findall(r"^mijax (study .*)", page.read_text(), re.MULTILINE)]
-    commands = [re.sub(r"--data \S+|--events( \S+=\S+)+|--shard \S+|--out \S+", "", line) for line in lines]
+    commands = [re.sub(r"--(test-)?data \S+|--events( \S+=\S+)+|--shard \S+|--out \S+", "", line) for line in lines]
     for number, text in enumerate(examples("studies.md", "toml")):
         (tmp_path / f"{number}.toml").write_text(text)
         commands.append(f"study {number}.toml")
