@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mijax.bench.cases import Choices
 from mijax.cli.output import print_json, print_table
 from mijax.errors import InputError, RunError
 from mijax.fields import at_least, checked, number, one_of, setting
+from mijax.files import write_json, writing_to
 from mijax.ops.tuning import LOWERINGS, PRECISIONS
 from mijax.running.hardware import find_hardware, hardware_warnings, settle_conv
 from mijax.settings.study import Study
@@ -45,10 +47,8 @@ class BenchCommand:
 
     def run(self, arguments: Sequence[str]) -> None:
         from mijax import drawing
-        from mijax.bench.cases import Choices
         from mijax.bench.plot import draw_speeds
         from mijax.bench.suite import run_suite
-        from mijax.files import write_json, writing_to
 
         drawing.require_image_name(self.plot, "--plot")
         hardware = find_hardware((self.devices and max(self.devices)) or None, self.mesh)
