@@ -19,8 +19,15 @@ from mijax.trials.balance import clearly_unequal
 if TYPE_CHECKING:
     import pandas as pd
 
-_WORDINGS = {"segment": "{} s", "band": "{} Hz", "method": "{}", "batching": "{} batches", "protocol": "{}"}
-ALWAYS_NAMED = ("method", "segment", "protocol", "align")  # also where they differ only between methods
+_WORDINGS = {
+    "segment": "{} s",
+    "band": "{} Hz",
+    "method": "{}",
+    "batching": "{} batches",
+    "protocol": "{}",
+    "channel_set": "channels {}",
+}
+ALWAYS_NAMED = ("method", "segment", "protocol", "align", "channel_set")  # also where they differ only between methods
 ADAPTATION = {"align", "adapt", "calibration"}  # In a study of calibration, one phrase stands for these.
 FEW_TRIALS_SHARE = 0.25  # A subject with less than this share of the median number of test trials is named.
 SubjectFold = tuple[str, str]  # A subject, and one of the folds that test it.
@@ -194,9 +201,17 @@ class Results:
         named = self._named[cell.method] - (ADAPTATION if self.set_aside else set())
         names = [n for n in columns if n in (named or ("method", "segment")) and n not in without]
         wordings = {n: _WORDINGS.get(n, n.removeprefix(OPTION_PREFIX).replace("_", " ") + " {}") for n in names}
+        wordings["align"] = "aligned" if cell.align else "not aligned"
         words = [wordings[n].format(columns[n]) for n in names if columns[n] is not None]
         adaptation = [adaptation_of(cell)] if self.set_aside and "adapt" not in without else []
         return ", ".join([*(words or [cell.method]), *adaptation])
+
+    def title(self, cell: Cell) -> str:
+        """The `label` or, in an ablation, the name that the user gave the cell's stage."""
+        for stage in self.manifest.get("steps", ()):
+            if cell in (members := [self.cells[index] for index in stage["cells"]]):
+                return f"{stage['name']}: {self.label(cell)}" if members[1:] else stage["name"]
+        return self.label(cell)
 
     def table(self) -> "pd.DataFrame":
         """results.csv, with users' text unescaped."""

@@ -71,6 +71,15 @@ def _exact_p(ranks: np.ndarray, positive: np.ndarray) -> float:
     return float(min(1, 2 * min(probability[: observed + 1].sum(), probability[observed:].sum())))
 
 
+def least_difference(scores: np.ndarray) -> float:
+    """How far two means of (setting, subject) scores must differ to pass a paired t test, with the noise pooled."""
+    settings, subjects = scores.shape
+    if not (freedom := (settings - 1) * (subjects - 1)):
+        return math.nan
+    residuals = scores - scores.mean(0) - scores.mean(1, keepdims=True) + scores.mean()
+    return float(stats.t.isf(ALPHA / 2, freedom) * np.sqrt(2 * (residuals**2).sum() / freedom / subjects))
+
+
 def holm(p_values: Sequence[float]) -> np.ndarray:
     order = np.argsort(p_values)
     adjusted = np.empty(len(order))

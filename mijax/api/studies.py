@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from mijax.analysis.controls.stored import write_controls
 from mijax.analysis.results import Results
+from mijax.analysis.signal.stored import read_signal, write_signal
+from mijax.analysis.signal.summary import summarize_signal, with_time_before_the_cue
 from mijax.api.progress import watching
 from mijax.decoding.new_files import Needs, trials_for
 from mijax.errors import InputError
@@ -88,7 +90,7 @@ def _tell_of(trials: Trials, from_files: bool, title: str = "") -> None:
 def _planned(study: Study, data: Data, reading: ReadOptions, test_data: Data) -> Plan:
     """Says what was read from files, and what was assumed of them."""
     segments = [parse_range(x, "--segments") for _, stage in study.expanded() for x in stage.segments or ()]
-    options = reading.covering(segments)
+    options = reading.covering(segments).holding(x for _, stage in study.expanded() for x in stage.channel_sets or ())
     trials = _checked(data, reading) if isinstance(data, Trials) else load_trials(data, options, study.subjects)
     plan = make_plan(study, trials, None if test_data is None else _other_data(test_data, trials, reading, segments))
     _tell_of(plan.trials, not isinstance(data, Trials))
@@ -118,6 +120,17 @@ def _add_controls(plan: Plan, out: Path) -> None:
         write_controls(out, [job.key for job in plan.jobs], controls)
 
 
+def _add_signal(plan: Plan, out: Path) -> None:
+    """The report is rebuilt without the data, so what it shows of the signal is stored."""
+    trials = plan.trials if plan.test_trials is None else plan.test_trials
+    digest = plan.digest if plan.test_trials is None else trials.digest()
+    if read_signal(out, digest) is None:
+        if plan.origin and plan.test_trials is None and not plan.study.shuffle_labels:
+            trials = with_time_before_the_cue(trials, *plan.origin)
+        with writing_to(out), RunDirectory(out).holding([job.key for job in plan.jobs]):
+            write_signal(out, digest, summarize_signal(trials).of_the_group())
+
+
 def conclude(out: Path) -> None:
     from mijax.analysis.report.page import write_report
 
@@ -142,6 +155,7 @@ def carried_out(planned: Callable[[], Plan], out: Path, compute: Compute, comman
                 with worker_pool(compute) as pool:  # This comes first, so that a worker starts while the data is read.
                     complete = execute(plan := planned(), out, pool, watch, command, locks=locks)
                 if complete:
+                    _add_signal(plan, out)
                     _add_controls(plan, out)
         if complete:
             conclude(out)
@@ -157,11 +171,12 @@ def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command
     if submission:
         job = f"the SLURM job {submission.job}"
         say(f"Submitted {job}." if new else f"Nothing was submitted: {job} is already at work on this study.")
+    _add_signal(plan, out)
     _add_controls(plan, out)  # here, since the tasks need not see the recordings
     if submission is None:
         return True
-    if compute.detach:  # the last task writes the report, unless it has ended before the controls
-        return plan.study.controls and all(RunDirectory(out).record(job.key) for job in plan.jobs)
+    if compute.detach:  # the last task writes the report, unless it has ended before all this
+        return all(RunDirectory(out).record(job.key) for job in plan.jobs)
     try:
         follow(submission, Status(plan.jobs, RunDirectory(out), counted(submission.tasks, "task")), out, watch)
     except KeyboardInterrupt:

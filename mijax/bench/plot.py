@@ -7,6 +7,7 @@ from matplotlib.ticker import NullLocator
 
 from mijax.drawing import COLOURS, GREY
 from mijax.ops.tuning import LOWERINGS
+from mijax.text import counted
 
 Row = dict[str, Any]
 MARKERS = "os^D"  # They tell the lowerings apart in grey.
@@ -29,7 +30,7 @@ def _draw_layouts(panel: Any, rows: list[Row]) -> None:
     panel.set_xscale("log")
     panel.set_xticks(widths, map(str, widths))
     panel.xaxis.set_minor_locator(NullLocator())
-    panel.set(xlabel=f"Lanes per device, on {rows[0]['devices']}", ylabel="Training trials/s")
+    panel.set(xlabel=f"Lanes per device, on {counted(rows[0]['devices'], 'device')}", ylabel="Training trials/s")
     panel.legend()
 
 

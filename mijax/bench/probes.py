@@ -142,7 +142,7 @@ class Probe:
 
         trials, cell = plan.trials, plan.cells[0]
         segments = trials.cut(cell.segment)
-        extract = feature_extractor(plan.methods[cell], cell, plan.problem)
+        extract = feature_extractor(plan.methods[cell], cell, plan.jobs[0].problem)
         sections = signal.butter(6, cell.band, "bandpass", fs=trials.sfreq, output="sos")
         calls = {
             "mijax": lambda: extract(segments),

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import tyro
 
@@ -11,6 +12,9 @@ from mijax.errors import InputError
 from mijax.files import writing_to
 from mijax.reading.options import ReadOptions
 from mijax.text import say
+
+if TYPE_CHECKING:
+    from mijax.trials.trials import Trials
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class DataCommand:
     """Print the summary as JSON."""
     export: Path | None = None
     """Save the trials as an .npz file, which --data also reads."""
+    plot: Path | None = None
+    """Draw what each class looks like, for the group and each subject, with the spectra: .png, .svg or .pdf."""
     subjects: tuple[str, ...] | None = None
     """Use only these subjects."""
     sessions: tuple[str, ...] | None = None
@@ -55,3 +61,22 @@ class DataCommand:
                 self.export.parent.mkdir(parents=True, exist_ok=True)
                 npz.export(trials, self.export)
             say(f"Wrote {self.export}")
+        if self.plot:
+            self._draw(trials, self.plot)
+
+    def _draw(self, trials: "Trials", plot: Path) -> None:
+        from mijax import drawing
+        from mijax.analysis.signal.figures import pages
+        from mijax.analysis.signal.summary import summarize_signal, with_time_before_the_cue
+
+        drawing.require_image_name(plot, "--plot")
+        summary = summarize_signal(
+            trials if self.reading.span else with_time_before_the_cue(trials, self.path, self.reading)
+        )
+        for name, person in summary.people.items():
+            if person.faults:
+                say(f"Warning: in {name}, {', '.join(f'{channel} is {x}' for channel, x in person.faults.items())}.")
+        with drawing.styled():
+            for number, page in enumerate(pages(summary, trials.source.name), 1):
+                drawing.save(page, path := plot if number == 1 else plot.with_stem(f"{plot.stem}-{number}"))
+                say(f"Wrote {path}")

@@ -11,11 +11,16 @@ import tyro
 from mijax.cli.output import print_json, print_table
 from mijax.errors import InputError
 from mijax.reading.options import ReadOptions
+from mijax.text import say
 
 if TYPE_CHECKING:
-    from mijax.decoding.inspection import Inspection
+    from mijax.decoding.importance import Importance
+    from mijax.decoding.inspection import Inspection, Saliency
+    from mijax.storage.directory import RunDirectory
 
 Facts = dict[str, Any]
+PARTS = {"channel": "{}", "neighbours": "{} and its neighbours", "band": "{} Hz", "time": "{} s"}
+MOST_PRINTED = 4  # of each kind
 
 
 @dataclass(frozen=True)
@@ -29,9 +34,9 @@ class InspectCommand:
     json: bool = False
     """Print the same facts as JSON."""
     data: str | None = None
-    """Recordings, or `simulator`, on which to draw the checkpoint's saliency."""
+    """Recordings, or `simulator`, on which to find what the checkpoint, or the run's best setting, uses."""
     out: Path | None = None
-    """Where to draw it: .png, .svg or .pdf. Default: saliency-CHECKPOINT.png."""
+    """Where to draw it: .png, .svg or .pdf. Default: saliency-NAME.png, after the folder."""
     reading: ReadOptions = field(default_factory=ReadOptions)
 
     def run(self, arguments: Sequence[str]) -> None:
@@ -39,44 +44,65 @@ class InspectCommand:
         from mijax.storage.directory import MANIFEST, RunDirectory
 
         if (self.path / MANIFEST).exists():
-            if self.other or self.data:
-                raise InputError(f"{self.path} is a run directory. Comparing and --data need one of its checkpoints.")
-            (print_json if self.json else _print_run)(run_facts(RunDirectory(self.path)))
+            if self.other:
+                raise InputError(
+                    f"{self.path} is a run directory. Compare two of its checkpoints, or runs with `mijax report`."
+                )
+            facts = run_facts(directory := RunDirectory(self.path))
+            (print_json if self.json else _print_run)(facts | (self._of_run(directory, self.data) if self.data else {}))
         elif self.other:
             from mijax.decoding.inspection import comparison
 
             if self.out:
                 raise InputError("--out names one figure. Leave it out when comparing: each gets its default name.")
-            sides = [self._inspection(path) for path in (self.path, self.other)]
-            facts = {"checkpoints": [self._facts(side) for side in sides], **comparison(*sides)}
-            (print_json if self.json else _print_comparison)(facts)
+            sides, found = zip(*map(self._of_checkpoint, (self.path, self.other)), strict=True)
+            (print_json if self.json else _print_comparison)({"checkpoints": found, **comparison(*sides)})
         else:
-            (print_json if self.json else _print_checkpoint)(self._facts(self._inspection(self.path)))
+            (print_json if self.json else _print_checkpoint)(self._of_checkpoint(self.path)[1])
 
-    def _inspection(self, path: Path) -> "Inspection":
+    def _figure_for(self, folder: Path) -> Path:
+        from mijax import drawing
+
+        drawing.require_image_name(out := self.out or Path(f"saliency-{folder.absolute().name}.png"), "--out")
+        return out
+
+    def _of_run(self, directory: "RunDirectory", data: str) -> Facts:
+        from mijax.analysis.results import Results
+        from mijax.analysis.run_importance import run_importance
+
+        out, results = self._figure_for(self.path), Results(directory)
+        setting, importance = run_importance(results, data, self.reading, say)
+        title = f"{setting}, each fold on its own {'simulated ' * results.data['simulated']}test trials"
+        return {"setting": setting} | _drawn(importance, title, out)
+
+    def _of_checkpoint(self, path: Path) -> tuple["Inspection", Facts]:
         from mijax.decoding.checkpoint import checkpoint_folder
+        from mijax.decoding.importance import importance_of
         from mijax.decoding.inspection import Inspection
         from mijax.decoding.new_files import needs_of, trials_for
+        from mijax.methods.programs import programs_on_this_machine
 
         folder = checkpoint_folder(path)
-        return Inspection(folder, trials_for(needs_of(folder), self.data, self.reading) if self.data else None)
+        if not self.data:
+            return (inspection := Inspection(folder)), inspection.facts()
+        out, trials = self._figure_for(folder), trials_for(needs_of(folder), self.data, self.reading)
+        inspection = Inspection(folder, trials)
+        saliency, fitted = inspection.saliency(), inspection.fitted
+        importance = importance_of(folder, inspection.record, fitted, programs_on_this_machine(fitted), trials)
+        whose = f"test subject {inspection.record['subject']}" if importance.whose == "test" else "the given data"
+        simulated = "simulated " * (trials.source.dataset == "simulated")
+        title = f"{fitted.cell.method} on {importance.trials} {simulated}trials of {whose}"
+        facts = _drawn(importance, title, out, saliency if saliency.faithful else None) | inspection.facts()
+        return inspection, facts | {"saliency": saliency.facts() | {"figure": str(out)}}
 
-    def _facts(self, inspection: "Inspection") -> Facts:
-        facts = inspection.facts()
-        if inspection.trials is None:
-            return facts
-        from mijax import drawing
-        from mijax.decoding.saliency_figure import draw_saliency
 
-        out = self.out or Path(f"saliency-{inspection.path.absolute().name}.png")
-        drawing.require_image_name(out, "--out")
-        saliency = inspection.saliency()
-        simulated = "simulated " if inspection.trials.source.dataset == "simulated" else ""
-        whose = f"test subject {facts['subject']}" if saliency.held_out else "the given data"
-        title = f"{facts['settings']['method']} on {saliency.trials} {simulated}trials of {whose}"
-        with drawing.styled():
-            drawing.save(draw_saliency(saliency, title), out)
-        return facts | {"saliency": saliency.facts() | {"figure": str(out)}}
+def _drawn(importance: "Importance", title: str, out: Path, saliency: "Saliency | None" = None) -> Facts:
+    from mijax import drawing
+    from mijax.decoding.importance_figure import draw_importance
+
+    with drawing.styled():
+        drawing.save(draw_importance(importance, title, saliency), out)
+    return importance.facts() | {"figure": str(out)}
 
 
 def _shown(value: Any, form: str = ".3f") -> str:
@@ -92,6 +118,9 @@ def _pairs(values: Facts) -> str:
 def _print_run(facts: Facts) -> None:
     from mijax.trials.summary import data_line
 
+    if "importance" in facts:
+        _print_importance(facts, f"The best setting ({facts['setting']})")
+        return
     print(data_line(facts["data"]), end="\n\n")
     rows = [
         [
@@ -120,13 +149,27 @@ def _print_run(facts: Facts) -> None:
     print("\n" + ", ".join(f"{n} {state}" for state, n in Counter(job["state"] for job in facts["jobs"]).items()))
 
 
-def _print_saliency(facts: Facts) -> None:
-    if "saliency" in facts:
-        print(f"\nSaliency peaks at {_pairs(facts['saliency']['peak'])}. Figure: {facts['saliency']['figure']}")
+def _print_importance(facts: Facts, name: str) -> None:
+    if "importance" not in facts:
+        return
+    from mijax.decoding.importance import WHOSE
+
+    details, rows = facts["importance_details"], []
+    print(
+        f"{name} has {100 * details['score']:.1f}% {details['measure']} on {details['trials']:,} trials. "
+        f"{WHOSE[details['whose']]}\nIt loses most when these parts of each trial are taken from another:\n"
+    )
+    for kind, losses in facts["importance"].items():
+        for part in sorted(losses, key=lambda part: -losses[part])[:MOST_PRINTED]:
+            interval = " to ".join(f"{100 * bound:z.1f}" for bound in details["intervals"][kind][part])
+            rows.append([PARTS[kind].format(part), f"{100 * losses[part]:.1f}", interval])
+    print_table(["part", "points lost", f"95% interval over {details['observation']}s"], rows)
+    print(f"\nFigure: {facts['figure']}\n")
 
 
 def _print_checkpoint(facts: Facts) -> None:
     data = facts["data"]
+    _print_importance(facts, "The model")
     print(f"{facts['path']}: {facts['state']}, format {facts['format']}, {facts['bytes'] / 1e6:.2f} MB")
     print(f"Settings: {_pairs(facts['settings'])}, seed {facts['seed']}")
     print(f"Data: {data['kind']}; {', '.join(data['channels'])} at {data['sfreq']:g} Hz; {', '.join(data['classes'])}")
@@ -145,10 +188,11 @@ def _print_checkpoint(facts: Facts) -> None:
     print_table(
         [*names, ""], [[*(_shown(row.get(n)) for n in names), best.get(row["epoch"])] for row in facts["history"]], 0
     )
-    _print_saliency(facts)
 
 
 def _print_comparison(facts: Facts) -> None:
+    for letter, side in zip("AB", facts["checkpoints"], strict=True):
+        _print_importance(side, letter)
     for letter, side in zip("AB", facts["checkpoints"], strict=True):
         print(f"{letter}: {side['path']} ({side['parameters']:,} parameters; data: {side['data']['kind']})")
     print()
@@ -158,5 +202,3 @@ def _print_comparison(facts: Facts) -> None:
     print()
     rows = [[layer["name"], _shown(layer["cosine"]), _shown(layer["distance"])] for layer in facts["layers"]]
     print_table(["kernel", "cosine", "distance, relative to A"], rows)
-    for side in facts["checkpoints"]:
-        _print_saliency(side)

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import functools
+import itertools
 import operator
 import os
 import signal
@@ -24,6 +25,7 @@ from mijax.cli.status import StatusCommand
 from mijax.cli.study import StudyCommand
 from mijax.errors import InputError, RunError
 from mijax.files import OUT_OF_SPACE
+from mijax.planning.study_file import PRESETS
 from mijax.version import __version__
 
 COMMANDS: dict[str, Any] = {
@@ -52,6 +54,7 @@ def run_command(arguments: Sequence[str]) -> int:
     config = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)
     resume = " Finished work is kept: the same command goes on from here." if "study" in arguments[:1] else ""
     try:
+        _require_one_source(arguments)
         named = (Annotated[kind, tyro.conf.subcommand(name)] for name, kind in COMMANDS.items())
         words = _with_one_model_flag(arguments) or ["--help"]
         choice: Any = functools.reduce(operator.or_, named)
@@ -64,6 +67,19 @@ def run_command(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt:
         return _fail(f"interrupted.{resume}", EXIT_INTERRUPTED)
     return 0
+
+
+def _require_one_source(arguments: Sequence[str]) -> None:
+    """The parser would take a second path for the study's preset."""
+    for place, flag in enumerate(arguments if arguments and arguments[0] == "study" else ()):
+        words = list(itertools.takewhile(lambda word: not word.startswith("-"), arguments[place + 1 :]))
+        paths = words[:1] + [word for word in words[1:] if word not in PRESETS and not word.lower().endswith(".toml")]
+        if flag in ("--data", "--test-data") and len(paths) > 1:
+            raise InputError(
+                f"{flag} takes one file or folder, and got {len(paths)} ({', '.join(paths[:3])}). To pool them, give "
+                "the folder that holds them, or list them in a --manifest. To train on one and score on another, use "
+                "--data and --test-data."
+            )
 
 
 def _with_one_model_flag(arguments: Sequence[str]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from mijax.errors import InputError
 from mijax.methods.fine_tuning import fine_tuned
 from mijax.methods.fitted import Fitted
-from mijax.methods.programs import Programs
+from mijax.methods.programs import programs_on_this_machine
 from mijax.planning.jobs import digest_of
 from mijax.storage.checkpoint import versions
 from mijax.storage.records import VALIDATION_SCORES, Record
@@ -56,7 +56,7 @@ def adapted(fitted: Fitted, segments: np.ndarray, labels: np.ndarray | None) -> 
     fitted = dataclasses.replace(fitted, cell=cell, whitening=whitening)
     if labels is None:
         return fitted
-    codes, programs = _codes(labels[usable], fitted.classes), Programs(fitted)
+    codes, programs = _codes(labels[usable], fitted.classes), programs_on_this_machine(fitted)
     fitted = fine_tuned(fitted, programs, programs.views(segments[codes >= 0]), codes[codes >= 0])
     if not all(np.isfinite(x).all() for x in fitted.weights.values()):
         raise InputError("Fine-tuning gave weights that are not finite. Check the trials' unit and their electrodes.")

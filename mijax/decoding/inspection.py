@@ -28,6 +28,8 @@ class Saliency:
         values: An array over the `axes`.
         class_means: Each class's mean of the unscaled features.
         held_out: Whether the trials are those of the checkpoint's test subject.
+        faithful: Whether the values add up to about the true class's lead. They do not for a model that ignores the
+            scale of its input, and then say nothing of what it uses.
     """
 
     axes: Axes
@@ -35,6 +37,7 @@ class Saliency:
     class_means: dict[str, np.ndarray]
     trials: int
     held_out: bool
+    faithful: bool
 
     def peak(self) -> dict[str, Any]:
         where = np.unravel_index(self.values.argmax(), self.values.shape)
@@ -50,6 +53,7 @@ class Saliency:
             "peak": self.peak(),
             "trials": self.trials,
             "held_out": self.held_out,
+            "faithful": self.faithful,
             "axes": {name: axis.tolist() for name, axis in self.axes.items()},
             "by_channel": self.by_channel(),
             "values": self.values.tolist(),
@@ -151,6 +155,9 @@ class Inspection:
             "tc...,tc->t...", in_chunks(self.fitted.compiled(jacobian), self.inputs, self.batch), leads
         )
         values = (gradients * (self.inputs - self.inputs.mean(0))).mean(0)
+        logits = in_chunks(self.fitted.compiled(Fitted.logits), self.inputs, self.batch)
+        lead = (leads * (logits - logits.mean(0))).sum(1).mean()
+        faithful = bool(0.5 * lead < values.sum() < 2 * lead)
         axes, features = dict(self.axes), self.features
         if axes.pop("part", None) is not None:  # of complex numbers
             values, features = values.sum(-1), np.linalg.norm(features, axis=-1)
@@ -159,7 +166,7 @@ class Inspection:
         elif "frequency" not in axes and not self.fitted.method.model.solve:  # rhythms, whose mean cancels
             features = np.abs(features)
         means = {name: features[labels == name].mean(0) for name in classes if name in labels}
-        return Saliency(axes, values, means, len(labels), self.held_out)
+        return Saliency(axes, values, means, len(labels), self.held_out, faithful)
 
 
 def comparison(first: Inspection, second: Inspection) -> dict[str, Any]:

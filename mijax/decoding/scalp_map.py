@@ -3,43 +3,71 @@
 from collections.abc import Mapping
 from typing import Any
 
-import mne
 import numpy as np
-from matplotlib.patheffects import withStroke
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import Normalize
+from matplotlib.patches import Circle
+from matplotlib.tri import Triangulation
+from scipy.spatial.distance import pdist
 
-MONTAGE = next(name for name in ("colin27_1005", "standard_1005") if name in mne.channels.get_builtin_montages())
-FEWEST_CHANNELS = 3
+from mijax.trials.positions import flattened, placed
+
+FEWEST_TO_FILL, MOST_NAMED = 12, 10
+LEAST_BREADTH = 0.15  # Electrodes whose spread across is a smaller share of that along lie on a line.
+LONGEST_SIDE = 0.75  # No colour is claimed between electrodes that lie further apart, in radii of the head.
+ROOM_FOR_A_NAME = 0.28
+COLOUR_MAP = "Blues"
 
 
-def placed(values: Mapping[str, float]) -> dict[str, float]:
-    """Those with a known position, if they are enough for a map. Of two names for one place (T3, T7), the first."""
-    positions, taken = mne.channels.make_standard_montage(MONTAGE).get_positions()["ch_pos"], dict[bytes, str]()
-    known = {name.casefold(): position for name, position in positions.items()}
-    for name in (name for name in values if name.casefold() in known):
-        taken.setdefault(known[name.casefold()].tobytes(), name)
-    return {name: values[name] for name in taken.values()} if len(taken) >= FEWEST_CHANNELS else {}
+def fills(points: np.ndarray) -> bool:
+    """Whether there are enough electrodes, spread in both directions, to colour the space between them."""
+    if len(points) < FEWEST_TO_FILL:
+        return False
+    along, across = np.linalg.svd(points - points.mean(0), compute_uv=False)
+    return bool(across > LEAST_BREADTH * along)
 
 
-def draw_scalp(axes: Any, values: Mapping[str, float]) -> Any:
-    """Of `placed` values. Returns the image, for a colour bar."""
-    info = mne.create_info(list(values), 1.0, "eeg")
-    info.set_montage(MONTAGE, match_case=False, verbose="error")
-    heights = np.array(list(values.values()))
-    limit = float(np.abs(heights).max()) or 1.0
-    image, _ = mne.viz.plot_topomap(
-        heights,
-        info,
-        axes=axes,
-        names=list(values),
-        sensors=",",
-        cmap="RdBu_r",
-        vlim=(-limit, limit),
-        contours=0,
-        extrapolate="local",  # claims nothing of where no electrode was
-        res=128,
-        show=False,
+def draw_scalp(axes: Any, values: Mapping[str, float], most: float) -> Any:
+    """Of the channels with a known position, on a scale from 0 to `most`. Returns what a colour bar needs."""
+    known = placed(list(values))
+    points, heights = flattened(np.array(list(known.values()))), np.array([values[name] for name in known])
+    style = {"cmap": COLOUR_MAP, "norm": Normalize(0, most)}
+    axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.9, zorder=1.5))
+    axes.plot([-0.12, 0, 0.12], [0.993, 1.13, 0.993], color="black", linewidth=0.9)
+    size = min(0.36, 0.92 * pdist(points).min(initial=1))
+    if filled := fills(points):
+        mesh = Triangulation(*points.T)
+        corners = points[mesh.triangles]
+        mesh.set_mask(np.linalg.norm(corners - np.roll(corners, 1, 1), axis=2).max(1) > LONGEST_SIDE)
+        axes.tripcolor(mesh, heights, shading="gouraud", rasterized=True, **style)
+        size = min(size, 0.09)
+    placing = {"units": "xy", "offsets": points, "offset_transform": axes.transData}
+    discs = EllipseCollection(
+        size, size, 0, array=heights, edgecolors="#555555", linewidths=0.4, zorder=2, **placing, **style
     )
-    for text in axes.texts:
-        text.set_fontsize(6 if len(values) > 24 else 8)
-        text.set_path_effects([withStroke(linewidth=1.5, foreground="white")])  # legible on the darkest spot
-    return image
+    axes.add_collection(discs)
+    if not filled and len(known) <= MOST_NAMED:
+        for name, point, height in zip(known, points, heights, strict=True):
+            if size > ROOM_FOR_A_NAME:
+                axes.text(
+                    *point,
+                    name,
+                    ha="center",
+                    va="center",
+                    fontsize=8,
+                    color="white" if height > 0.6 * most else "black",
+                )
+            else:  # Beside a small disc, the name stands on the side that faces away from the others.
+                up = point[1] >= np.median(points[:, 1])
+                axes.text(
+                    point[0],
+                    point[1] + (0.6 if up else -0.6) * size,
+                    name,
+                    ha="center",
+                    va="bottom" if up else "top",
+                    fontsize=6,
+                )
+    reach = max(1.17, np.abs(points).max() + size)
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    axes.set_axis_off()
+    return discs

@@ -1,5 +1,6 @@
 """Compiled functions of a fitted model, which serve every model of its cell."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -8,11 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from mijax.engine.blueprint import Kernels
 from mijax.engine.compiling import compiled
 from mijax.engine.extraction import extractor, in_chunks
 from mijax.engine.lane_job import mean_of_views
 from mijax.methods.fitted import Fitted
 from mijax.methods.recipe import Method, Problem, Weights
+from mijax.ops.native.build import BuildError, load_library
 from mijax.settings.cell import Cell
 from mijax.trials.mirroring import mirror_images, mirrored_classes
 
@@ -93,3 +96,12 @@ class Programs:
                 description, lambda: jax.jit(function).lower(*arguments), jax.local_devices()[:1], cached
             )
         return self._compiled[name](*arguments)
+
+
+def programs_on_this_machine(fitted: Fitted) -> Programs:
+    """With the native code, if the model has any and this CPU can build it."""
+    if Kernels.NATIVE in fitted.method.model.kernels and jax.default_backend() == "cpu":
+        with contextlib.suppress(BuildError):
+            load_library()
+            return Programs(fitted, "native")
+    return Programs(fitted)

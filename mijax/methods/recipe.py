@@ -171,6 +171,7 @@ class Method:
         later = ("weight_decay", "schedule")
         usual = self.completed(cell.changed(**{name: self.defaults.get(name) for name in later})).stated()
         settings = {name: x for name, x in cell.stated().items() if name not in later or x != usual[name]}
+        settings.pop("channel_set", None)  # The digest of the chosen channels stands for it.
         options = self.model.changed_options(cell)
         return settings | ({"options": options} if options else {})
 

@@ -20,6 +20,7 @@ from mijax.methods.imagenet.fine_tuning import ImageNetMethod
 from mijax.methods.networks.waveforms import waveforms
 from mijax.methods.options import REQUIRED, Option
 from mijax.methods.recipe import Design, Method, Model, Problem, Size, Weights
+from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 from mijax.settings.model_options import plain_value
 
@@ -45,10 +46,14 @@ def register_model(
     if like not in BASES:
         raise unknown("method to take features from", like, BASES)
     base = BASES[like] if sfreq is None else _at_rate(BASES[like], sfreq)
-    at = "" if sfreq is None else " at the recorded rate" if isinstance(sfreq, str) else f" at {sfreq:g} Hz"
 
-    def describe(cell: Cell, _recorded: float) -> str:
-        return f"For {name}, a Flax model of our own was trained on the features of mijax's method {like}{at}."
+    def describe(cell: Cell, recorded: float) -> str:
+        filtered = f", band-passed to {format_range(cell.band)} Hz" if cell.band else ""
+        inputs = f"the features of mijax's method {like}"
+        if base.features.time_axis == 1:
+            times = base.features.axes(cell, recorded, ["any"])["time"]
+            inputs = f"waveforms at {1 / (times[1] - times[0]):.6g} Hz"
+        return f"For {name}, a Flax model of our own was trained on {inputs}{filtered}."
 
     METHODS[name] = RegisteredMethod(
         name=name,

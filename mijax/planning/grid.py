@@ -4,6 +4,8 @@ import itertools
 import math
 from typing import Any
 
+import numpy as np
+
 from mijax.errors import InputError
 from mijax.fields import flag_name
 from mijax.methods import method_named
@@ -35,6 +37,7 @@ class Grid:
     def __init__(self, study: Study, trials: Trials, cross_dataset: bool = False) -> None:
         self._study, self._trials, self._cross_dataset = study, trials, cross_dataset
         stimulus_frequencies(study.stimuli, trials.classes)  # They are checked whichever method reads them.
+        self._examples = trials.take(np.unique(trials.labels, return_index=True)[1])
         stages = study.expanded()
         sizes = (stage.calibration or [DEFAULT_CALIBRATION] for _, stage in stages if _calibrates(stage))
         self.set_aside = max(map(max, sizes), default=0)
@@ -59,7 +62,11 @@ class Grid:
 
     def _cells(self, study: Study) -> dict[Cell, Method]:
         stated = read_options(study.model)
-        resolved = [method.for_study(study, self._choices(study, method)) for method in _methods(study)]
+        resolved = [
+            method.for_study(study, self._choices(study, method, channel_set))
+            for method in _methods(study)
+            for channel_set in study.channel_sets or [None]
+        ]
         grids = [(method, choices, self._options(stated, method)) for method, choices in resolved]
         count = sum(math.prod(map(len, [*choices.values(), *options.values()])) for _, choices, options in grids)
         require_within_limit(count * len(study.seeds or [0]) * 2)
@@ -74,8 +81,10 @@ class Grid:
             for model in _combinations(options)
         }
 
-    def _choices(self, study: Study, method: Method) -> Choices:
-        choices: Choices = {}
+    def _choices(self, study: Study, method: Method, channel_set: str | None) -> Choices:
+        choices: Choices = {"channel_set": [channel_set]}
+        # A default may depend on the channels. One trial of each class tells all that it needs.
+        trials = self._examples.with_set(channel_set)
         common = {sweep.column: sweep.off for sweep in SWEEPS.values() if sweep.off is not None}
         fields = {sweep.column: name for name, sweep in SWEEPS.items()}
         for column, default in {**method.defaults, **common, **method.defaults}.items():
@@ -83,7 +92,7 @@ class Grid:
             if column == "stimuli":  # Its values belong together, and are not swept.
                 choices[column] = [" ".join(f"{hz:.10g}" for hz in stimulus_frequencies(stated, self._trials.classes))]
             elif stated is None:
-                choices[column] = [default(self._trials) if callable(default) else default]
+                choices[column] = [default(trials) if callable(default) else default]
             else:
                 choices[column] = [parse(x, column) for x in (stated if isinstance(stated, tuple) else [stated])]
         choices["augment"] = list(dict.fromkeys(self._possible(method, x) for x in choices["augment"]))

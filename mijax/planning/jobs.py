@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mijax.engine.blueprint import Blueprint
-from mijax.methods.recipe import Method, Size
+from mijax.methods.recipe import Method, Problem, Size
 from mijax.planning import costs
 from mijax.planning.folds import Fold
 from mijax.settings.cell import Cell
@@ -37,6 +37,7 @@ class Job:
     per_group: int
     steps: int
     size: Size
+    problem: Problem
     parent: "Job | None" = None
     sessions: tuple[np.ndarray, ...] = ()
 

@@ -25,6 +25,7 @@ from mijax.settings.cell import Cell
 from mijax.settings.study import Study
 from mijax.settings.sweeps import Affects
 from mijax.trials.checks import require_labels, require_sound, with_shuffled_labels
+from mijax.trials.mirroring import mirrored_channels, mirrored_classes
 from mijax.trials.overlap import with_onsets_of_crops
 from mijax.trials.trials import Trials, segment_slice
 
@@ -74,14 +75,6 @@ class Plan:
     def classes(self) -> tuple[str, ...]:
         return self.trials.classes
 
-    @functools.cached_property
-    def problem(self) -> Problem:
-        return _problem(self.trials)
-
-
-def _problem(trials: Trials) -> Problem:
-    return Problem(trials.sfreq, tuple(trials.channels), len(trials.classes))
-
 
 def make_plan(study: Study, trials: Trials, test_trials: Trials | None = None) -> Plan:
     # Nothing of another data set may change how the models are trained, so its sessions are no business of theirs.
@@ -94,6 +87,7 @@ def make_plan(study: Study, trials: Trials, test_trials: Trials | None = None) -
     parents = {cell.parent: method for cell, method in methods.items()}
     trained = {cell: list(planner.jobs(cell, method)) for cell, method in parents.items()}
     jobs = [job for own in trained.values() for job in own]
+    _require_distinct_sets(jobs)
     if test_trials is not None or grid.set_aside:
         children = Children(study, trials, planner.digest, test_trials, grid.set_aside, list(methods))
         finals = [job for job in jobs if study.final_model and not job.fold.subjects]
@@ -114,13 +108,14 @@ class _Planner:
     def __init__(self, study: Study, trials: Trials, cross_dataset: bool) -> None:
         self.study, self.trials, self.digest = study, trials, trials.digest()
         self._final_only = cross_dataset and len(np.unique(trials.subjects)) == 1
-        self._problem = _problem(trials)
+        self._of_set = functools.cache(self._problem_and_digest)
         self._folds: dict[str, dict[Fold, str]] = {}
 
     def folds(self, cell: Cell) -> dict[Fold, str]:
         """The cell's folds, each with its digest."""
         key, protocol = cell.parent.key(Affects.FOLDS), None if self._final_only else cell.parent.protocol
         if key not in self._folds:
+            # All channels that were read decide which trials are used, so that every set of them has the same.
             preparation = cell.preparation(self.trials.sfreq)
             usable, dead = preparation.usable(self.trials), preparation.dead(self.trials)
             folds = make_folds(self.trials, self.study, protocol, preparation.samples / self.trials.sfreq, usable, dead)
@@ -136,21 +131,29 @@ class _Planner:
         return cell.changed(epochs=-(-steps // per_epoch))
 
     def jobs(self, cell: Cell, method: Method) -> Iterator[Job]:
-        folds, trials = self.folds(cell), self.trials
+        folds, trials, (problem, digest) = self.folds(cell), self.trials, self._of_set(cell.channel_set)
+        if cell.mirror != "off":  # These refuse what cannot be mirrored.
+            mirrored_channels(problem.channels), mirrored_classes(trials.classes)
         _require_segment(cell, trials)
-        design = method.design(cell, self._problem, len(trials) * (1 if cell.mirror == "off" else 2))
+        design = method.design(cell, problem, len(trials) * (1 if cell.mirror == "off" else 2))
         batches = {fold: _batches(cell, fold) if cell.optimizer else (1, 1, 1) for fold in folds}
         longest = max(steps for _, _, steps in batches.values())
         settings = {**method.keyed_settings(cell), **design.key_parts}
         settings |= {"eog_digest": self._eog_digest} if cell.eog == "regress" else {}
         for fold, (per_group, batch, steps) in batches.items():
             learning = _learning(cell, method, fold)
-            blueprint = Blueprint(design.architecture, design.table, self._problem.classes, batch, longest, learning)
+            blueprint = Blueprint(design.architecture, design.table, problem.classes, batch, longest, learning)
             own = settings | ({"weighted": True} if fold.unequal else {})
             for seed in self.study.seeds or (0,):
-                identity = [method.revision, self.digest, self.study.audit_selection, own, folds[fold], seed]
-                all_steps = steps * (cell.epochs or 0)
-                yield Job(digest_of(identity), method, cell, fold, seed, blueprint, per_group, all_steps, design.size)
+                identity = [method.revision, digest, self.study.audit_selection, own, folds[fold], seed]
+                sizes = per_group, steps * (cell.epochs or 0), design.size
+                yield Job(digest_of(identity), method, cell, fold, seed, blueprint, *sizes, problem)
+
+    def _problem_and_digest(self, channel_set: str | None) -> tuple[Problem, str]:
+        own = self.trials.with_set(channel_set)
+        return Problem(
+            own.sfreq, tuple(own.channels), len(own.classes)
+        ), self.digest if own is self.trials else own.digest()
 
     @functools.cached_property
     def _eog_digest(self) -> str:
@@ -192,6 +195,17 @@ def _prepared(study: Study, trials: Trials) -> Trials:
         )
     trials = with_onsets_of_crops(trials) if _splits_subjects(study) else trials
     return with_shuffled_labels(trials) if study.shuffle_labels else trials
+
+
+def _require_distinct_sets(jobs: list[Job]) -> None:
+    """Two sets with the same channels would make one job twice."""
+    sets: dict[str, str | None] = {}
+    for job in jobs:
+        if (other := sets.setdefault(job.key, job.cell.channel_set)) != job.cell.channel_set:
+            raise InputError(
+                f"--channel-sets: {other or 'all'} and {job.cell.channel_set or 'all'} are the same channels here "
+                f"({', '.join(job.problem.channels)}). Leave one out."
+            )
 
 
 def _require_segment(cell: Cell, trials: Trials) -> None:

@@ -19,7 +19,7 @@ from mijax.fields import (
     text,
 )
 from mijax.ranges import Range, format_range, parse_range
-from mijax.trials.names import DEFAULT_CHANNELS
+from mijax.trials.names import DEFAULT_CHANNELS, channel_name
 from mijax.trials.paradigms import MOTOR_IMAGERY, PARADIGMS, Paradigm
 
 PATH_OPTIONS = ("manifest", "events_table")
@@ -112,6 +112,13 @@ class ReadOptions:
         usual = [self.kind.span] if self.kind == MOTOR_IMAGERY or not segments else []
         starts, ends = zip(*usual, *segments, strict=True)
         return self if self.span else dataclasses.replace(self, span=format_range((min(starts), max(ends))))
+
+    def holding(self, channel_sets: Iterable[str]) -> "ReadOptions":
+        """With the channels of all these sets, unless channels are stated."""
+        names = {channel_name(x).casefold(): x for members in channel_sets for x in members.split(",")}
+        if self.channels or not names:
+            return self
+        return dataclasses.replace(self, channels=("all",) if "all" in names else tuple(names.values()))
 
     @property
     def kind(self) -> Paradigm:

@@ -17,7 +17,7 @@ PART_TRIALS = 64  # A worker takes so many trials at a time through frozen layer
 
 
 def _feature_blocks(plan: Plan, job: Job) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    trials, extract = plan.trials, feature_extractor(job.method, job.cell, plan.problem)
+    trials, extract = plan.trials.with_set(job.cell.channel_set), feature_extractor(job.method, job.cell, job.problem)
     return ((rows, extract(segments)) for rows, segments in job.cell.preparation(trials.sfreq).blocks(trials))
 
 
@@ -42,7 +42,7 @@ class CellInputs:
 
     def given_weights(self, job: Job) -> Weights:
         if job.method not in self._latest_weights:
-            self._latest_weights = {job.method: job.method.given_weights(job.cell, self.plan.problem)}
+            self._latest_weights = {job.method: job.method.given_weights(job.cell, job.problem)}
         return self._latest_weights[job.method]
 
     def _frozen_outputs(self, job: Job) -> np.ndarray:
@@ -51,7 +51,7 @@ class CellInputs:
         eog = trials.eog_digest() if cell.eog == "regress" else None
         identity = repr((job.method.revision, self.plan.digest, eog, job.features))
         folder = self._directory.path / "features" / hashlib.sha256(identity.encode()).hexdigest()[:20]
-        embedder = functools.cache(lambda: job.method.frozen_pass(cell, self.plan.problem, self.given_weights(job)))
+        embedder = functools.cache(lambda: job.method.frozen_pass(cell, job.problem, self.given_weights(job)))
         passed, complete = 0, True
 
         def embedded(features: np.ndarray) -> np.ndarray:

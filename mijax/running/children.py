@@ -17,6 +17,7 @@ from mijax.storage.checkpoint import read_arrays, write_child
 from mijax.storage.directory import RunDirectory
 from mijax.storage.records import child_record, prediction_rows
 from mijax.trials.cleaning import RunningAlignment
+from mijax.trials.names import channel_positions
 from mijax.trials.trials import Trials
 
 
@@ -27,7 +28,8 @@ class Siblings:
         self._fitted, self._programs, self._preparation = fitted, programs, fitted.preparation
         codes = {name: code for code, name in enumerate(fitted.classes)}
         self._labels = [np.array([codes[label] for label in trials.labels[rows]]) for rows in example.sessions]
-        self._segments = [self._preparation.cleaned(trials, rows) for rows in example.sessions]
+        channels = channel_positions(trials.channels, fitted.channels, trials.source.name)
+        self._segments = [self._preparation.cleaned(trials, rows)[:, channels] for rows in example.sessions]
         self._scored = [np.isin(rows, example.fold.test) for rows in example.sessions]
         self._alignment: object = None
         self._views: list[tuple[np.ndarray, np.ndarray]] = []
@@ -82,7 +84,7 @@ class ChildRunner:
     def _fitted_of(self, parent: Job, record: dict) -> Fitted:
         if self._fitted is None or parent is not self._latest:
             arrays, trials = read_arrays(self._directory.checkpoint(parent.key), record), self._plan.trials
-            facts = tuple(trials.channels), trials.sfreq, trials.classes
+            facts = parent.problem.channels, trials.sfreq, trials.classes
             self._fitted = Fitted(parent.method, parent.cell, *facts, arrays["weights"], arrays["scaling"])
             self._latest = parent
         return self._fitted

@@ -23,6 +23,7 @@ class Status:
         missing: The jobs that were not finished at the start, by key.
         steps: The step that each of them has reached.
         cost_skipped: The cost of the epochs that early stopping saved.
+        cost_of_children: The cost of the children that are left, which no early stopping shortens.
         usage: The sum of the workers' `Usage`.
     """
 
@@ -35,6 +36,7 @@ class Status:
         paths = {key: directory.snapshot(key) for key in self.missing}
         self.steps = {key: snapshot_step(path) for key, path in paths.items() if path.exists()}
         self.cost, self.cost_done, self.cost_skipped = sum(map(self.remaining, self.missing.values())), 0.0, 0.0
+        self.cost_of_children = sum(job.cost for job in self.missing.values() if job.parent)
         self.usage: Counter[str] = Counter()
         self.waiting_for = "compiling"  # what holds the study up before its first step
         self.started = time.monotonic()
@@ -58,6 +60,7 @@ class Status:
             self.advance(key, job.steps * len(record["history"]) // (job.cell.epochs or 1))
         self.cost_done += (beyond_steps := costs.JOB_SECONDS + job.adapting_seconds)
         self.cost_skipped += self.remaining(job) - beyond_steps
+        self.cost_of_children -= job.cost if job.parent else 0
         self.finished += 1
         if record and record["state"] == "failed":
             self.failed += 1

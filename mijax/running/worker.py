@@ -117,7 +117,7 @@ class JobSupply:
         # A checkpoint holds the whole network, also the layers that were frozen.
         weights = self._inputs.given_weights(job) | state["weights" if probabilities is None else "best"]
         fitted = Fitted(
-            job.method, job.cell, tuple(trials.channels), trials.sfreq, trials.classes, weights, state["scaling"]
+            job.method, job.cell, job.problem.channels, trials.sfreq, trials.classes, weights, state["scaling"]
         )
         arrays = fitted.arrays
         facts = {"computed": computed, "fingerprint": fitted.fingerprinted().fingerprint}

@@ -53,6 +53,13 @@ def _augmentation(value: Any, name: str) -> str:
     return "+".join(part for part in AUGMENTATIONS if part in chosen) or "none"
 
 
+def _channel_set(value: Any, name: str) -> str:
+    members = value if isinstance(value, list | tuple) else text(value, name).split(",")
+    if not (names := [word for member in members if (word := text(member, name))]):
+        raise InputError(f"{name}: {value!r} names no channel. Write sets such as C3,C4 motor all.")
+    return "all" if "all" in map(str.casefold, names) else ",".join(names)
+
+
 def _stimulus(value: Any, name: str) -> str:
     label, _, hz = text(value, name).rpartition("=")
     if not label.strip():
@@ -124,6 +131,8 @@ class Study:
     and those before it), or finetune (align, and learn from the first trials' labels)."""
     calibration: tuple[int, ...] | None = swept("calibration", at_least(2), LANE)
     """For --adapt, the number of first trials. Only the trials after the largest are scored. Default: 20."""
+    channel_sets: tuple[str, ...] | None = swept("channel_set", _channel_set, SIGNALS | FEATURES)
+    """Sets of channels to compare on the same trials, such as C3,C4 motor all. Commas join names and groups."""
     model: tuple[str, ...] | None = None
     """The models' own options, each swept: dropout=0.25,0.5 filters=8. `mijax methods` lists them."""
     folds: int | None = setting(at_least(2))

@@ -107,7 +107,7 @@ def make_record(plan: Plan, job: Job, lane_job: LaneJob, probabilities: np.ndarr
         "data": {
             "kind": trials.source.dataset or "recorded",
             "digest": plan.digest,
-            "channels": trials.channels,
+            "channels": job.problem.channels,
             "sfreq": trials.sfreq,
             "classes": plan.classes,
             "paradigm": trials.source.paradigm,

@@ -10,7 +10,7 @@ from mijax.ranges import Range
 from mijax.text import counted
 from mijax.trials import cleaning
 from mijax.trials.dead import dead_channels, spoilt
-from mijax.trials.mirroring import mirror_images, mirrored_channels, mirrored_classes
+from mijax.trials.mirroring import mirror_images
 from mijax.trials.trials import WITHIN_SPAN, Trials, centred, resample, same_rate, segment_slice
 
 BLOCK_TRIALS = 1024  # at a time, so that a large data set is not copied whole
@@ -77,8 +77,6 @@ class Preparation:
     def usable(self, trials: Trials) -> np.ndarray:
         """A mask of the trials within the amplitude limit. Raises if the data does not allow this preparation."""
         self.require_eog(trials)
-        if self.mirror:
-            mirrored_channels(trials.channels), mirrored_classes(trials.classes)
         kept = np.ones(len(trials), bool)
         for rows in _in_blocks(trials) if self.amplitude_limit else ():
             kept[rows] = cleaning.within_amplitude(self.cleaned(trials, rows), self.amplitude_limit)

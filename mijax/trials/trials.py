@@ -220,6 +220,10 @@ class Trials:
         found = find_channels(self.channels, channels, self.source.name)
         return dataclasses.replace(self, signals=self.signals[:, list(found)], channels=list(found.values()))
 
+    def with_set(self, channel_set: str | None) -> Self:
+        """With only the channels of one of --channel-sets."""
+        return self if channel_set in (None, "all") else self.pick(str(channel_set).split(","))
+
     def cut(self, segment: Range, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """(trial, channel, sample) of the segment in float32. Nothing outside it has any effect, not even the mean."""
         return centred(self.signals[rows, :, segment_slice(segment, self.sfreq, self.tmin, self.signals.shape[2])])

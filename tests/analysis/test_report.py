@@ -12,6 +12,11 @@ from scipy import stats
 from studies import command
 
 import mijax
+from mijax.analysis.report import figures
+from mijax.analysis.results import Results
+from mijax.analysis.selection import Selection
+from mijax.analysis.statistics import least_difference
+from mijax.storage.directory import RunDirectory
 from mijax.trials.trials import Source
 
 
@@ -36,10 +41,10 @@ def test_the_answer_and_its_statistics(tmp_path):
     study = mijax.Study(segments=["0-4", "1-3", "0-1"], seeds=[0, 1], audit_selection=True)
     make_run(tmp_path, study, people(source=Source("copy", "bciiv2b")), scores)
     page = html.unescape(report(tmp_path))
-    assert "The best of 3 settings of tfoc is 0-4 s, with 74.0% accuracy" in page
+    assert "By test score, the winner is 0-4 s, with 74.0%. That figure is optimistic" in page
     assert "not significantly worse than the best is 1-3 s" in page
     by_validation = np.concatenate([hits[0, 1][:2], hits[0, 4][2:]]).mean()
-    assert f"pick the setting gives {by_validation:.1f}%" in page
+    assert re.search(rf'"answer"><p>[^<]* choosing among 3 settings, tfoc reaches {by_validation:.1f}% accuracy', page)
     p = [
         stats.wilcoxon(hits[0, 4] - hits[other], method=stats.PermutationMethod()).pvalue for other in ((1, 3), (0, 1))
     ]
@@ -67,7 +72,7 @@ def test_an_unfinished_study_of_few_subjects(tmp_path):
     study = mijax.Study(methods=["tfoc", "bandpower-lda"], windows=[32, 64, 128])
     make_run(tmp_path, study, people(4), scores)
     page = report(tmp_path)
-    assert "13 of 16 jobs" in page and "The best of 3 settings is tfoc, window 128" in page
+    assert "13 of 16 jobs" in page and "the winner is tfoc, window 128" in page
     assert "too few subjects (4)" in page and "Simulated data" in page
     assert "Window and overlap" in page and "Methods side by side" in page and "Published figures" not in page
 
@@ -123,3 +128,24 @@ def test_the_winners_lead_reads_as_a_sentence(leads, words, tmp_path):
     study = mijax.Study(learning_rates=list(range(1, len(leads) + 2)))
     make_run(tmp_path, study, people(), lambda job: (70 - [0, *leads][int(job.cell.learning_rate) - 1], 0.6))
     assert f"The winner {words}" in report(tmp_path)
+
+
+def test_the_heat_map_gives_noise_little_of_its_colours(tmp_path):
+    noise = iter(np.random.default_rng(0).integers(-8, 9, 100))
+    study = mijax.Study(windows=[32, 64, 128], overlaps=[0.25, 0.5])
+    make_run(tmp_path, study, people(), lambda job: (70 + next(noise), 0.6))
+    results = Results(RunDirectory(tmp_path))
+    (image,) = figures.window_by_overlap(results, Selection(results)).figure.axes[0].images
+    assert 2 < np.ptp(image.get_array()) < np.ptp(image.get_clim()) / 3
+    first, second = map(results.scores, results.cells[:2])
+    interval = stats.ttest_rel(first, second).confidence_interval()
+    assert least_difference(np.array([first, second])) == pytest.approx(np.ptp(interval) / 2)
+
+
+def test_stages_go_by_their_names_and_what_holds_for_all_is_said_once(tmp_path):
+    steps = [{"name": "plain"}, {"name": "whitened", "align": True}, {"name": "all", "methods": ["shallow", "atcnet"]}]
+    make_run(tmp_path, mijax.Study(methods=["shallow"], steps=steps), people(3), lambda job: (70, 0.6))
+    page = report(tmp_path)
+    assert [row[0] for row in rows(tmp_path, "accuracy-by-setting")] == ["plain", "whitened", "all: atcnet, aligned"]
+    assert "leaving one subject out (access to the test subject: none or unlabelled)." in page
+    assert page.count("minimised cross-entropy") == page.count("of shallow and atcnet minimised") == 1

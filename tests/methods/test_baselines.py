@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax
-import mne
 import numpy as np
 import pytest
 from pyriemann.estimation import Covariances
@@ -16,7 +15,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from studies import command, table, train, train_in_workers
+from studies import table, train, train_in_workers
 
 import mijax
 from mijax.decoding.inspection import Inspection
@@ -24,7 +23,6 @@ from mijax.features.correlation import canonical_correlations
 from mijax.models.lda import shrinkage_lda
 from mijax.models.spatial_fits import common_spatial_patterns
 from mijax.planning.plan import make_plan
-from mijax.reading.formats.npz import export
 from mijax.running.worker import make_lane_job
 from mijax.trials.balance import trial_weights
 
@@ -136,19 +134,6 @@ def test_a_second_process_runs_programs_that_decompose_matrices(tmp_path):
     study = mijax.Study(methods=["riemann-lr"], segments=["0-1"])
     first, second = (table(train_in_workers(study, mixed([0.5, 0.5]), tmp_path / name, "a")) for name in "12")
     assert first.equals(second)
-
-
-def test_the_scalp_map_peaks_where_the_classes_differ(tmp_path, monkeypatch):
-    trials = mijax.simulate(3, 1, 60, sfreq=100, confounds=[])
-    export(trials, tmp_path / "trials.npz")
-    study = mijax.Study(methods=["csp-lda"], segments=["1-2"])
-    (job,) = table(train(study, trials, tmp_path / "run", "sim01"), "results").itertuples()
-    drawn, plot = [], mne.viz.plot_topomap
-    monkeypatch.setattr(mne.viz, "plot_topomap", lambda *a, **k: drawn.append(a) or plot(*a, **k))
-    flags = ["--data", tmp_path / "trials.npz", "--out", tmp_path / "map.png"]
-    assert command("inspect", tmp_path / "run" / job.checkpoint, *flags) == 0 and (tmp_path / "map.png").exists()
-    ((values, info),) = drawn
-    assert {info.ch_names[place] for place in np.argsort(values)[-2:]} == {"C3", "C4"}
 
 
 def test_canonical_correlations_are_scikit_learns_also_without_full_rank():

@@ -16,6 +16,7 @@ from mijax.reading.formats.npz import export
 class MadeUpJob:
     blueprint: int
     cost: float
+    parent = None
 
 
 def made_up(counts, costs):

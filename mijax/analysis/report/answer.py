@@ -33,11 +33,15 @@ def _unequal_classes(results: Results, cell: Cell) -> str:
 
 
 def answer(results: Results, selection: Selection) -> list[str]:
-    best, scores = selection.best, results.scores(selection.best)
-    label, rivals = results.label(best), len(selection.others.rivals)
-    method = "" if len(results.methods) > 1 else f" of {best.method}"
-    opening = f"The best of {rivals + 1} settings{method} is {label}, with" if rivals else f"{label} reaches"
-    sentences = [f"{opening} {percent(scores.mean())}% {results.measure} {_whom(results, best)}."]
+    """It leads with the score of the settings that validation trials chose, which is the one to quote."""
+    best, scores, rivals = selection.best, selection.chosen_scores, len(selection.others.rivals)
+    method = "the chosen model" if len(results.methods) > 1 else best.method
+    opening = (
+        f"With each fold's validation trials choosing among {rivals + 1:,} settings, {method}"
+        if rivals
+        else results.title(best)
+    )
+    sentences = [f"{opening} reaches {percent(scores.mean())}% {results.measure} {_whom(results, best)}."]
     if results.unequal:
         sentences.append(_unequal_classes(results, best))
     thresholds = selection.chance_thresholds()
@@ -52,9 +56,8 @@ def answer(results: Results, selection: Selection) -> list[str]:
     if not rivals:
         return sentences
     sentences.append(
-        "Picking the winner by test accuracy is optimistic. Letting each fold's validation trials pick the setting "
-        f"gives {percent(selection.chosen_scores.mean())}%, which is the figure to expect for "
-        f"{'new trials' if best.protocol.startswith('within') else 'a new person'}."
+        f"By test score, the winner is {results.title(best)}, with {percent(selection.means[best])}%. That figure is "
+        "optimistic, since the same scores picked it."
     )
     if selection.others.powerless:
         comparisons = "the comparison" if rivals == 1 else f"any of the {rivals:,} comparisons"

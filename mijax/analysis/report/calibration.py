@@ -85,11 +85,11 @@ def figure(results: Results) -> Plot | None:
     found = curves(results)
     if not found:
         return None
-    whole, axes = panels(len(found), 3, (2.3 if found[1:] else 4.2, 2.5), sharey=True)
+    whole, axes = panels(len(found), 2, (3.2 if found[1:] else 4.2, 2.4), sharey=True)
     minutes = (_seconds_per_trial(results) or 0) / 60
     for place, (panel, curve) in enumerate(zip(axes, found, strict=True)):
         _draw(panel, curve)
-        panel.set(title=_name(results, curve), ylabel="" if place % 3 else f"Test {results.measure} (%)")
+        panel.set(title=_name(results, curve), ylabel="" if place % 2 else f"Test {results.measure} (%)")
         if minutes:
             panel.secondary_xaxis("top", (lambda x: x * minutes, lambda x: x / minutes)).set_xlabel("Minutes")
     whole.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4 if found[1:] else 2)

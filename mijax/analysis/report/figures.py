@@ -12,13 +12,15 @@ from matplotlib.ticker import MaxNLocator
 
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection, length
-from mijax.analysis.statistics import bootstrap_interval
-from mijax.drawing import COLOURS, GREY, panels
+from mijax.analysis.statistics import bootstrap_interval, least_difference
+from mijax.drawing import AROUND_GREY, COLOURS, GREY, panels
 from mijax.metrics import cohen_kappa
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
 MOST_PANELS = 12
+# A heat map's colours reach so many points, and so many significant differences, to each side of the mean at least.
+LEAST_REACH, NOISE_REACH = 5.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -84,14 +86,16 @@ def window_by_overlap(results: Results, selection: Selection) -> Plot | None:
         return 100 * selection.means.get(dataclasses.replace(best, **settings), np.nan)
 
     grids = np.array([[[mean(segment=s, window=w, overlap=o) for o in overlaps] for w in windows] for s in segments])
-    low, high = np.nanmin(grids), np.nanmax(grids)
+    noise, middle = 100 * least_difference(np.array([results.scores(cell) for cell in spectral])), np.nanmean(grids)
+    reach = np.nanmax([LEAST_REACH, NOISE_REACH * noise, *np.abs(grids - middle).flat])
+    low, high = middle - reach, middle + reach
     size = (max(1.9, 0.45 * len(overlaps)), 0.6 + 0.32 * len(windows))
     figure, axes = panels(len(segments), 3, size, sharey=True)
     for panel, segment, grid in zip(axes, segments, grids, strict=True):
-        image = panel.imshow(grid, vmin=low, vmax=max(high, low + 1e-6), aspect="auto", cmap="viridis")
+        image = panel.imshow(grid, vmin=low, vmax=high, aspect="auto", cmap=AROUND_GREY)
         for (row, column), value in np.ndenumerate(grid):
             if not np.isnan(value):
-                colour = "black" if value > (low + high) / 2 else "white"
+                colour = "black" if value > middle + 0.1 * reach else "white"
                 panel.text(column, row, f"{value:.1f}", ha="center", va="center", color=colour, fontsize=8)
         panel.set_xticks(range(len(overlaps)), [f"{overlap:g}" for overlap in overlaps])
         panel.set_yticks(range(len(windows)), list(map(str, windows)))
@@ -100,9 +104,14 @@ def window_by_overlap(results: Results, selection: Selection) -> Plot | None:
     figure.supylabel("Window (samples)", fontsize=9)
     figure.colorbar(image, ax=axes, label=f"Test {results.measure} (%)", shrink=0.8)
     setting = results.label(best, without=["segment", "window", "overlap"])
-    return Plot(
-        "window-overlap", f"Mean {results.measure} by STFT window and overlap, for each segment ({setting}).", figure
+    caption = (
+        f"Mean {results.measure} by STFT window and overlap, for each segment ({setting}). Grey is the mean of all."
     )
+    if not np.isnan(noise):
+        caption += (
+            f" Differences below {noise:.1f} points are within the noise between subjects (paired t test, uncorrected)."
+        )
+    return Plot("window-overlap", caption, figure)
 
 
 def methods(results: Results, selection: Selection) -> Plot | None:

@@ -23,6 +23,7 @@ AUGMENTATIONS = {
     "noise": "Gaussian noise with a fifth of each trial's deviation",
     "shift": "circular shifts of up to a tenth of the segment",
 }
+NAMES = "<methods>"
 KEPT_EPOCHS = {True: "last epoch", False: "epoch with the best validation accuracy"}
 
 
@@ -106,31 +107,40 @@ def _protocols(results: Results) -> list[str]:
     ]
 
 
-def _training(results: Results, method: str) -> list[str]:
-    cells = [cell for cell in results.cells if cell.method == method]
-    window, scaling, patience = (_values(cells, name) for name in ("window", "scaling", "patience"))
+def _training(results: Results) -> list[str]:
+    """A sentence that holds for several methods is said once, of them all."""
+    methods: dict[str, list[str]] = {}
+    for name in results.methods:
+        for sentence in filter(None, _training_of(results, name)):
+            methods.setdefault(sentence, []).append(name)
+    return [sentence.replace(NAMES, _listed(names, "and")) for sentence, names in methods.items()]
+
+
+def _training_of(results: Results, name: str) -> list[str]:
+    cells = [cell for cell in results.cells if cell.method == name]
+    window, scaling, patience = (_values(cells, setting) for setting in ("window", "scaling", "patience"))
     sentences = [
-        f"The STFT windows of {method} had {window} samples and an overlap of {_values(cells, 'overlap')}."
+        f"The STFT windows of {NAMES} had {window} samples and an overlap of {_values(cells, 'overlap')}."
         if window
         else "",
-        f"The feature scaling of {method} ({scaling}) was fitted on training trials alone." if scaling else "",
+        f"The feature scaling of {NAMES} ({scaling}) was fitted on training trials alone." if scaling else "",
     ]
     if not cells[0].epochs:
         return sentences
-    sizes = _listed(sorted({r["batch"] for r in results.records if r["cell"]["method"] == method and r["subject"]}))
+    sizes = _listed(sorted({r["batch"] for r in results.records if r["cell"]["method"] == name and r["subject"]}))
     kept = (KEPT_EPOCHS[cell.keeps_last_epoch] for cell in cells)
     rate = f"{_listed(SCHEDULES[cell.schedule] for cell in cells)} {_values(cells, 'learning_rate')}"
     decay = f", decoupled weight decay {_values(cells, 'weight_decay')}" if any(c.weight_decay for c in cells) else ""
     return [
         *sentences,
-        f"The network of {method} minimised cross-entropy with {_values(cells, 'optimizer')} "
+        f"The training of {NAMES} minimised cross-entropy with {_values(cells, 'optimizer')} "
         f"({rate}{decay}, precision "
         f"{_values(cells, 'precision') or 'f32'}) in {_values(cells, 'batching')} batches"
         f"{f' of {sizes} trials' if sizes else ''}, for {'up to ' if patience else ''}{_values(cells, 'epochs')} epochs"
         f"{f' with a patience of {patience}' if patience else ''}. The {_listed(kept, 'or the')} was kept.",
-        f"The training batches of {method} were augmented by {_listed(sorted({AUGMENTATIONS[x] for x in used}), 'and')}"
+        f"The training batches of {NAMES} were augmented by {_listed(sorted({AUGMENTATIONS[x] for x in used}), 'and')}"
         f"{'' if len({cell.augment for cell in cells}) == 1 else ', as each setting states'}."
-        if (used := [name for cell in cells for name in cell.augmentations])
+        if (used := [x for cell in cells for x in cell.augmentations])
         else "",
     ]
 
@@ -160,12 +170,15 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
         "after the cue.",
         *(f"{counted(count, 'trial')} had been left out ({reason})." for reason, count in data["dropped"].items()),
         "The labels were shuffled within sessions, as a control." if study.get("shuffle_labels") else "",
+        f"These sets of channels were compared on the same trials: {'; '.join(sets)}."
+        if (sets := dict.fromkeys(cell.channel_set for cell in cells if cell.channel_set))
+        else "",
         *_preparation(results),
         *descriptions,
         *_protocols(results),
         *_calibration(results),
         *results.remarks,
-        *(sentence for method in results.methods for sentence in _training(results, method)),
+        *_training(results),
         "Where a fold's training classes were clearly unequal, they were weighed equally in fitting and validation."
         if any(record.get("weighted") for record in results.records)
         else "",

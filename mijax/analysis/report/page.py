@@ -19,6 +19,8 @@ from mijax.analysis.report.sessions import by_session
 from mijax.analysis.report.typesetting import Notes, Table
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection
+from mijax.analysis.signal.figures import caption_of, group_figure
+from mijax.analysis.signal.stored import read_signal
 from mijax.analysis.voting import vote
 from mijax.drawing import rendered, styled
 from mijax.files import atomic_open, write_text
@@ -35,6 +37,11 @@ INDEX = ".written.json"  # lets a later report remove its stale figures and tabl
 class Picture:
     caption: str
     svg: str  # base64
+
+
+def _signal(results: Results) -> Plot | None:
+    summary = read_signal(results.directory.path, results.data["digest"])
+    return Plot("signal", caption_of(summary), group_figure(summary)) if summary else None
 
 
 def _sections(results: Results, selection: Selection) -> dict[str, list[Table | Plot | Notes | None]]:
@@ -69,6 +76,7 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
             tables.choices(results, selection) if several else None,
             tables.audit(results) if results.manifest["study"].get("audit_selection") else None,
         ],
+        "The signal": [_signal(results)],
         "Sessions": [by_session(results, selection)],
         "Rejected trials": [tables.rejections(results)],
         "Learning curves": [figures.learning_curves(results, selection)],

@@ -56,7 +56,7 @@ def _interval(scores: np.ndarray) -> str:
 
 def accuracy_by_setting(results: Results) -> Table:
     rows = [
-        [results.label(cell), *map(percent, results.by_subject(cell)), mean_and_deviation(results.scores(cell))]
+        [results.title(cell), *map(percent, results.by_subject(cell)), mean_and_deviation(results.scores(cell))]
         for cell in results.scored
     ]
     caption = captioned(results, accuracy_caption(results, results.scored))

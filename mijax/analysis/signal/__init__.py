@@ -1,0 +1,1 @@
+"""What is in the EEG itself, before any decoder."""
