@@ -73,4 +73,5 @@ def test_every_link_leads_somewhere():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("runs/reference/*.toml")), ids=lambda path: path.stem)
 def test_a_reference_study_can_be_planned_and_has_its_table(path):
     file = open_study(path)
-    assert plan_study(file.study, None, file.reading).jobs and path.with_suffix(".csv").is_file()
+    data = mijax.simulate(2, 1, 60) if file.study.calibration else None  # The usual sessions are too short for that.
+    assert plan_study(file.study, data, file.reading).jobs and path.with_suffix(".csv").is_file()

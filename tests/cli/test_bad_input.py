@@ -62,7 +62,7 @@ def test_bad_flags(refused, flags, words):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("segmnts = ['0-4']", "Did you mean 'segments'? Valid: format, preset, data, out, methods"),
+        ("segmnts = ['0-4']", "Did you mean 'segments'? Valid: format, preset, data, test_data, out"),
         ("segments = [0-4]", "not valid TOML"),
         ("epochs = 'ten'", "not a number"),
         ("epochs = [1, 2]", "not a number"),

@@ -14,7 +14,7 @@ from studies import checkpoint_of, command, table, train
 import mijax
 from mijax.methods import METHODS, own_model_checks
 from mijax.planning.plan import make_plan
-from mijax.storage.directory import make_manifest
+from mijax.storage.manifest import make_manifest
 
 
 @pytest.fixture(autouse=True)

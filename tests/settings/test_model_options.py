@@ -109,7 +109,16 @@ def test_a_sweep_reuses_the_default_and_reaches_tables_and_report(finished, tria
     train(dataclasses.replace(SMALL, model={"dropout": [0.4, 0.1]}), trials, out, watch=seen.append)
     results = table(out, "results")
     assert (seen[-1].reused, seen[-1].finished) == (6, 3)
-    assert list(results)[-5:] == ["stimuli", "weight_decay", "schedule", "augment", "model.dropout"]
+    assert list(results)[-8:] == [
+        "stimuli",
+        "weight_decay",
+        "schedule",
+        "augment",
+        "adapt",
+        "calibration",
+        "channel_set",
+        "model.dropout",
+    ]
     assert results["model.dropout"].fillna(-1).tolist() == [0.4] * 3 + [0.1] * 3 + [-1] * 3
     own = table(out)[lambda rows: rows.checkpoint == results.checkpoint[3]]
     probabilities = mijax.load_checkpoint(out / results.checkpoint[3]).predict(trials.select(["sim01"]))

@@ -6,7 +6,7 @@ from mijax.trials.dead import dead_channels, spoilt
 
 WAVELET_SECONDS = 0.25 / np.pi  # The deviation of every wavelet's envelope. It has f / 2 cycles, in MNE's terms.
 EDGE_SECONDS = 3 * WAVELET_SECONDS  # Nearer to a trial's end, a wavelet would reach beyond it.
-JUDGED_BAND = (8.0, 40.0)  # Below it, blinks would make every frontal channel look noisy.
+HIGHEST_JUDGED_HZ = 45.0
 JUMP = 4.0  # A trial whose largest step is so many times the median trial's would outweigh hundreds of others.
 NOISY, DEAD = 10.0, 1 / 100  # These are multiples of the median channel's power.
 
@@ -33,13 +33,13 @@ def spectra(signals: np.ndarray, sfreq: float, seconds: float) -> tuple[np.ndarr
 
 def faults(signals: np.ndarray, sfreq: float, frequencies: np.ndarray, densities: np.ndarray) -> list[str]:
     """For each channel "dead", "noisy" or nothing."""
-    judged = (frequencies >= JUDGED_BAND[0]) & (frequencies <= JUDGED_BAND[1])
-    power, flat = (
-        densities[:, judged if judged.any() else slice(None)].mean(1),
-        dead_channels(signals, sfreq).mean(0) > 0.5,
-    )
-    usual = np.median(power[~flat]) if not flat.all() else 0.0
-    return np.select([flat | (power < DEAD * usual), power > NOISY * usual], ["dead", "noisy"], "").tolist()
+    flat = dead_channels(signals, sfreq).mean(0) > 0.5
+    if flat.all():
+        return ["dead"] * len(flat)
+    judged = densities[:, (frequencies > 0) & (frequencies <= HIGHEST_JUDGED_HZ)]
+    # Blinks and rhythms raise only some frequencies, so the median over those sees just what raises all.
+    shares = np.median(judged / np.maximum(np.median(judged[~flat], 0), 1e-30), 1)
+    return np.select([flat | (shares < DEAD), shares > NOISY], ["dead", "noisy"], "").tolist()
 
 
 def without_artefacts(signals: np.ndarray, sfreq: float) -> np.ndarray:
