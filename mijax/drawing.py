@@ -16,6 +16,7 @@ from mijax.files import atomic_open, writing_to
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # safe for colour-blind readers
 GREY = "#777777"
 AROUND_GREY = "cividis"  # It runs from dark over grey to light, so that the sign survives printing in grey.
+MARKERS = "osD^vP"  # These and the styles of lines tell series apart in grey.
 LINE_STYLES = ("-", "--", "-.", ":")
 STYLE: dict[Any, Any] = {
     "font.size": 9,

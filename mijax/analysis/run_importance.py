@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection
-from mijax.decoding.checkpoint import read_fitted
 from mijax.decoding.importance import ENOUGH_SWAPS, Importance, importance_of, over_subjects, tested_rows
 from mijax.decoding.new_files import needs_of, trials_for
+from mijax.decoding.stored_model import read_fitted
 from mijax.errors import InputError
 from mijax.methods.programs import programs_on_this_machine
 from mijax.reading.options import ReadOptions

@@ -5,12 +5,11 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from mijax.drawing import COLOURS, GREY
+from mijax.drawing import COLOURS, GREY, MARKERS
 from mijax.ops.tuning import LOWERINGS
 from mijax.text import counted
 
 Row = dict[str, Any]
-MARKERS = "os^D"  # They tell the lowerings apart in grey.
 VARIED = {"precision": "Precision", "segment": "Segment (s)"}
 
 

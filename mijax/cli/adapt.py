@@ -31,8 +31,9 @@ class AdaptCommand:
     reading: ReadOptions = field(default_factory=ReadOptions)
 
     def run(self, arguments: Sequence[str]) -> None:
-        from mijax.decoding.checkpoint import checkpoint_folder, load_checkpoint, new_folder
+        from mijax.decoding.checkpoint import load_checkpoint
         from mijax.decoding.new_files import needs_of, trials_for
+        from mijax.decoding.stored_model import checkpoint_folder, new_folder
         from mijax.storage.checkpoint import read_record
         from mijax.trials.summary import data_line, data_notes, summarize
 

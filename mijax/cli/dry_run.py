@@ -64,10 +64,8 @@ def _print_work(expected: "Forecast", on_cluster: bool) -> None:
     workers, seconds = sum(task.workers for task in tasks), max(task.seconds for task in tasks)
     print(f"\nMemory: about {expected.worker_bytes / 1e9:.1f} GB for each of {counted(workers, 'worker')}.")
     if expected.accelerator_bytes:
-        print(
-            f"Each accelerator needs up to {expected.accelerator_bytes / 1e9:.1f} GB of its own. One with less memory "
-            "gets fewer lanes."
-        )
+        most = max(expected.accelerator_bytes / 1e9, 0.1)
+        print(f"Each accelerator needs up to {most:.1f} GB of its own. One with less memory gets fewer lanes.")
     disk = (
         f"{expected.disk_bytes / 1e9:,.1f} GB" if expected.disk_bytes >= 1e9 else f"{expected.disk_bytes / 1e6:.0f} MB"
     )

@@ -76,10 +76,10 @@ class InspectCommand:
         return {"setting": setting} | _drawn(importance, title, out)
 
     def _of_checkpoint(self, path: Path) -> tuple["Inspection", Facts]:
-        from mijax.decoding.checkpoint import checkpoint_folder
         from mijax.decoding.importance import importance_of
         from mijax.decoding.inspection import Inspection
         from mijax.decoding.new_files import needs_of, trials_for
+        from mijax.decoding.stored_model import checkpoint_folder
         from mijax.methods.programs import programs_on_this_machine
 
         folder = checkpoint_folder(path)

@@ -33,8 +33,9 @@ class PredictCommand:
 
     def run(self, arguments: Sequence[str]) -> None:
         from mijax.decoding import prediction
-        from mijax.decoding.checkpoint import checkpoint_folder, load_checkpoint
+        from mijax.decoding.checkpoint import load_checkpoint
         from mijax.decoding.new_files import needs_of, trials_for
+        from mijax.decoding.stored_model import checkpoint_folder
         from mijax.trials.summary import data_line, data_notes, summarize
 
         with writing_to(self.out):

@@ -1,6 +1,5 @@
 """A checkpoint in use: raw samples → class probabilities."""
 
-import dataclasses
 import functools
 import os
 import sys
@@ -13,23 +12,28 @@ import numpy as np
 
 from mijax.decoding.adapting import adapted, adapted_record
 from mijax.decoding.new_files import needs_of
+from mijax.decoding.stored_model import (
+    batch_for,
+    checkpoint_folder,
+    new_folder,
+    preparation_for,
+    read_fitted,
+    require_done,
+    segments_for,
+)
 from mijax.decoding.stream import Stream
 from mijax.engine.extraction import in_chunks
 from mijax.errors import InputError
 from mijax.files import writing_to
-from mijax.methods import method_named
 from mijax.methods.fitted import Fitted
-from mijax.settings.cell import Cell
-from mijax.storage.checkpoint import ARRAYS, read_arrays, read_record, write_checkpoint
+from mijax.storage.checkpoint import read_record, write_checkpoint
 from mijax.storage.records import prediction_columns
 from mijax.text import csv_text
 from mijax.trials import cleaning
 from mijax.trials.checks import prediction_warnings, require_finite
 from mijax.trials.names import channel_positions, known_class
-from mijax.trials.preparation import Preparation
 from mijax.trials.trials import Trials
 
-BATCH, IMAGE_BATCH = 32, 4
 UNCALIBRATED = (
     "{path} holds the model as it was before its calibration, which the study did anew for each session. `mijax adapt` "
     "makes a calibrated checkpoint of it."
@@ -54,69 +58,6 @@ def _as_array(
 
     signals, own_channels, own_sfreq, own_tmin = epochs_as_array(signals)
     return signals, channels or own_channels, sfreq or own_sfreq, own_tmin if tmin is None else tmin
-
-
-def checkpoint_folder(path: str | os.PathLike[str]) -> Path:
-    """People also name the files inside it."""
-    folder = Path(path).expanduser()
-    return folder.parent if folder.name in (ARRAYS, "job.json") else folder
-
-
-def read_fitted(folder: Path, record: dict[str, Any]) -> Fitted:
-    """The model in a checkpoint's folder. It is refused if its method is no longer the one that it was trained with."""
-    cell, data, arrays = Cell.from_json(record["cell"], folder), record["data"], read_arrays(folder, record)
-    channels, classes, method = tuple(data["channels"]), tuple(data["classes"]), method_named(cell.method)
-    stored = (
-        arrays["weights"],
-        arrays["scaling"],
-        record.get("fingerprint"),
-        arrays.get("alignment", {}).get("whitening"),
-    )
-    fitted = Fitted(method, cell, channels, data["sfreq"], classes, *stored)
-    changed = (
-        f"{folder} was trained with another model than the one now named {cell.method}, so its predictions would be "
-        "wrong. Register the model as it was then, or train it again."
-    )
-    try:
-        fits = fitted.fits_its_model()
-    except Exception as error:
-        raise InputError(f"{changed} The present one fails on it: {error!r}") from error
-    if not fits:
-        raise InputError(changed)
-    return fitted
-
-
-def batch_for(fitted: Fitted) -> int:
-    return IMAGE_BATCH if fitted.reads_images else BATCH
-
-
-def preparation_for(fitted: Fitted) -> Preparation:
-    """The study's preparation, with remedies that suit someone who holds a checkpoint."""
-    return dataclasses.replace(
-        fitted.preparation,
-        span_remedy="The checkpoint reads that segment.",
-        eog_remedy="This model was trained with it; use one trained with --eog keep.",
-    )
-
-
-def segments_for(fitted: Fitted, trials: Trials) -> np.ndarray:
-    """The trials' segments, prepared as the model's study prepared its own."""
-    trials = trials.pick(fitted.channels)
-    require_finite(trials)
-    return preparation_for(fitted).segments(trials)
-
-
-def require_done(folder: Path | None, record: dict[str, Any]) -> None:
-    if record["state"] != "done":
-        raise InputError(f"{folder} is of a job that failed, with a loss that was not finite. Use another.")
-
-
-def new_folder(out: str | os.PathLike[str]) -> Path:
-    folder = Path(out).expanduser()
-    with writing_to(folder):
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir()) or folder.samefile(".")):
-            raise InputError(f"--out {folder} exists already. Nothing was changed. Give a new or empty folder.")
-    return folder
 
 
 class Checkpoint:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mijax.decoding.checkpoint import require_done, segments_for
+from mijax.decoding.stored_model import require_done, segments_for
 from mijax.decoding.swaps import swaps
 from mijax.errors import InputError
 from mijax.methods.fitted import Fitted

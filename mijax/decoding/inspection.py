@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mijax.decoding.checkpoint import batch_for, read_fitted, require_done, segments_for
+from mijax.decoding.stored_model import batch_for, read_fitted, require_done, segments_for
 from mijax.engine.extraction import in_chunks
 from mijax.methods.fitted import Fitted
 from mijax.methods.recipe import Axes

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mijax.drawing import AROUND_GREY, COLOURS, GREY, LINE_STYLES
+from mijax.drawing import AROUND_GREY, COLOURS, GREY, LINE_STYLES, MARKERS
 
 if TYPE_CHECKING:
     from mijax.decoding.inspection import Saliency
@@ -31,7 +31,9 @@ def _draw_bars(figure: Any, grid: Any, saliency: "Saliency", channels: np.ndarra
     (left, right), names = grid[0], saliency.axes["channel"][channels]
     left.bar(names, saliency.values[channels], color=GREY)
     for number, (name, mean) in enumerate(saliency.class_means.items()):
-        right.plot(names, mean[channels], "os^D"[number % 4], color=COLOURS[number % len(COLOURS)], label=name)
+        right.plot(
+            names, mean[channels], MARKERS[number % len(MARKERS)], color=COLOURS[number % len(COLOURS)], label=name
+        )
     left.set_title(EVIDENCE)
     right.set_title("Mean power in the band")
     right.legend()

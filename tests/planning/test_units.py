@@ -8,8 +8,12 @@ import pytest
 from studies import command
 
 import mijax
+from mijax.planning import costs
+from mijax.planning.plan import make_plan
 from mijax.planning.units import divide, even_width, lane_slots, units_of
 from mijax.reading.formats.npz import export
+from mijax.running.forecast import forecast
+from mijax.settings.compute import Compute
 
 
 @dataclass(eq=False)
@@ -60,3 +64,11 @@ def test_the_full_grid_of_109_subjects_fills_32_gpus(tmp_path, capsys):
         assert 0.8 * total["lanes"] <= total["jobs"] <= total["lanes"]
         assert total["shapes"] <= total["programs"] <= 2 * planned["shapes"]
     assert not (tmp_path / "run").exists()
+
+
+def test_the_dry_run_states_a_gpus_memory_and_the_tuner_is_told_what_fits(trials, tmp_path):
+    plan = make_plan(mijax.Study(seeds=list(range(10))), trials)
+    job, needed = plan.jobs[0], forecast(plan, tmp_path, Compute(slurm="gpus=1")).accelerator_bytes
+    assert needed == costs.accelerator_bytes(job.blueprint, job.size, "patches", 30)
+    room = {conv: costs.fitting_lanes(job.blueprint, job.size, conv, 1.51 * needed) for conv in ("patches", "lax")}
+    assert room["patches"] == 30 < room["lax"] and costs.fitting_lanes(job.blueprint, job.size, "lax", 1) == 1

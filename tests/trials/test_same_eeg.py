@@ -43,6 +43,7 @@ def test_a_processed_copy_among_arrays_is_found(name, trials):
     assert "session 1 of sim02 and in session 3 of sim02" in warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_what_people_merely_share_is_no_copy(seed):
     """They get the same cues in the same order, the same artefacts, and mains that is locked to the cues."""

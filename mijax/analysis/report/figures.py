@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection, length
 from mijax.analysis.statistics import bootstrap_interval, least_difference
-from mijax.drawing import AROUND_GREY, COLOURS, GREY, panels
+from mijax.drawing import AROUND_GREY, COLOURS, GREY, MARKERS, panels
 from mijax.metrics import cohen_kappa
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
@@ -30,12 +30,12 @@ class Plot:
     figure: Figure
 
 
-def mean_and_subjects(axes: Any, x: float, scores: np.ndarray, colour: str, spread: float) -> None:
+def mean_and_subjects(axes: Any, x: float, scores: np.ndarray, colour: str, spread: float, marker: str = "o") -> None:
     """The mean with its interval, and each subject beside it."""
     offsets = np.linspace(-spread, spread, len(scores)) if len(scores) > 1 else np.zeros(1)
     axes.plot(x + offsets, 100 * scores, ".", color=colour, alpha=0.45, markersize=6, markeredgewidth=0)
     axes.vlines(x, *(100 * bound for bound in bootstrap_interval(scores)), color=colour, linewidth=1.8)
-    axes.plot(x, 100 * scores.mean(), "o", color=colour, markersize=5)
+    axes.plot(x, 100 * scores.mean(), marker, color=colour, markersize=5)
 
 
 def chance_line(axes: Any, results: Results) -> None:
@@ -53,13 +53,16 @@ def along_the_trial(results: Results, selection: Selection) -> Plot | None:
     axes = figure.subplots()
     for number, cells in enumerate(series):
         colour, shift = COLOURS[number % len(COLOURS)], (number - (len(series) - 1) / 2) * 0.8 / len(series)
+        marker = MARKERS[number % len(MARKERS)]
         for negative in lengths:
             alike = sorted((cell for cell in cells if length(cell) == -negative), key=lambda cell: cell.segment)
             means = [100 * results.scores(cell).mean() for cell in alike]
             axes.plot([place[cell.segment] + shift for cell in alike], means, color=colour, linewidth=1)
         for cell in cells:
-            mean_and_subjects(axes, place[cell.segment] + shift, results.scores(cell), colour, 0.25 / len(series))
-        axes.plot([], [], "o-", color=colour, label=results.label(cells[0], without=["segment"]))
+            mean_and_subjects(
+                axes, place[cell.segment] + shift, results.scores(cell), colour, 0.25 / len(series), marker
+            )
+        axes.plot([], [], f"{marker}-", color=colour, label=results.label(cells[0], without=["segment"]))
     chance_line(axes, results)
     axes.set_xticks(list(place.values()), list(map(format_range, place)), rotation=45 if len(place) > 12 else 0)
     axes.set(xlabel="Segment (s after the cue)", ylabel=f"Test {results.measure} (%)")
@@ -152,7 +155,7 @@ def learning_curves(results: Results, selection: Selection) -> Plot | None:
             curves = factor * _curves(results, cell, prefix + score)
             epochs = np.arange(curves.shape[1]) + 1
             panel.plot(epochs, curves[:30].T, color=colour, alpha=0.18, linewidth=0.6)
-            panel.plot(epochs, np.nanmean(curves, 0), ".-", color=colour, label=name, markersize=3)
+            panel.plot(epochs, np.nanmean(curves, 0), "s--" if prefix else "o-", color=colour, label=name, markersize=3)
         panel.set(xlabel="Epoch", ylabel=label)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)

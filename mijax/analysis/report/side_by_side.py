@@ -14,13 +14,12 @@ from mijax.analysis.report.page import INDEX, Files, cautions_of, rendered_page
 from mijax.analysis.report.typesetting import Table, mean_and_deviation, number, p_value, percent
 from mijax.analysis.several_runs import DataSet, data_sets
 from mijax.analysis.statistics import ALPHA, bootstrap_interval, compare, holm, smallest_p
-from mijax.drawing import COLOURS, GREY, styled
+from mijax.drawing import COLOURS, GREY, MARKERS, styled
 from mijax.errors import InputError
 from mijax.files import TEMPORARY_PREFIX, write_text
 from mijax.storage.directory import HARMLESS, MANIFEST
 from mijax.text import counted, naturally_sorted
 
-MARKERS = "osD^vP"
 CHOICE = "Where a run tried several settings, each fold's validation trials chose one."
 
 

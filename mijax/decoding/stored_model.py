@@ -1,0 +1,83 @@
+"""A checkpoint's folder → its fitted model, and trials → the segments which that model reads."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mijax.errors import InputError
+from mijax.files import writing_to
+from mijax.methods import method_named
+from mijax.methods.fitted import Fitted
+from mijax.settings.cell import Cell
+from mijax.storage.checkpoint import ARRAYS, read_arrays
+from mijax.trials.checks import require_finite
+from mijax.trials.preparation import Preparation
+from mijax.trials.trials import Trials
+
+BATCH, IMAGE_BATCH = 32, 4
+
+
+def checkpoint_folder(path: str | os.PathLike[str]) -> Path:
+    """People also name the files inside it."""
+    folder = Path(path).expanduser()
+    return folder.parent if folder.name in (ARRAYS, "job.json") else folder
+
+
+def read_fitted(folder: Path, record: dict[str, Any]) -> Fitted:
+    """The model in a checkpoint's folder. It is refused if its method is no longer the one that it was trained with."""
+    cell, data, arrays = Cell.from_json(record["cell"], folder), record["data"], read_arrays(folder, record)
+    channels, classes, method = tuple(data["channels"]), tuple(data["classes"]), method_named(cell.method)
+    stored = (
+        arrays["weights"],
+        arrays["scaling"],
+        record.get("fingerprint"),
+        arrays.get("alignment", {}).get("whitening"),
+    )
+    fitted = Fitted(method, cell, channels, data["sfreq"], classes, *stored)
+    changed = (
+        f"{folder} was trained with another model than the one now named {cell.method}, so its predictions would be "
+        "wrong. Register the model as it was then, or train it again."
+    )
+    try:
+        fits = fitted.fits_its_model()
+    except Exception as error:
+        raise InputError(f"{changed} The present one fails on it: {error!r}") from error
+    if not fits:
+        raise InputError(changed)
+    return fitted
+
+
+def batch_for(fitted: Fitted) -> int:
+    return IMAGE_BATCH if fitted.reads_images else BATCH
+
+
+def preparation_for(fitted: Fitted) -> Preparation:
+    """The study's preparation, with remedies that suit someone who holds a checkpoint."""
+    return dataclasses.replace(
+        fitted.preparation,
+        span_remedy="The checkpoint reads that segment.",
+        eog_remedy="This model was trained with it; use one trained with --eog keep.",
+    )
+
+
+def segments_for(fitted: Fitted, trials: Trials) -> np.ndarray:
+    """The trials' segments, prepared as the model's study prepared its own."""
+    trials = trials.pick(fitted.channels)
+    require_finite(trials)
+    return preparation_for(fitted).segments(trials)
+
+
+def require_done(folder: Path | None, record: dict[str, Any]) -> None:
+    if record["state"] != "done":
+        raise InputError(f"{folder} is of a job that failed, with a loss that was not finite. Use another.")
+
+
+def new_folder(out: str | os.PathLike[str]) -> Path:
+    folder = Path(out).expanduser()
+    with writing_to(folder):
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir()) or folder.samefile(".")):
+            raise InputError(f"--out {folder} exists already. Nothing was changed. Give a new or empty folder.")
+    return folder
