@@ -45,6 +45,7 @@ print(saved.predict(mijax.simulate(subjects=3).select(["sim01"]))[0, 0])
     with pytest.raises(mijax.InputError, match="register_model"):
         mijax.load_checkpoint(next((tmp_path / "runs/tiny/checkpoints").iterdir()))
     assert command("inspect", tmp_path / "runs/tiny") == 0
+    assert "waveforms at 200 Hz, band-passed to 4-40 Hz" in (tmp_path / "runs/tiny/report.html").read_text()
 
 
 def test_every_study_command_and_file_in_the_manual_can_be_planned(tmp_path, monkeypatch):

@@ -51,8 +51,8 @@ def register_model(
         filtered = f", band-passed to {format_range(cell.band)} Hz" if cell.band else ""
         inputs = f"the features of mijax's method {like}"
         if base.features.time_axis == 1:
-            times = base.features.axes(cell, recorded, ["any"])["time"]
-            inputs = f"waveforms at {1 / (times[1] - times[0]):.6g} Hz"
+            in_a_minute = base.features.axes(cell.changed(segment=(0, 60)), recorded, ["any"])["time"]
+            inputs = f"waveforms at {len(in_a_minute) / 60:g} Hz"
         return f"For {name}, a Flax model of our own was trained on {inputs}{filtered}."
 
     METHODS[name] = RegisteredMethod(
