@@ -6,9 +6,11 @@ import shutil
 import layouts
 import mne
 import numpy as np
+import pytest
 from studies import command
 
 import mijax
+from mijax.analysis.signal.figures import pages
 from mijax.analysis.signal.stored import read_signal, write_signal
 from mijax.analysis.signal.summary import summarize_signal, with_time_before_the_cue
 from mijax.reading.formats.npz import export
@@ -85,3 +87,21 @@ def test_channel_sets_share_a_report_that_keeps_the_signal_without_the_data(tria
     assert (out / "figures/signal.pdf").exists() and "The baseline is the whole trial" in (
         out / "report.html"
     ).read_text()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("sfreq", "samples", "tmin", "classes", "scale"),
+    [
+        (1000, 8, 0, ["left", "right"], 1),
+        (16, 64, -5, list("abcdefgh"), 1),
+        (100, 400, -0.3, ["target", "nontarget"], 0),
+    ],
+)
+def test_any_trials_that_a_study_takes_can_be_drawn(sfreq, samples, tmin, classes, scale):
+    signals = scale * np.random.default_rng(0).normal(size=(8, 1, samples))
+    summary = summarize_signal(mijax.Trials(signals, np.resize(classes, 8), list("aaaabbbb"), ["x"], sfreq, tmin=tmin))
+    (page,) = pages(summary, "")
+    assert (
+        page.axes and summary.group.values.shape[:2] == (len(classes), 1) and bool(summary.group.faults) == (not scale)
+    )

@@ -36,7 +36,7 @@ def faults(signals: np.ndarray, sfreq: float, frequencies: np.ndarray, densities
     flat = dead_channels(signals, sfreq).mean(0) > 0.5
     if flat.all():
         return ["dead"] * len(flat)
-    judged = densities[:, (frequencies > 0) & (frequencies <= HIGHEST_JUDGED_HZ)]
+    judged = densities[:, (frequencies > 0) & (frequencies <= max(HIGHEST_JUDGED_HZ, frequencies[1]))]
     # Blinks and rhythms raise only some frequencies, so the median over those sees just what raises all.
     shares = np.median(judged / np.maximum(np.median(judged[~flat], 0), 1e-30), 1)
     return np.select([flat | (shares < DEAD), shares > NOISY], ["dead", "noisy"], "").tolist()

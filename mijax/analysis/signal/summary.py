@@ -170,13 +170,14 @@ def summarize_signal(trials: Trials) -> SignalSummary:
         rows = np.flatnonzero(trials.subjects == subject)
         some = centred(trials.signals[rows[:: -(-len(rows) // MOST_FOR_SPECTRA)]])
         frequencies, densities = measures.spectra(some, trials.sfreq, 1.0)
+        drawn = frequencies <= max(HIGHEST_HZ, frequencies[1])  # A very short trial has none below that.
         faults = dict(zip(channels, measures.faults(some, trials.sfreq, frequencies, densities), strict=True))
         signals = centred(trials.signals[rows[:, None], positions])
         sound = measures.without_artefacts(signals, trials.sfreq)
         by_class = [signals[(trials.labels[rows] == name) & (sound | ~sound.any())] for name in classes]
         if any(map(len, by_class)):
-            spectra = _decibels(densities[:, frequencies <= HIGHEST_HZ])
+            spectra = _decibels(densities[:, drawn])
             people[subject] = Person(measure(by_class), spectra, {name: x for name, x in faults.items() if x})
-    axes = measure.frequencies, measure.times, frequencies[frequencies <= HIGHEST_HZ]
+    axes = measure.frequencies, measure.times, frequencies[drawn]
     names = [name or "all trials" for name in classes]
     return SignalSummary(kind, names, channels, shown, measure.baseline, *axes, len(people), _mean(people), people)
