@@ -204,7 +204,7 @@ class _Dispatcher:
                 merged, next_merge = status.finished, now + (time.monotonic() - now) / MERGE_SHARE
             if self._running and now >= next_note:
                 self.directory.note_running(self.part, {key: status.steps.get(key, 0) for key in self._running})
-                next_note = now + NOTE_SECONDS
+                next_note = now + (NOTE_SECONDS if status.cost_done else 0)  # The first steps are told at once.
 
     def _answer(self, worker: int, request: messages.Request) -> object:
         status = self.status

@@ -26,8 +26,8 @@ from mijax.settings.compute import Compute
 SMALL = mijax.Study(methods=["tfoc", "bandpower-lda"], segments=["0-2"], windows=[64], overlaps=[0.0], epochs=8)
 SMALL_FLAGS = shlex.split("--methods tfoc bandpower-lda --segments 0-2 --windows 64 --overlaps 0 --epochs 8")
 # Its jobs last long enough to be interrupted.
-LONGER = dataclasses.replace(SMALL, methods=["tfoc"], epochs=100, patience=100)
-LONGER_FLAGS = shlex.split("--methods tfoc --segments 0-2 --windows 64 --overlaps 0 --epochs 100 --patience 100")
+LONGER = dataclasses.replace(SMALL, methods=["tfoc"], epochs=400, patience=400)
+LONGER_FLAGS = shlex.split("--methods tfoc --segments 0-2 --windows 64 --overlaps 0 --epochs 400 --patience 400")
 LDA = mijax.Study(methods=["bandpower-lda"], segments=["0-2"])
 MIJAX = [sys.executable, "-m", "mijax"]
 
