@@ -130,12 +130,12 @@ def test_the_last_of_three_tasks_requeues_itself_alone(longer, trials_file, out,
     request = ["--slurm", "tasks=3", "partition=main", "hold=true", "--detach"]
     assert command("study", "--data", trials_file, "--out", out, *LONGER_FLAGS, *request) == 0
     submission, note = last_submission(out), out / ".locks/jobs-of-shard-3-of-3-tasks.json"
-    # The last task has the array's own number. It runs beside the first, and the second waits until it has stopped.
-    slurm("scontrol", "release", f"{submission.job}_0,{submission.job}_2")
+    slurm("scontrol", "release", submission.job)
     until(lambda: note.exists() and any(json.loads(note.read_text()).values()))
     slurm("scancel", "--signal=USR2", f"{submission.job}_2")  # SLURM sends this when a task's time is nearly out.
+    # The task that starts last has the array's own number, which is what makes its requeueing delicate.
+    assert slurm("scontrol", "show", "job", f"{submission.job}_2").startswith(f"JobId={submission.job} ")
     until(lambda: "Restarts=1" in slurm("scontrol", "show", "job", f"{submission.job}_2"))
-    slurm("scontrol", "release", f"{submission.job}_1")
     until(lambda: submission.states() == [])
     starts = [submission.log(out, number).read_text().count("already finished") for number in range(3)]
     assert starts == [1, 1, 2] and same_predictions(out, longer)
