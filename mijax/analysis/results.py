@@ -206,6 +206,11 @@ class Results:
         adaptation = [adaptation_of(cell)] if self.set_aside and "adapt" not in without else []
         return ", ".join([*(words or [cell.method]), *adaptation])
 
+    def full_label(self, cell: Cell, without: Collection[str] = ()) -> str:
+        """The `label`, with the method also where the study has only one."""
+        label = self.label(cell, without)
+        return label if cell.method in label else f"{cell.method}, {label}"
+
     def title(self, cell: Cell) -> str:
         """The `label` or, in an ablation, the name that the user gave the cell's stage."""
         for stage in self.manifest.get("steps", ()):

@@ -39,5 +39,4 @@ def run_importance(
         )
     if absent := [subject for subject in results.compared_subjects if subject not in parts]:
         tell(f"Warning: {path} lacks the test trials of {', '.join(absent)}, so the mean is without them.")
-    label = results.label(cell)
-    return label if cell.method in label else f"{cell.method}, {label}", over_subjects(parts)
+    return results.full_label(cell), over_subjects(parts)

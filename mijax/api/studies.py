@@ -81,7 +81,7 @@ def _other_data(test_data: Trials | PathLike, training: Trials, reading: ReadOpt
 
 def _tell_of(trials: Trials, from_files: bool, title: str = "") -> None:
     summary = summarize(trials)
-    if from_files or title:
+    if from_files:
         say("\n".join([title + data_line(summary), *data_notes(summary)]))
     elif summary["warnings"]:
         say("\n".join(f"Warning: {warning}" for warning in summary["warnings"]))
@@ -122,13 +122,13 @@ def _add_controls(plan: Plan, out: Path) -> None:
 
 def _add_signal(plan: Plan, out: Path) -> None:
     """The report is rebuilt without the data, so what it shows of the signal is stored."""
-    trials = plan.trials if plan.test_trials is None else plan.test_trials
+    trials = plan.scored_trials
     digest = plan.digest if plan.test_trials is None else trials.digest()
     if read_signal(out, digest) is None:
         if plan.origin and plan.test_trials is None and not plan.study.shuffle_labels:
             trials = with_time_before_the_cue(trials, *plan.origin)
         with writing_to(out), RunDirectory(out).holding([job.key for job in plan.jobs]):
-            write_signal(out, digest, summarize_signal(trials).of_the_group())
+            write_signal(out, digest, summarize_signal(trials))
 
 
 def conclude(out: Path) -> None:

@@ -13,7 +13,6 @@ import numpy as np
 from mijax.decoding.adapting import adapted, adapted_record
 from mijax.decoding.new_files import needs_of
 from mijax.decoding.stored_model import (
-    batch_for,
     checkpoint_folder,
     new_folder,
     preparation_for,
@@ -84,7 +83,7 @@ class Checkpoint:
         fitted = self._fitted
         if "parent" in self._record and fitted.cell.calibration:
             warnings.warn(UNCALIBRATED.format(path=path), SignalWarning, stacklevel=3)
-        self._cell, self._batch, self._preparation = fitted.cell, batch_for(fitted), preparation_for(fitted)
+        self._cell, self._batch, self._preparation = fitted.cell, fitted.batch, preparation_for(fitted)
         self.classes: tuple[str, ...] = fitted.classes
         self.channels: tuple[str, ...] = fitted.channels
         self.sfreq: float = fitted.sfreq

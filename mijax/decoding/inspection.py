@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mijax.decoding.stored_model import batch_for, read_fitted, require_done, segments_for
+from mijax.decoding.stored_model import read_fitted, require_done, segments_for
 from mijax.engine.extraction import in_chunks
 from mijax.methods.fitted import Fitted
 from mijax.methods.recipe import Axes
@@ -71,7 +71,7 @@ class Inspection:
     def __init__(self, path: Path, trials: Trials | None = None) -> None:
         self.path, self.record = path, read_record(path)
         self.fitted = fitted = read_fitted(path, self.record)
-        self.weights, self.axes, self.batch = fitted.weights, fitted.axes, batch_for(fitted)
+        self.weights, self.axes, self.batch = fitted.weights, fitted.axes, fitted.batch
         self.trials = self.features = None
         if trials is None:
             shape, rng = (2 * self.batch, *map(len, self.axes.values())), np.random.default_rng(0)

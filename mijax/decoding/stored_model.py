@@ -17,8 +17,6 @@ from mijax.trials.checks import require_finite
 from mijax.trials.preparation import Preparation
 from mijax.trials.trials import Trials
 
-BATCH, IMAGE_BATCH = 32, 4
-
 
 def checkpoint_folder(path: str | os.PathLike[str]) -> Path:
     """People also name the files inside it."""
@@ -48,10 +46,6 @@ def read_fitted(folder: Path, record: dict[str, Any]) -> Fitted:
     if not fits:
         raise InputError(changed)
     return fitted
-
-
-def batch_for(fitted: Fitted) -> int:
-    return IMAGE_BATCH if fitted.reads_images else BATCH
 
 
 def preparation_for(fitted: Fitted) -> Preparation:

@@ -22,6 +22,8 @@ from mijax.trials.preparation import Preparation
 if TYPE_CHECKING:
     from mijax.engine.network import Network
 
+BATCH, IMAGE_BATCH = 32, 4
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
@@ -64,6 +66,11 @@ class Fitted:
     def reads_images(self) -> bool:
         """Images take so much memory that only a few trials should be computed at a time."""
         return self.method.features.table(self.cell, self.problem, 1).render is not None
+
+    @property
+    def batch(self) -> int:
+        """The number of trials to compute at a time."""
+        return IMAGE_BATCH if self.reads_images else BATCH
 
     @functools.cached_property
     def network(self) -> "Network":

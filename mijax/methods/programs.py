@@ -19,8 +19,6 @@ from mijax.ops.native.build import BuildError, load_library
 from mijax.settings.cell import Cell
 from mijax.trials.mirroring import mirror_images, mirrored_classes
 
-CHUNK, IMAGE_CHUNK = 32, 4
-
 
 def feature_extractor(method: Method, cell: Cell, problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
     sfreq, features = problem.sfreq, method.features
@@ -41,7 +39,7 @@ class Programs:
         self._example, self._conv, self._identity = example, conv, identity
         self._render = example.method.features.table(example.cell, example.problem, 1).render
         self._extract = feature_extractor(example.method, example.cell, example.problem)
-        self.chunk = IMAGE_CHUNK if self._render else CHUNK
+        self.chunk = example.batch
         self._both_views = example.cell.mirror == "both"
         self._compiled: dict[str, Any] = {}
 

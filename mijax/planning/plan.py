@@ -63,9 +63,14 @@ class Plan:
     test_trials: Trials | None = None
     set_aside: int = 0
 
+    @property
+    def scored_trials(self) -> Trials:
+        """The data set that the study's tables are of."""
+        return self.trials if self.test_trials is None else self.test_trials
+
     def tested_trials(self, job: Job) -> Trials:
         """The trials that the rows of the job's `fold.test` count in."""
-        return self.trials if self.test_trials is None or job.parent is None else self.test_trials
+        return self.scored_trials if job.parent else self.trials
 
     @property
     def cells(self) -> list[Cell]:

@@ -17,7 +17,7 @@ from mijax.storage.checkpoint import read_arrays, write_child
 from mijax.storage.directory import RunDirectory
 from mijax.storage.records import child_record, prediction_rows
 from mijax.trials.cleaning import RunningAlignment
-from mijax.trials.names import channel_positions
+from mijax.trials.names import channel_positions, class_codes
 from mijax.trials.trials import Trials
 
 
@@ -26,8 +26,7 @@ class Siblings:
 
     def __init__(self, fitted: Fitted, programs: Programs, trials: Trials, example: Job) -> None:
         self._fitted, self._programs, self._preparation = fitted, programs, fitted.preparation
-        codes = {name: code for code, name in enumerate(fitted.classes)}
-        self._labels = [np.array([codes[label] for label in trials.labels[rows]]) for rows in example.sessions]
+        self._labels = [np.array(class_codes(trials.labels[rows], fitted.classes)) for rows in example.sessions]
         channels = channel_positions(trials.channels, fitted.channels, trials.source.name)
         self._segments = [self._preparation.cleaned(trials, rows)[:, channels] for rows in example.sessions]
         self._scored = [np.isin(rows, example.fold.test) for rows in example.sessions]
@@ -58,7 +57,7 @@ class Siblings:
 
 class ChildRunner:
     def __init__(self, plan: Plan, directory: RunDirectory, conv: str | None) -> None:
-        self._plan, self._directory, self._conv = plan, directory, conv if conv == "native" else "lax"
+        self._plan, self._directory, self._conv = plan, directory, conv
         self._programs: dict[str, Programs] = {}
         self._latest: Job | None = None
         self._fitted: Fitted | None = None

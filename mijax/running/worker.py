@@ -37,6 +37,7 @@ from mijax.storage.directory import RunDirectory
 from mijax.storage.records import make_record, prediction_rows
 from mijax.storage.snapshot import read_snapshot, write_snapshot
 from mijax.trials.mirroring import mirrored_classes
+from mijax.trials.names import class_codes
 
 WAITING_SECONDS = 0.1
 
@@ -77,8 +78,7 @@ class JobSupply:
         self.computed: dict[str, Any] = {}
         self.held: list[str] = []
         self.queued: list[str] = []
-        codes = {name: code for code, name in enumerate(plan.trials.classes)}
-        self._labels = np.array([codes[label] for label in plan.trials.labels], np.int32)
+        self._labels = np.array(class_codes(plan.trials.labels, plan.classes), np.int32)
 
     def take(self) -> LaneJob | None:
         if self.queued:

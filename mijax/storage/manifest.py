@@ -24,8 +24,7 @@ def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
             "warnings": data["warnings"] + other["warnings"],
         }
     if plan.set_aside:
-        tested = plan.trials if plan.test_trials is None else plan.test_trials
-        more["calibration"] = {"set_aside": plan.set_aside, "seconds_per_trial": _seconds_per_trial(tested)}
+        more["calibration"] = {"set_aside": plan.set_aside, "seconds_per_trial": _seconds_per_trial(plan.scored_trials)}
     return {
         "format": FORMAT,
         "kind": "mijax run",

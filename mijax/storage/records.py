@@ -15,6 +15,7 @@ from mijax.settings.study import SWEEPS
 from mijax.storage.checkpoint import versions
 from mijax.text import csv_text
 from mijax.trials.checks import typical_amplitude
+from mijax.trials.names import class_codes
 from mijax.trials.trials import Trials
 
 Record = dict[str, Any]
@@ -57,8 +58,7 @@ def _per_subject(trials: Trials, rows: np.ndarray) -> dict[str, int]:
 def _outcome(plan: Plan, job: Job, probabilities: np.ndarray | None, validation: Record, audit: Record) -> Record:
     """The part of a record that says which job it is and how it scored."""
     trials, test, tested = plan.tested_trials(job), job.fold.test, job.fold.subjects
-    codes = {name: code for code, name in enumerate(plan.classes)}
-    labels = np.array([codes[label] for label in trials.labels[test]], int)
+    labels = np.array(class_codes(trials.labels[test], plan.classes), int)
 
     def scores_of(subjects: Sequence[str]) -> Record:
         own = np.isin(trials.subjects[test], subjects)

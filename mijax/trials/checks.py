@@ -136,8 +136,7 @@ def with_all_checks(trials: Trials) -> Trials:
         if len(subjects := list(dict.fromkeys(names[number][0] for number in pair))) > 1:
             raise same_eeg_error(f"{trials.source.name}: {first}", second, subjects)
         found.append(same_sessions_warning(first, second))
-    warnings = tuple(dict.fromkeys((*trials.source.warnings, *found)))
-    return dataclasses.replace(trials, source=dataclasses.replace(trials.source, warnings=warnings))
+    return trials.noting(found)
 
 
 def same_sessions_warning(first: str, second: str) -> str:

@@ -117,7 +117,4 @@ def with_onsets_of_crops(trials: Trials) -> Trials:
     for rows in trials.session_rows().values():
         if np.isnan(onsets[rows]).all() and (pairs := shared_samples(trials.signals[rows, :SIGNATURE_CHANNELS])):
             onsets[rows], found = _starts_in_samples(len(rows), trials.signals.shape[2], pairs) / trials.sfreq, True
-    if not found:
-        return trials
-    source = dataclasses.replace(trials.source, warnings=tuple(dict.fromkeys((*trials.source.warnings, CROPS_WARNING))))
-    return dataclasses.replace(trials, onsets=onsets, source=source)
+    return dataclasses.replace(trials, onsets=onsets).noting([CROPS_WARNING]) if found else trials

@@ -6,8 +6,8 @@ import numpy as np
 
 from mijax.analysis.calibration import Curve, curves
 from mijax.analysis.report.figures import Plot
-from mijax.analysis.report.tables import captioned
-from mijax.analysis.report.typesetting import Table, mean_and_deviation, number, p_value, percent
+from mijax.analysis.report.tables import captioned, tested
+from mijax.analysis.report.typesetting import Table, mean_and_deviation, percent
 from mijax.analysis.results import Results, adaptation_of
 from mijax.analysis.statistics import ALPHA, bootstrap_interval, smallest_p
 from mijax.drawing import COLOURS, GREY, panels
@@ -26,9 +26,7 @@ def _trials(results: Results, count: int) -> str:
 
 
 def _name(results: Results, curve: Curve) -> str:
-    cell = next(iter(curve.scores))
-    label = results.label(cell, without=["adapt"])
-    return label if cell.method in label else f"{cell.method}, {label}"
+    return results.full_label(next(iter(curve.scores)), without=["adapt"])
 
 
 def findings(results: Results) -> list[str]:
@@ -106,13 +104,8 @@ def table(results: Results) -> Table:
     for curve in curves(results):
         tests = curve.against_baseline()
         for cell, scores in curve.scores.items():
-            rows.append([_name(results, curve), adaptation_of(cell), results.access(cell), mean_and_deviation(scores)])
-            test, corrected = tests.get(cell, (None, 0.0))
-            rows[-1] += (
-                [percent(test.difference), number(test.effect, 2), p_value(test.p), p_value(corrected)]
-                if test
-                else [""] * 4
-            )
+            facts = [_name(results, curve), adaptation_of(cell), results.access(cell), mean_and_deviation(scores)]
+            rows.append([*facts, *(tested(*tests[cell]) if cell in tests else [""] * 4)])
     header = [
         "setting",
         "adaptation",

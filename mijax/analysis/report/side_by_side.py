@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from mijax.analysis.meta_analysis import FEWEST_FOR_WILCOXON, advantage, combined
 from mijax.analysis.report.figures import Plot
 from mijax.analysis.report.page import INDEX, Files, cautions_of, rendered_page
+from mijax.analysis.report.tables import tested, too_few_subjects
 from mijax.analysis.report.typesetting import Table, mean_and_deviation, number, p_value, percent
 from mijax.analysis.several_runs import DataSet, data_sets
-from mijax.analysis.statistics import ALPHA, bootstrap_interval, compare, holm, smallest_p
+from mijax.analysis.statistics import bootstrap_interval, compare, holm, smallest_p
 from mijax.drawing import COLOURS, GREY, MARKERS, styled
 from mijax.errors import InputError
 from mijax.files import TEMPORARY_PREFIX, write_text
@@ -97,12 +98,11 @@ def _paired_tests(data_set: DataSet, suffix: str) -> Table:
     pairs = {(a, b): entries[a].paired_with(entries[b]) for a, b in itertools.combinations(entries, 2)}
     tests = {names: compare(*scores) for names, scores in pairs.items() if len(scores[0])}
     rows = [
-        [*names, len(pairs[names][0]), percent(x.difference), number(x.effect, 2), p_value(x.p), p_value(corrected)]
+        [*names, len(pairs[names][0]), *tested(x, corrected)]
         for (names, x), corrected in zip(tests.items(), holm([x.p for x in tests.values()]), strict=True)
     ]
     caption = f"Paired Wilcoxon signed-rank tests over the subjects of {data_set.name} that both have, two-sided."
-    if tests and (floor := smallest_p(max(len(x) for x, _ in pairs.values()), len(tests))) >= ALPHA:
-        caption += f" Too few subjects to reach significance: Holm's p cannot fall below {floor:.2g}."
+    caption += too_few_subjects(smallest_p(max((len(x) for x, _ in pairs.values()), default=0), len(tests)))
     header = ["method", "against", "subjects", "lead, points", "effect size", "p", "Holm's p"]
     return _table([data_set], f"tests{suffix}", caption, header, rows)
 

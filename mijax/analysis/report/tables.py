@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from mijax.analysis import published
-from mijax.analysis.report.typesetting import Table, interval, mean_and_deviation, number, p_value, percent
+from mijax.analysis.report.typesetting import Number, Table, interval, mean_and_deviation, number, p_value, percent
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Family, Selection
-from mijax.analysis.statistics import ALPHA, bootstrap_interval, compare, holm, smallest_p
+from mijax.analysis.statistics import ALPHA, Comparison, bootstrap_interval, compare, holm, smallest_p
 from mijax.analysis.voting import Vote
 from mijax.models.backbones.catalogue import RANDOM
 from mijax.ranges import format_range
@@ -52,6 +52,16 @@ def accuracy_caption(results: Results, cells: list[Cell]) -> str:
 
 def _interval(scores: np.ndarray) -> str:
     return interval(bootstrap_interval(scores))
+
+
+def tested(test: Comparison, corrected: float) -> list[Number]:
+    """The four columns of a paired test: the difference, the effect size, p and Holm's p."""
+    return [percent(test.difference), number(test.effect, 2), p_value(test.p), p_value(corrected)]
+
+
+def too_few_subjects(floor: float) -> str:
+    """Ends a caption if the lowest possible corrected p is not significant."""
+    return f" Too few subjects to reach significance: Holm's p cannot fall below {floor:.2g}." if floor >= ALPHA else ""
 
 
 def accuracy_by_setting(results: Results) -> Table:
@@ -125,11 +135,7 @@ def ablation(results: Results) -> Table | None:
     if not scores.size:
         return None
     changes = [compare(after, before) for before, after in itertools.pairwise(scores)]
-    tested = zip(changes, holm([change.p for change in changes]), strict=True)
-    columns: list[list] = [
-        [""] * 4,
-        *([percent(c.difference), number(c.effect, 2), p_value(c.p), p_value(corrected)] for c, corrected in tested),
-    ]
+    columns: list[list] = [[""] * 4, *map(tested, changes, holm([change.p for change in changes]))]
     header = ["step", "setting", f"{results.measure} ± SD", "change, points", "effect size", "p", "Holm's p"]
     rows = [
         [name, results.label(cell), mean_and_deviation(own), *test]
@@ -139,8 +145,7 @@ def ablation(results: Results) -> Table | None:
         f"{accuracy_caption(results, list(stages.values()))} Each step against the one before: paired Wilcoxon "
         f"signed-rank tests over {scores.shape[1]} subjects, two-sided."
     )
-    if (floor := smallest_p(scores.shape[1], len(changes))) >= ALPHA:
-        caption += f" Too few subjects to reach significance: Holm's p cannot fall below {floor:.2g}."
+    caption += too_few_subjects(smallest_p(scores.shape[1], len(changes)))
     return Table("ablation", captioned(results, caption), header, rows)
 
 
@@ -156,15 +161,14 @@ def rejections(results: Results) -> Table:
 
 def tests(results: Results, selection: Selection, family: Family, name: str, rivals: str) -> Table:
     rows = [
-        [results.label(cell), percent(test.difference), number(test.effect, 2), p_value(test.p), p_value(corrected)]
+        [results.label(cell), *tested(test, corrected)]
         for cell, test, corrected in zip(family.rivals, family.comparisons, family.corrected, strict=True)
     ]
     caption = (
         f"The best setting ({results.label(selection.best)}) against {rivals}: paired Wilcoxon signed-rank tests over "
         f"{len(results.compared_subjects)} subjects, two-sided. The effect size is the rank-biserial correlation."
     )
-    if family.powerless:
-        caption += f" Too few subjects to reach significance: Holm's p cannot fall below {family.floor:.2g}."
+    caption += too_few_subjects(family.floor)
     return Table(name, captioned(results, caption), ["against", "lead, points", "effect size", "p", "Holm's p"], rows)
 
 

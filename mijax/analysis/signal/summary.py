@@ -66,9 +66,6 @@ class SignalSummary:
     group: Person
     people: dict[str, Person]
 
-    def of_the_group(self) -> "SignalSummary":
-        return dataclasses.replace(self, people={})
-
 
 def _kind(trials: Trials) -> str:
     kind = KINDS.get(paradigm_of(trials.source.paradigm, trials.classes) or MOTOR_IMAGERY, POWER)
