@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
-from mijax.ops.block import conv_block
+from mijax.ops.block import conv_block, dense_of_block
 from mijax.ops.noise import Noise, dropout, he_uniform, seed_of
 
 Activations = dict[str, Array]
@@ -64,6 +64,13 @@ class Dense(_Weighted):
 
     def __call__(self, x: Array) -> Array:
         return x @ self.kernel[...] + self.bias[...]
+
+
+class DenseOfBlock(Dense):
+    """A dense layer that reads the flattened output of a `ConvBlock`, and skips its zeros."""
+
+    def __call__(self, x: Array) -> Array:
+        return dense_of_block(x, self.kernel[...]) + self.bias[...]
 
 
 class ConvBlock(_Weighted):

@@ -6,7 +6,7 @@ from flax import nnx
 from jax import Array
 
 from mijax.features.images import resize
-from mijax.models.layers import Activations, ConvBlock, Dense, Dropout, Watchable
+from mijax.models.layers import Activations, ConvBlock, Dense, DenseOfBlock, Dropout, Watchable
 from mijax.ops.conv import pooled_length
 from mijax.ops.noise import derive, seed_of
 
@@ -35,7 +35,7 @@ class TfocNet(Watchable):
             convs.append(ConvBlock(maps, maps, derive(seed, 2 * block + 1), max_norm, (pool, pool)))
             depth, height, width = maps, pooled_length(height, pool), pooled_length(width, pool)
         self.conv = nnx.List(convs)
-        self.dense = Dense(depth * height * width, hidden, derive(seed, len(convs)), max_norm)
+        self.dense = DenseOfBlock(depth * height * width, hidden, derive(seed, len(convs)), max_norm)
         self.head = Dense(hidden, classes, derive(seed, len(convs) + 1))
         # They follow the input, each of the three blocks, and the dense layer.
         self.dropout = nnx.List([Dropout(rate) for rate in (early_dropout, early_dropout, dropout, dropout, dropout)])

@@ -17,6 +17,11 @@ class Tuning:
     precision: str = "f32"
 
     @property
+    def native(self) -> bool:
+        """The C++ computes in float32 only."""
+        return self.conv == "native" and self.precision != "bf16"
+
+    @property
     def operand_dtype(self) -> str:
         """The type of convolution operands. Weights, activations and the optimiser stay in float32."""
         return PRECISIONS[self.precision][0]

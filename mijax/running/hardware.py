@@ -15,6 +15,8 @@ from mijax.running.processes import started
 
 # Scratch memory is freed and taken again at every call; handing it back to the system costs page faults.
 MALLOC_SETTINGS = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_ARENA_MAX": "1"}
+# Large pages save misses in the processor's table of addresses. The user's own tunables come last, and so prevail.
+MALLOC_SETTINGS["GLIBC_TUNABLES"] = ":".join(filter(None, ("glibc.malloc.hugetlb=1", os.environ.get("GLIBC_TUNABLES"))))
 ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 NVIDIA_FILES = ("/dev/nvidia0", "/dev/nvidiactl")
 # For each version of CUDA, these are the oldest driver and the oldest compute capability that JAX supports.

@@ -13,7 +13,17 @@ import optax
 import pytest
 from jax import lax
 from map_cases import MAP_CASES
-from native_cases import BUILDS, CASES, UPDATE_SHAPES, Case, update_arrays, use_build, use_strict_build
+from native_cases import (
+    BUILDS,
+    CASES,
+    DENSE_CASES,
+    UPDATE_SHAPES,
+    Case,
+    dense_results,
+    update_arrays,
+    use_build,
+    use_strict_build,
+)
 from studies import builder
 
 from mijax.engine.autotune import out_of_memory
@@ -50,6 +60,9 @@ def test_every_vector_width_and_clang_have_the_values_and_gradients_of_lax_and_o
         assert f"{build}_block_forward" in lowered.as_text() and f"{build}_block_backward" in lowered.as_text()
         for ours, theirs in zip(lowered.compile()(*arrays), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=3e-5 * np.abs(theirs).max(), err_msg=str(case))
+    for case in DENSE_CASES:
+        for ours, theirs in zip(dense_results(case, "native"), dense_results(case, "lax"), strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5 * np.abs(theirs).max(), err_msg=str(case))
     for shape in UPDATE_SHAPES:
         kernel, squares, gradient = update_arrays(shape)
         optimizer = optax.rmsprop(0.01, decay=0.9, eps=1e-7)
@@ -73,9 +86,8 @@ def test_the_sanitizers_find_nothing():
     done = subprocess.run(
         [sys.executable, native_cases.__file__, *flags], env=environment, capture_output=True, text=True
     )
-    assert (done.returncode, done.stdout) == (0, f"{len(CASES) + len(UPDATE_SHAPES) + len(MAP_CASES)} finite\n"), (
-        done.stderr
-    )
+    count = sum(map(len, (CASES, UPDATE_SHAPES, DENSE_CASES, MAP_CASES)))
+    assert (done.returncode, done.stdout) == (0, f"{count} finite\n"), done.stderr
 
 
 @pytest.mark.parametrize("case", [CASES[0], CASES[2], CASES[5], CASES[6]], ids=str)
@@ -129,6 +141,7 @@ def test_every_layer_of_every_tfoc_is_native(build, shape):
     with tuned(Tuning("native")):
         traced = jax.make_jaxpr(lambda x: network.model(network.init(key), key)(x))(np.zeros((2, *shape), "f4"))
     assert str(traced).count("mijax_block_forward") == 6
+    assert "mijax_dense" in str(traced)
 
 
 def test_saliency_is_that_of_lax():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from map_cases import MAP_CASES
 
-from mijax.ops.block import conv_block
+from mijax.ops.block import conv_block, dense_of_block
 from mijax.ops.native import calls
 from mijax.ops.native.build import load_library
 from mijax.ops.noise import Noise
@@ -79,7 +79,7 @@ def random_case(seed):
 CASES = [
     Case(3, 23, 27, 1, 32, (1, 1), density=1),  # a first layer
     Case(2, 1, 1, 1, 64, (1, 1), density=1),
-    Case(5, 23, 27, 32, 32, (2, 2), 0.2),  # Winograd, with tiles that overhang
+    Case(5, 23, 27, 32, 32, (2, 2), 0.2),  # Winograd, with smaller tiles along two edges
     Case(1, 4, 4, 32, 32, (2, 2)),
     Case(2, 9, 301, 32, 32, (2, 2), 0.2),  # rows wider than a band
     Case(32, 5, 6, 128, 128, (2, 2), 0.4, 0.2),  # several groups of images
@@ -88,8 +88,25 @@ CASES = [
     Case(3, 1, 7, 64, 32, (2, 2)),
     Case(2, 1, 1, 32, 32, (2, 2), 0.4),
     Case(2, 6, 5, 32, 64, (1, 1), density=0),
+    Case(3, 6, 21, 32, 32, (2, 2), 0.2),  # This and the next three are layers of a short window's network.
+    Case(3, 3, 10, 32, 64, (1, 1)),
+    Case(3, 1, 5, 64, 128, (1, 1)),
+    Case(3, 1, 5, 128, 128, (2, 2), 0.4),
+    *(Case(2, height, width, 32, 32, (2, 2)) for height, width in [(2, 2), (3, 3), (3, 2), (2, 5)]),
+    *(Case(2, height, width, 32, 32, (1, 1)) for height, width in [(2, 1), (3, 2), (1, 3)]),
     *map(random_case, range(15)),
 ]
+DENSE_CASES = [(32, 384, 256, 0.15), (1, 32, 32, 0.5), (70, 96, 160, 1), (5, 64, 128, 0)]  # rows, in, out, density
+
+
+def dense_results(case, conv):
+    """A dense layer behind a ReLU: its output, and the gradients of the ReLU's input and of the kernel."""
+    (rows, inputs, outputs, density), rng = case, np.random.default_rng(case[:3])
+    x, kernel, dy = (rng.standard_normal(shape, "f4") for shape in [(rows, inputs), (inputs, outputs), (rows, outputs)])
+    x = np.where(rng.random(x.shape) < density, np.abs(x), -np.abs(x))
+    with tuned(Tuning(conv)):
+        y, pull_back = jax.vjp(lambda x, kernel: dense_of_block(jax.nn.relu(x), kernel), x, kernel)
+    return y, *pull_back(dy)
 
 
 def update_arrays(shape):
@@ -107,5 +124,6 @@ if __name__ == "__main__":
     calls.registered = lambda: "flagged"
     results = [case.program("native")(*case.arrays()) for case in CASES]
     results += [calls.rmsprop_max_norm(*update_arrays(shape), 0.01, 0.9, 1e-7, 3) for shape in UPDATE_SHAPES]
+    results += [dense_results(case, "native") for case in DENSE_CASES]
     results += [case.results("native") for case in MAP_CASES]
     print(sum(all(np.isfinite(x).all() for x in arrays) for arrays in results), "finite")

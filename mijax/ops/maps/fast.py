@@ -57,7 +57,7 @@ def _call(name: str, arrays: Sequence[Array], shapes: Sequence[Shape], **setting
     """Maps that go in must have passed `_widened`, and so have those that come out."""
     results = [ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
     typed = {key: np.float32(x) if isinstance(x, float) else np.int64(x) for key, x in settings.items()}
-    return list(jax.ffi.ffi_call(f"{calls.registered()}_{name}", results, vmap_method="sequential")(*arrays, **typed))
+    return list(calls.call(name, results, *arrays, **typed))
 
 
 def _widened(x: Array) -> Array:

@@ -25,14 +25,16 @@ bool suits_winograd(const Block& block) {
 
 void sparse_forward(const Block& block, const Forward& arrays, Workspace& workspace) {
   const Activation activation(block, arrays);
-  const PackedKernel kernel = packed(arrays.kernel, block.inputs, block.outputs, workspace.packed_kernel);
+  const PackedKernel kernel = packed(arrays.kernel, block, workspace.packed_kernel);
   const Index group = smaller(images_at_once(block), block.images), pitch = block.columns() * block.outputs;
   const Index out_height = block.out_height(), out_width = block.out_width();
-  float* sums = workspace.sums.take(group * block.rows() * pitch);
   for (Index first = 0; first < block.images; first += group) {
     const Index images = smaller(group, block.images - first);
     const Sparse x = sparse_input(block, arrays.x + first * block.height * block.width * block.inputs, images,
                                   workspace.input_masks);
+    // Without a pool the sums are as large as y, and are activated where they lie.
+    float* sums =
+        block.pooled() ? workspace.sums.take(images * block.rows() * pitch) : arrays.y + first * block.height * pitch;
     convolve(x, kernel, block.rows(), block.columns(), sums);
     const float* line = sums;
     for (Index image = first; image < first + images; image++) {
@@ -46,7 +48,7 @@ void sparse_forward(const Block& block, const Forward& arrays, Workspace& worksp
 }
 
 void input_gradient(const Block& block, const Backward& arrays, const Sparse& gradient, Workspace& workspace) {
-  const PackedKernel kernel = packed_in_reverse(arrays.kernel, block.inputs, block.outputs, workspace.packed_kernel);
+  const PackedKernel kernel = packed_in_reverse(arrays.kernel, block, workspace.packed_kernel);
   const Index group = images_at_once(block);
   for (Index first = 0; first < block.images; first += group) {
     float* dx = arrays.dx + first * block.height * block.width * block.inputs;

@@ -18,6 +18,8 @@ struct Block {
   bool pooled() const { return pool_height * pool_width > 1; }
   Index out_height() const { return height / pool_height; }
   Index out_width() const { return width / pool_width; }
+  // On an image of one row, the kernel's first and last three taps meet only padding.
+  Index first_tap() const { return height == 1 ? 3 : 0; }
   // The part of the convolution that the pool reads.
   Index rows() const { return out_height() * pool_height; }
   Index columns() const { return out_width() * pool_width; }

@@ -16,6 +16,8 @@ _ON_MAPS = ("convolve", "finish", "layer_norm", "mix_and_filter", "filter_and_mi
 HANDLERS = (
     "block_forward",
     "block_backward",
+    "dense",
+    "dense_backward",
     "rmsprop",
     "autocorrelate",
     *_ON_MAPS,
@@ -45,7 +47,9 @@ def takes_block(x: Array, kernel: Array, pool: tuple[int, int], rate: float) -> 
 
 
 def _call(name: str, results: list[ShapeDtypeStruct], pool: tuple[int, int], rate: float, *arrays: Array) -> Any:
-    return jax.ffi.ffi_call(f"{registered()}_{name}", results, vmap_method="sequential")(
+    return call(
+        name,
+        results,
         *arrays,
         pool_height=np.uint32(pool[0]),
         pool_width=np.uint32(pool[1]),
@@ -83,6 +87,29 @@ def native_block(x: Array, kernel: Array, bias: Array, seed: Array, pool: tuple[
 native_block.defvjp(_forward, _backward)
 
 
+def takes_dense(x: Array, kernel: Array) -> bool:
+    fits = x.size > 0 and not any(side % WORD for side in kernel.shape)
+    return fits and x.dtype == kernel.dtype == jnp.float32
+
+
+def call(name: str, results: Any, *arrays: Array, **settings: Any) -> Any:
+    """Runs a handler. Lanes take their turns."""
+    return jax.ffi.ffi_call(f"{registered()}_{name}", results, vmap_method="sequential")(*arrays, **settings)
+
+
+@jax.custom_vjp
+def native_dense(x: Array, kernel: Array) -> Array:
+    """`dense_of_block` of a layer that `takes_dense` accepts."""
+    return call("dense", ShapeDtypeStruct((len(x), kernel.shape[1]), jnp.float32), x, kernel)
+
+
+def _dense_backward(saved: tuple[Array, Array], dy: Array) -> tuple:
+    return tuple(call("dense_backward", [ShapeDtypeStruct(x.shape, jnp.float32) for x in saved], *saved, dy))
+
+
+native_dense.defvjp(lambda x, kernel: (native_dense(x, kernel), (x, kernel)), _dense_backward)
+
+
 def takes_update(kernel: Array) -> bool:
     return kernel.size > 0 and kernel.size // len(kernel) % WORD == 0 and kernel.dtype == jnp.float32
 
@@ -92,9 +119,9 @@ def rmsprop_max_norm(
 ) -> tuple[Array, Array]:
     """The kernel and its mean squared gradient after `optax.rmsprop`, with the norm of its first axis bounded."""
     results = [ShapeDtypeStruct(kernel.shape, jnp.float32)] * 2
-    call = jax.ffi.ffi_call(
+    update = jax.ffi.ffi_call(
         f"{registered()}_rmsprop", results, vmap_method="sequential", input_output_aliases={0: 0, 1: 1}
     )
     settings = {"decay": np.float32(decay), "epsilon": np.float32(epsilon), "bound": np.float32(bound)}
-    kernel, squares = call(kernel, squares, gradient, jnp.float32(rate), **settings)
+    kernel, squares = update(kernel, squares, gradient, jnp.float32(rate), **settings)
     return kernel, squares

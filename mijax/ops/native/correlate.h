@@ -39,7 +39,7 @@ class Correlation {
       list_terms(top, bottom);
       for (Index depth = 0; depth < dense.channels; depth += LANES) {
         fill_band(top, bottom, depth);
-        add_patches(depth);
+        dense.height == 1 ? add_patches<1>(depth) : add_patches<0>(depth);
       }
     }
   }
@@ -49,7 +49,7 @@ class Correlation {
   static constexpr Index PITCH = 9 * LANES;
 
  private:
-  static constexpr Index BAND_FLOATS = 4608;
+  static constexpr Index BAND_FLOATS = 6400;
 
   NOINLINE void list_terms(Index top, Index bottom) {
     const Sparse in = sparse_;
@@ -61,15 +61,20 @@ class Correlation {
       if (row >= in.height) continue;
       const uint32_t* masks = in.mask_row(image, row);
       const float* value_row = in.value_row(image, row);
-      for (Index column = 0; column < in.width; column++, masks += in.words()) {
+      // The two columns of a pool never share a channel, so one loop takes both.
+      const Index columns = 1 << in.column_shift, right = (columns - 1) * in.words();
+      for (Index column = 0; column < in.width; column += columns, masks += columns * in.words()) {
         const uint32_t corner = uint32_t(((stacked - top) * pitch_ + column) * LANES);
         const float* values = value_row + (column >> in.column_shift) * in.channels;
         // This loop waits on branches, so fetching the band meanwhile costs nothing.
-        prefetch(dense.values + ((image * dense.height + row) * dense.width + column) * dense.channels, dense.channels);
+        prefetch(dense.values + ((image * dense.height + row) * dense.width + column) * dense.channels,
+                 columns * dense.channels);
         for (Index first = 0; first < in.channels; first += 2 * WORD) {
-          for (uint64_t mask = wide_mask(masks + first / WORD, in.channels - first > WORD); mask; mask &= mask - 1) {
-            const Index channel = first + __builtin_ctzll(mask);
-            *ends[channel]++ = {corner, values[channel]};
+          const bool both = in.channels - first > WORD;
+          const uint64_t further = right ? wide_mask(masks + right + first / WORD, both) : 0;
+          for (uint64_t mask = wide_mask(masks + first / WORD, both) | further; mask; mask &= mask - 1) {
+            const Index bit = __builtin_ctzll(mask), channel = first + bit;
+            *ends[channel]++ = {corner + uint32_t((further >> bit & 1) * LANES), values[channel]};
           }
         }
       }
@@ -93,6 +98,8 @@ class Correlation {
     }
   }
 
+  // Each patch's first and last SKIPPED rows are known to be padding.
+  template <Index SKIPPED>
   NOINLINE void add_patches(Index depth) {
     const Index down = pitch_ * LANES;
     float* sums = sums_ + 9 * depth * sparse_.channels;
@@ -101,9 +108,9 @@ class Correlation {
       if (term == end) continue;
       Vec sum[9] = {};
       for (; term < end; term++) {
-        const float* patch = band_ + term->corner;
+        const float* patch = band_ + SKIPPED * down + term->corner;
         UNROLL
-        for (Index row = 0; row < 3; row++, patch += down) {
+        for (Index row = SKIPPED; row < 3 - SKIPPED; row++, patch += down) {
           asm("" : "+r"(patch));  // one base register: indexed loads cost more
           UNROLL
           for (Index column = 0; column < 3; column++)
@@ -111,7 +118,7 @@ class Correlation {
         }
       }
       UNROLL
-      for (Index tap = 0; tap < 9; tap++) add_to(sums + tap * LANES, sum[tap]);
+      for (Index tap = 3 * SKIPPED; tap < 9 - 3 * SKIPPED; tap++) add_to(sums + tap * LANES, sum[tap]);
     }
   }
 

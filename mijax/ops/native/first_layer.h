@@ -40,7 +40,7 @@ inline void first_forward(const Block block, const Forward arrays, Scratch<float
   }
 }
 
-inline void first_backward(const Block block, const Backward arrays, Scratch<float>& memory) {
+NOINLINE inline void first_backward(const Block block, const Backward arrays, Scratch<float>& memory) {
   const Index pitch = block.width + 2, outputs = block.outputs;
   clear(arrays.dkernel, 9 * outputs);
   clear(arrays.dbias, outputs);

@@ -1,5 +1,6 @@
 // The kernels as XLA FFI handlers. They check every shape, since the kernels trust them.
 #include "block.h"
+#include "dense.h"
 #include "ffi_checks.h"
 #include "rmsprop.h"
 
@@ -71,6 +72,34 @@ ffi::Error run_backward(In x, In kernel, In y, In winners, In dy, Out dx, Out dk
   return current_error();
 }
 
+Product checked_product(const In& x, const In& kernel, const In& y) {
+  if (x.dimensions().size() != 2 || y.dimensions().size() != 2) throw Refusal{"x and y must have two axes"};
+  const Product p = {x.dimensions()[0], x.dimensions()[1], y.dimensions()[1], floats(x), floats(kernel)};
+  if (p.rows < 1 || p.inputs < 1 || p.outputs < 1) throw Refusal{"the output would be empty"};
+  if (p.inputs % WORD || p.outputs % WORD) throw Refusal{"channel counts must be multiples of 32"};
+  expect(x, ffi::F32, {p.rows, p.inputs}, "x must be float32");
+  expect(kernel, ffi::F32, {p.inputs, p.outputs}, "the kernel does not fit x");
+  expect(y, ffi::F32, {p.rows, p.outputs}, "y does not fit x");
+  return p;
+}
+
+ffi::Error run_dense(In x, In kernel, Out y) try {
+  multiply(checked_product(x, kernel, *y), floats(*y));
+  return ffi::Error::Success();
+} catch (...) {
+  return current_error();
+}
+
+ffi::Error run_dense_backward(In x, In kernel, In dy, Out dx, Out dkernel) try {
+  const Product p = checked_product(x, kernel, dy);
+  expect(*dx, ffi::F32, {p.rows, p.inputs}, "dx does not fit x");
+  expect(*dkernel, ffi::F32, {p.inputs, p.outputs}, "dkernel does not fit the kernel");
+  multiply_backward(p, floats(dy), floats(*dx), floats(*dkernel), thread_workspace());
+  return ffi::Error::Success();
+} catch (...) {
+  return current_error();
+}
+
 ffi::Error run_rmsprop(In weights, In squares, In gradient, In rate, Out new_weights, Out new_squares, float decay,
                        float epsilon, float bound) try {
   const auto shape = weights.dimensions();
@@ -107,6 +136,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     mijax_block_backward, run_backward,
     with_settings(ffi::Ffi::Bind().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>()));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_dense, run_dense, ffi::Ffi::Bind().Arg<In>().Arg<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_dense_backward, run_dense_backward,
+                              ffi::Ffi::Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_rmsprop, run_rmsprop,
                               ffi::Ffi::Bind()
                                   .Arg<In>()

@@ -17,7 +17,7 @@ void update(const Rmsprop& settings, const float* gradient, float* weights, floa
     for (Index row = 0; row < step.rows; row++) {
       for (Index v = 0, at = row * step.columns + first; v < vectors; v++, at += LANES) {
         const Vec g = load(gradient + at), square = (1 - step.decay) * g * g + step.decay * load(squares + at);
-        const Vec weight = load(weights + at) - step.rate * g / square_root(square + step.epsilon);
+        const Vec weight = load(weights + at) - step.rate * g * inverse_root(square + step.epsilon);
         store(squares + at, square);
         store(weights + at, weight);
         norms[v] += weight * weight;

@@ -31,16 +31,19 @@ INLINE uint64_t wide_mask(const uint32_t* words, bool both) {
   return words[0] | (both ? uint64_t(words[1]) << WORD : 0);
 }
 
+// A bit for each of WORD values.
+INLINE uint32_t non_zeros(const float* values) {
+  uint32_t mask = 0;
+  UNROLL
+  for (Index bit = 0; bit < WORD; bit += LANES) mask |= bits_of(load(values + bit) != 0) << bit;
+  return mask;
+}
+
 // The result points into `x` and `memory`, and is valid for as long as they are.
 inline Sparse sparse_input(const Block& block, const float* x, Index images, Scratch<uint32_t>& memory) {
   const Index words = images * block.height * block.width * block.inputs / WORD;
   uint32_t* masks = memory.take(words);
-  for (Index word = 0; word < words; word++) {
-    uint32_t mask = 0;
-    UNROLL
-    for (Index bit = 0; bit < WORD; bit += LANES) mask |= bits_of(load(x + word * WORD + bit) != 0) << bit;
-    masks[word] = mask;
-  }
+  for (Index word = 0; word < words; word++) masks[word] = non_zeros(x + word * WORD);
   return {images, block.height, block.width, block.inputs, masks, x};
 }
 
@@ -55,17 +58,17 @@ inline Sparse sparse_gradient(const Block block, const Backward arrays, Scratch<
   float* values = value_memory.take(rows * width * block.outputs);
   clear(arrays.dbias, block.outputs);
   for (Index row = 0; row < rows; row++) {
-    for (Index word = 0; word < words; word++) {
-      Vec total[WORD / LANES] = {};
-      for (Index column = 0; column < width; column++) {
+    for (Index column = 0; column < width; column++) {
+      for (Index word = 0; word < words; word++) {
         const Index place = (row * width + column) * words + word;
         uint32_t mask = 0;
         UNROLL
         for (Index bit = 0; bit < WORD; bit += LANES) {
           const Index at = place * WORD + bit;
-          const Vec passed = where(load(arrays.y + at) > 0, load(arrays.dy + at) * block.keep_scale);
+          const Vec passed =
+              where(load_and_look_ahead(arrays.y + at) > 0, load_and_look_ahead(arrays.dy + at) * block.keep_scale);
           store(values + at, passed);
-          total[bit / LANES] += passed;
+          add_to(arrays.dbias + word * WORD + bit, passed);
           mask |= bits_of(passed != 0) << bit;
         }
         // This is the window's top left pixel: `row * pool_height` full rows down, and `column * pool_width` across.
@@ -80,8 +83,6 @@ inline Sparse sparse_gradient(const Block block, const Backward arrays, Scratch<
         }
         corner[0] = mask;
       }
-      UNROLL
-      for (Index bit = 0; bit < WORD; bit += LANES) add_to(arrays.dbias + word * WORD + bit, total[bit / LANES]);
     }
   }
   return {block.images, block.rows(), block.columns(),       block.outputs,

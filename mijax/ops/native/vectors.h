@@ -55,6 +55,17 @@ INLINE Vec square_root(Vec v) {
 #endif
 }
 
+INLINE Vec inverse_root(Vec v) {
+#if MIJAX_LANES == 16 && defined(__AVX512F__)
+  // One step of Newton's method takes the estimate's 14 bits to all of a float's, far sooner than a root and a
+  // division.
+  const Vec estimate = _mm512_maskz_rsqrt14_ps(0xFFFF, v);
+  return estimate + estimate * (.5f - .5f * v * estimate * estimate);
+#else
+  return 1 / square_root(v);
+#endif
+}
+
 // Without this, the compiler loads a vector again for each product that it is in.
 INLINE Vec in_register(Vec v) {
 #if (MIJAX_LANES == 16 && defined(__AVX512F__)) || (MIJAX_LANES == 8 && defined(__AVX__))
@@ -65,6 +76,25 @@ INLINE Vec in_register(Vec v) {
 
 INLINE void prefetch(const float* from, Index count) {
   for (Index at = 0; at < count; at += 16) __builtin_prefetch(from + at);
+}
+
+INLINE Vec splat(float value) { return value - Vec{}; }
+
+// The processor does not foresee loads that skip, or that cross into a new page, so long arrays are asked for well
+// ahead.
+INLINE Vec load_and_look_ahead(const float* from) {
+  constexpr Index AHEAD = 2048;
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(from) + AHEAD * sizeof(float)));
+  return load(from);
+}
+
+INLINE float total(Vec v) {
+  typedef float Four __attribute__((vector_size(16)));
+  Four parts[LANES / 4];
+  __builtin_memcpy(parts, &v, sizeof v);
+  UNROLL
+  for (Index part = 1; part < LANES / 4; part++) parts[0] += parts[part];
+  return (parts[0][0] + parts[0][2]) + (parts[0][1] + parts[0][3]);
 }
 
 INLINE uint32_t bits_of(Flags flags) {
@@ -81,8 +111,37 @@ INLINE uint32_t bits_of(Flags flags) {
 #endif
 }
 
+#if MIJAX_LANES == 16 && defined(__AVX512F__)
+// Four rounds that interleave each row with the one eight further on transpose 16 x 16 floats.
+INLINE void transpose_square(const float* from, Index from_pitch, float* to, Index to_pitch) {
+  const Flags low = {0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23}, high = low + 8;
+  Vec rows[5][16];
+  UNROLL
+  for (Index i = 0; i < 16; i++) rows[0][i] = load(from + i * from_pitch);
+  UNROLL
+  for (Index round = 0; round < 4; round++) {
+    UNROLL
+    for (Index i = 0; i < 16; i++) {
+      rows[round + 1][i] =
+          _mm512_permutex2var_ps(rows[round][i / 2], __m512i(i % 2 ? high : low), rows[round][i / 2 + 8]);
+    }
+  }
+  UNROLL
+  for (Index i = 0; i < 16; i++) store(to + i * to_pitch, rows[4][i]);
+}
+#endif
+
 // to[j * to_pitch + i] = from[i * from_pitch + j], for sides that are multiples of 4.
 inline void transpose(Index rows, Index columns, const float* from, Index from_pitch, float* to, Index to_pitch) {
+#if MIJAX_LANES == 16 && defined(__AVX512F__)
+  if (rows % 16 == 0 && columns % 16 == 0) {
+    for (Index i = 0; i < rows; i += 16) {
+      for (Index j = 0; j < columns; j += 16)
+        transpose_square(from + i * from_pitch + j, from_pitch, to + j * to_pitch + i, to_pitch);
+    }
+    return;
+  }
+#endif
   typedef float Four __attribute__((vector_size(16)));
   for (Index j = 0; j < columns; j += 4) {
     for (Index i = 0; i < rows; i += 4) {

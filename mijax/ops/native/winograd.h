@@ -4,6 +4,7 @@
 
 #include "activation.h"
 #include "scratch.h"
+#include "transforms.h"
 
 namespace mijax {
 
@@ -14,11 +15,7 @@ class Winograd {
   static constexpr Index CHANNELS = 32;
 
   Winograd(const Block& block, const Forward& arrays, WinogradMemory& memory)
-      : block_(block),
-        x_(arrays.x),
-        activation_(block, arrays),
-        tall_((block.rows() + 3) / 4),
-        wide_((block.columns() + 3) / 4) {
+      : block_(block), x_(arrays.x), activation_(block, arrays) {
     kernel_ = memory.kernel.take(36 * KERNEL_PLANE);
     inputs_ = memory.inputs.take(36 * PLANE);
     products_ = memory.products.take(36 * PLANE);
@@ -26,14 +23,13 @@ class Winograd {
     transform_kernel(arrays.kernel);
   }
 
+  // A pool leaves an even number of rows and of columns. The last two of each may be left over, and get smaller tiles.
   void run() {
-    const Index total = block_.images * tall_ * wide_;
-    for (Index first = 0; first < total; first += TILES) {
-      const Index tiles = smaller(TILES, total - first);
-      for (Index slot = 0; slot < tiles; slot++) transform_input(locate(first + slot), slot);
-      for (Index plane = 0; plane < 36; plane++) multiply(plane);
-      for (Index slot = 0; slot < tiles; slot++) transform_output(locate(first + slot), slot);
-    }
+    const Index rows = block_.rows(), columns = block_.columns(), tall = rows / 4 * 4, wide = columns / 4 * 4;
+    cover<4, 4>(0, tall, 0, wide);
+    cover<4, 2>(0, tall, wide, columns);
+    cover<2, 4>(tall, rows, 0, wide);
+    cover<2, 2>(tall, rows, wide, columns);
   }
 
  private:
@@ -46,40 +42,28 @@ class Winograd {
     Index image, top, left;
   };
 
-  Tile locate(Index tile) const { return {tile / (tall_ * wide_), tile / wide_ % tall_ * 4, tile % wide_ * 4}; }
-
-  // The three transforms along one axis. Each reads in(i) and calls out(i, value).
-  template <class In, class Out>
-  static INLINE void kernel_axis(In in, Out out) {
-    const Vec a = (in(0) + in(2)) * (-1.f / 6), b = in(0) * (1.f / 24) + in(2) * (1.f / 6);
-    out(0, in(0) * .25f);
-    out(1, a - in(1) * (1.f / 6));
-    out(2, a + in(1) * (1.f / 6));
-    out(3, b + in(1) * (1.f / 12));
-    out(4, b - in(1) * (1.f / 12));
-    out(5, in(2));
-  }
-
-  template <class In, class Out>
-  static INLINE void input_axis(In in, Out out) {
-    const Vec d0 = in(0), d1 = in(1), d2 = in(2), d3 = in(3), d4 = in(4), d5 = in(5);
-    const Vec a = d4 - 4 * d2, b = d3 - 4 * d1, c = d4 - d2, e = d3 - d1;
-    out(0, 4 * (d0 - d2) + c);
-    out(1, a + b);
-    out(2, a - b);
-    out(3, c + 2 * e);
-    out(4, c - 2 * e);
-    out(5, (d5 - d3) - 4 * e);
-  }
-
-  template <class In, class Out>
-  static INLINE void output_axis(In in, Out out) {
-    const Vec m0 = in(0), m1 = in(1), m2 = in(2), m3 = in(3), m4 = in(4), m5 = in(5);
-    const Vec a = m1 + m2, b = m1 - m2, c = m3 + m4, d = m3 - m4;
-    out(0, m0 + a + c);
-    out(1, b + 2 * d);
-    out(2, a + 4 * c);
-    out(3, b + 8 * d + m5);
+  // Computes this rectangle of every image, in tiles of TALL x WIDE.
+  template <Index TALL, Index WIDE>
+  void cover(Index top, Index bottom, Index left, Index right) {
+    Tile tiles[TILES];
+    Index count = 0;
+    const auto finish = [&] {
+      for (Index plane = 0; plane < 6 * (TALL + 2); plane++) {
+        if (plane % 6 < WIDE + 2) multiply(plane);
+      }
+      for (Index slot = 0; slot < count; slot++) transform_output<TALL, WIDE>(tiles[slot], slot);
+      count = 0;
+    };
+    for (Index image = 0; image < block_.images; image++) {
+      for (Index row = top; row < bottom; row += TALL) {
+        for (Index column = left; column < right; column += WIDE) {
+          tiles[count] = {image, row, column};
+          transform_input<TALL, WIDE>(tiles[count], count);
+          if (++count == TILES) finish();
+        }
+      }
+    }
+    if (count) finish();
   }
 
   void transform_kernel(const float* kernel) {
@@ -96,29 +80,31 @@ class Winograd {
     }
   }
 
+  template <Index TALL, Index WIDE>
   NOINLINE void transform_input(const Tile tile, Index slot) {
     static constexpr float ZEROS[CHANNELS] = {};
     const Index height = block_.height, width = block_.width;
     alignas(Vec) float half[6][6][CHANNELS];
-    for (Index j = 0, column = tile.left - 1; j < 6; j++, column++) {
+    for (Index j = 0, column = tile.left - 1; j < WIDE + 2; j++, column++) {
       const float* pixels[6];
       UNROLL
-      for (Index i = 0; i < 6; i++) {
+      for (Index i = 0; i < TALL + 2; i++) {
         const Index row = tile.top - 1 + i;
         const bool inside = size_t(row) < size_t(height) && size_t(column) < size_t(width);
         pixels[i] = inside ? x_ + ((tile.image * height + row) * width + column) * CHANNELS : ZEROS;
       }
       UNROLL
       for (Index c = 0; c < CHANNELS; c += LANES) {
-        input_axis([&](Index i) { return load(pixels[i] + c); }, [&](Index i, Vec v) { store(half[i][j] + c, v); });
+        input_axis<TALL>([&](Index i) { return load(pixels[i] + c); },
+                         [&](Index i, Vec v) { store(half[i][j] + c, v); });
       }
     }
     float* to = inputs_ + slot * CHANNELS;
-    for (Index i = 0; i < 6; i++, to += 6 * PLANE) {
+    for (Index i = 0; i < TALL + 2; i++, to += 6 * PLANE) {
       UNROLL
       for (Index c = 0; c < CHANNELS; c += LANES) {
-        input_axis([&](Index j) { return load(half[i][j] + c); },
-                   [&](Index j, Vec v) { store(to + j * PLANE + c, v); });
+        input_axis<WIDE>([&](Index j) { return load(half[i][j] + c); },
+                         [&](Index j, Vec v) { store(to + j * PLANE + c, v); });
       }
     }
   }
@@ -149,24 +135,26 @@ class Winograd {
     }
   }
 
+  template <Index TALL, Index WIDE>
   NOINLINE void transform_output(const Tile tile, Index slot) {
     alignas(Vec) float half[6][4][CHANNELS], sums[4][4][CHANNELS];
     const float* from = products_ + slot * CHANNELS;
-    for (Index i = 0; i < 6; i++, from += 6 * PLANE) {
+    for (Index i = 0; i < TALL + 2; i++, from += 6 * PLANE) {
       UNROLL
       for (Index c = 0; c < CHANNELS; c += LANES) {
-        output_axis([&](Index j) { return load(from + j * PLANE + c); },
-                    [&](Index j, Vec v) { store(half[i][j] + c, v); });
+        output_axis<WIDE>([&](Index j) { return load(from + j * PLANE + c); },
+                          [&](Index j, Vec v) { store(half[i][j] + c, v); });
       }
     }
-    for (Index j = 0; j < 4; j++) {
+    for (Index j = 0; j < WIDE; j++) {
       UNROLL
       for (Index c = 0; c < CHANNELS; c += LANES) {
-        output_axis([&](Index i) { return load(half[i][j] + c); }, [&](Index i, Vec v) { store(sums[i][j] + c, v); });
+        output_axis<TALL>([&](Index i) { return load(half[i][j] + c); },
+                          [&](Index i, Vec v) { store(sums[i][j] + c, v); });
       }
     }
-    for (Index i = 0; i < smaller(4, block_.rows() - tile.top); i += 2) {
-      for (Index j = 0; j < smaller(4, block_.columns() - tile.left); j += 2) {
+    for (Index i = 0; i < TALL; i += 2) {
+      for (Index j = 0; j < WIDE; j += 2) {
         activation_.write(tile.image, (tile.top + i) / 2, (tile.left + j) / 2, sums[i][j], 4 * CHANNELS);
       }
     }
@@ -175,7 +163,6 @@ class Winograd {
   const Block block_;
   const float* x_;
   const Activation activation_;
-  const Index tall_, wide_;
   float *kernel_, *inputs_, *products_;
 };
 

@@ -6,15 +6,6 @@
 
 namespace mijax {
 
-INLINE Vec splat(float value) { return value - Vec{}; }
-
-// The processor does not foresee loads that skip over the rest of a batch, so long arrays are asked for well ahead.
-INLINE Vec load_and_look_ahead(const float* from) {
-  constexpr Index AHEAD = 2048;
-  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(from) + AHEAD * sizeof(float)));
-  return load(from);
-}
-
 // This gives b if either is NaN.
 INLINE Vec greater(Vec a, Vec b) {
 #if MIJAX_LANES == 16 && defined(__AVX512F__)
@@ -29,15 +20,6 @@ INLINE Words lane_numbers() {
   UNROLL
   for (Index lane = 0; lane < LANES; lane++) numbers[lane] = lane;
   return numbers;
-}
-
-INLINE float total(Vec v) {
-  typedef float Four __attribute__((vector_size(16)));
-  Four parts[LANES / 4];
-  __builtin_memcpy(parts, &v, sizeof v);
-  UNROLL
-  for (Index part = 1; part < LANES / 4; part++) parts[0] += parts[part];
-  return (parts[0][0] + parts[0][2]) + (parts[0][1] + parts[0][3]);
 }
 
 // The exponential of x <= 0, to a relative error of 3e-7 above -20. NaN stays NaN.
