@@ -33,6 +33,8 @@ class Architecture:
         advice: Tells the author of a model that is slow on a CPU what to use instead.
         solve: For a model that is fitted in closed form and takes no steps. It takes the scaled features, the labels,
             the number of classes and each trial's weight, and gives the model's weights.
+        renews_statistics: Whether its batch norms take their statistics anew from training trials before each
+            validation. Otherwise they keep the moving averages of training.
     """
 
     name: str
@@ -41,6 +43,7 @@ class Architecture:
     kernels: Kernels = Kernels.PLAIN
     solve: Callable[..., dict] | None = field(default=None, compare=False, repr=False)
     advice: str = field(default="", compare=False, repr=False)
+    renews_statistics: bool = False
 
 
 @dataclass(frozen=True)

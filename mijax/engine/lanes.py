@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mijax.engine import statistics
 from mijax.engine.blueprint import Blueprint, Kernels, Layout
 from mijax.engine.compiling import compiled
 from mijax.engine.lane_job import State
@@ -178,6 +179,20 @@ class Lanes:
         parts = [self._call("evaluate", lambda: self.learner.evaluate, *fixed, x) for x in np.split(padded, chunks, 1)]
         stacked = np.concatenate(jax.device_get(parts), 1)
         return {lane: stacked[lane, : len(wanted)] for lane, wanted in rows.items()}
+
+    def renew_statistics(self, batches: dict[int, np.ndarray]) -> None:
+        """Replaces each given lane's batch statistics by those of its rows (step, batch)."""
+        padded = np.zeros((max(map(len, batches.values())), self.layout.lanes, self.blueprint.batch), np.int32)
+        for lane, rows in batches.items():
+            padded[: len(rows), lane] = rows
+        weights, scaling = self._state["weights"], self._state["scaling"]
+        parts = [self._call("statistics", lambda: self.learner.statistics, weights, scaling, rows) for rows in padded]
+        by_batch = jax.tree.map(lambda *x: np.stack(x, 1), *jax.device_get(parts))
+        renewed = {name: np.array(weights[name]) for name in by_batch}
+        for lane, rows in batches.items():
+            for name, x in statistics.pooled({name: x[lane, : len(rows)] for name, x in by_batch.items()}).items():
+                renewed[name][lane] = x
+        self._state["weights"] = weights | jax.device_put(renewed, self._by_lane, may_alias=False)
 
     def lowered(self, function: Callable[..., Any], *arguments: Any, donate: bool = False) -> Any:
         """function(feature_table, *arguments) for all lanes, ready to compile. `donate` reuses the first argument."""

@@ -62,6 +62,15 @@ class Network:
         stored = nnx.to_flat_state(nnx.state(model, nnx.Not(nnx.RngState)))
         return {_name(path): variable[...] for path, variable in stored}
 
+    def batch_statistics(self, weights: Weights, x: Array) -> Weights:
+        """What each batch norm would store if it had seen only this batch. Dropout is off, as it is in inference."""
+        model = self.model(weights)
+        for _, layer in nnx.iter_modules(model):
+            if isinstance(layer, nnx.BatchNorm):
+                layer.use_running_average, layer.momentum = False, 0.0
+        logits_of(model, x)
+        return {_name(path): variable[...] for path, variable in nnx.to_flat_state(nnx.state(model, nnx.BatchStat))}
+
     def model(self, weights: Weights, key: Array | None = None) -> Any:
         """The module with these weights: in training mode if it gets a key (two uint32 words), else for inference."""
         words = jnp.zeros(2, jnp.uint32) if key is None else key

@@ -80,6 +80,11 @@ class Learner:
         with tuned(Tuning(self.tuning.conv)), jax.default_matmul_precision("highest"):
             return jax.nn.softmax(logits_of(self.network.model(weights), self._inputs(feature_table[rows], scaling)))
 
+    def statistics(self, feature_table: Array, weights: Weights, scaling: dict[str, Array], rows: Array) -> Weights:
+        """The mean and the variance that each batch norm finds in this one batch."""
+        with tuned(Tuning(self.tuning.conv)), jax.default_matmul_precision("highest"):
+            return self.network.batch_statistics(weights, self._inputs(feature_table[rows], scaling))
+
     def _batch(self, table: Array, work: dict[str, Any], index: Array, scaling: dict[str, Array], key: Array) -> Array:
         """The inputs of one training step."""
         chosen, rows, time = self.learning.augmentations, work["rows"][index], 1 + (self.table.time_axis or 0)

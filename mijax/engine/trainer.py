@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mijax.engine import statistics
 from mijax.engine.compiling import tally
 from mijax.engine.lane_job import LaneJob, State, Supply
 from mijax.engine.lanes import Lanes
@@ -157,6 +158,9 @@ class Trainer:
             for lane, job in self._active.items()
             if (solved or job.progress.position == job.batches.steps) and not job.diverged
         }
+        if due and self.lanes.blueprint.architecture.renews_statistics:
+            batches = {lane: self._rows(job, statistics.first_batches(job.epoch_rows())) for lane, job in due.items()}
+            self.lanes.renew_statistics(batches)
         validated = self._predict("weights", {lane: job.validation for lane, job in due.items()})
         audited = self._predict("weights", {lane: job.test for lane, job in due.items() if job.audit})
         improved = np.zeros(self.lanes.layout.lanes, bool)

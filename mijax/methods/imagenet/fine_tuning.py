@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mijax.engine import statistics
 from mijax.engine.blueprint import Architecture, Kernels, Table
 from mijax.methods.recipe import Choices, Design, Features, Method, Model, Problem, Size, Weights, training
 from mijax.models.backbones.catalogue import IMAGENET, RANDOM, Backbone
@@ -64,6 +65,10 @@ class ImageNetMethod(Method):
     def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
         """Under a frozen backbone only the head trains, on the backbone's outputs."""
         whole, width = super().design(cell, problem, rows), self.backbone.width
+        if not cell.freeze and self.backbone.batch_norm:
+            # The first releases kept moving averages. The key keeps their results from being reused.
+            renewing = dataclasses.replace(whole.architecture, renews_statistics=True)
+            return dataclasses.replace(whole, architecture=renewing, key_parts={"statistics": statistics.TRIALS})
         if not cell.freeze:
             return whole
         solve = None if cell.optimizer else fit_frozen_head

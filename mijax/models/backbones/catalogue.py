@@ -22,6 +22,7 @@ class Backbone:
         sha256_start: The start of the file's checksum, which PyTorch's files bear in their names.
         hub: Its repository at Hugging Face.
         solved_head: Whether, when frozen, it gets a logistic regression unless the study says how to train its head.
+        batch_norm: Whether it has batch norms.
     """
 
     module: str
@@ -36,6 +37,7 @@ class Backbone:
     sha256_start: str = ""
     hub: str | None = None
     solved_head: bool = False
+    batch_norm: bool = False
 
 
 ALEXNET = Backbone(
@@ -49,15 +51,15 @@ SQUEEZENET = Backbone(
 XCEPTION = Backbone(
     "xception", "Xception", 299, _HALVES, 2048, 22_855_952, 8.4e9,
     "https://github.com/rwightman/pytorch-image-models/releases/download/v0.1-cadene/xception-43020ad28.pth",
-    "xception-43020ad28.pth", "43020ad28",
+    "xception-43020ad28.pth", "43020ad28", batch_norm=True,
 )  # fmt: skip
 INCEPTION_RESNET = Backbone(
     "inception_resnet", "Inception-ResNet-V2", 299, _HALVES, 1536, 55_843_464, 13.2e9,
     "https://huggingface.co/timm/inception_resnet_v2.tf_in1k/resolve/main/model.safetensors",
-    "inception_resnet_v2.tf_in1k.safetensors", hub="timm/inception_resnet_v2.tf_in1k",
+    "inception_resnet_v2.tf_in1k.safetensors", hub="timm/inception_resnet_v2.tf_in1k", batch_norm=True,
 )  # fmt: skip
 RESNET18 = Backbone(
     "resnet18", "ResNet-18", 224, _IMAGENET, 512, 11_689_512, 1.8e9,
     "https://huggingface.co/timm/resnet18.a1_in1k/resolve/main/model.safetensors",
-    "resnet18.a1_in1k.safetensors", "80c49dee3da4822c", hub="timm/resnet18.a1_in1k", solved_head=True,
+    "resnet18.a1_in1k.safetensors", "80c49dee3da4822c", hub="timm/resnet18.a1_in1k", solved_head=True, batch_norm=True,
 )  # fmt: skip
