@@ -11,6 +11,7 @@ import native_cases
 import numpy as np
 import optax
 import pytest
+from image_cases import IMAGE_CASES, assert_native_is_lax
 from jax import lax
 from map_cases import MAP_CASES
 from native_cases import (
@@ -63,6 +64,8 @@ def test_every_vector_width_and_clang_have_the_values_and_gradients_of_lax_and_o
     for case in DENSE_CASES:
         for ours, theirs in zip(dense_results(case, "native"), dense_results(case, "lax"), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5 * np.abs(theirs).max(), err_msg=str(case))
+    for case in IMAGE_CASES:
+        assert_native_is_lax(case)
     for shape in UPDATE_SHAPES:
         kernel, squares, gradient = update_arrays(shape)
         optimizer = optax.rmsprop(0.01, decay=0.9, eps=1e-7)
@@ -86,7 +89,7 @@ def test_the_sanitizers_find_nothing():
     done = subprocess.run(
         [sys.executable, native_cases.__file__, *flags], env=environment, capture_output=True, text=True
     )
-    count = sum(map(len, (CASES, UPDATE_SHAPES, DENSE_CASES, MAP_CASES)))
+    count = sum(map(len, (CASES, UPDATE_SHAPES, DENSE_CASES, MAP_CASES, IMAGE_CASES)))
     assert (done.returncode, done.stdout) == (0, f"{count} finite\n"), done.stderr
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 import pytest
+from image_cases import IMAGE_CASES
 from map_cases import MAP_CASES
 
 from mijax.ops.block import conv_block, dense_of_block
@@ -125,5 +126,5 @@ if __name__ == "__main__":
     results = [case.program("native")(*case.arrays()) for case in CASES]
     results += [calls.rmsprop_max_norm(*update_arrays(shape), 0.01, 0.9, 1e-7, 3) for shape in UPDATE_SHAPES]
     results += [dense_results(case, "native") for case in DENSE_CASES]
-    results += [case.results("native") for case in MAP_CASES]
+    results += [case.results("native") for case in (*MAP_CASES, *IMAGE_CASES)]
     print(sum(all(np.isfinite(x).all() for x in arrays) for arrays in results), "finite")

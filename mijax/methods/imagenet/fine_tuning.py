@@ -129,7 +129,7 @@ def classifier(backbone: Backbone, arrange: Callable[[Any], Any]) -> Model:
     work = backbone.multiplications
     on_device = {"accelerator_bytes": 1.2e7 + 0.018 * work, "patch_bytes": 0.015 * work}
     size = Size(work, backbone.parameters, 4e7 + 0.025 * work, **on_device)
-    return Model(build, size=lambda shape, options: size, kernels=Kernels.STOCK_CONVOLUTIONS)
+    return Model(build, size=lambda shape, options: size, kernels=Kernels.NATIVE | Kernels.STOCK_CONVOLUTIONS)
 
 
 def _new_head(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:

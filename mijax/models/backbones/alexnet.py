@@ -2,7 +2,8 @@
 
 from jax import Array
 
-from mijax.models.backbones.trunk import Layers, max_pool
+from mijax.models.backbones.trunk import Layers
+from mijax.ops.images import max_pool
 
 
 def architecture(net: Layers, x: Array) -> Array:

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
-from mijax.models.backbones.trunk import Layers, max_pool
+from mijax.models.backbones.trunk import Layers
+from mijax.ops.images import max_pool
 
 # Each branch lists its convolutions as (outputs, size) or (outputs, size, stride).
 MIXED_5B = ([(96, 1)], [(48, 1), (64, 5)], [(64, 1), (96, 3), (96, 3)])

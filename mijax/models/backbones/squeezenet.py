@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from mijax.models.backbones.trunk import Layers, max_pool
+from mijax.models.backbones.trunk import Layers
+from mijax.ops.images import max_pool
 
 STAGES = (((3, 16), (4, 16)), ((6, 32), (7, 32)), ((9, 48), (10, 48), (11, 64), (12, 64)))  # index, squeezed width
 

@@ -7,12 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax import Array, lax
+from jax import Array
 
 from mijax.models.layers import Activations, Dropout
-from mijax.ops.conv import conv_by_patches
+from mijax.ops import images
 from mijax.ops.noise import derive, he_uniform, seed_of
-from mijax.ops.tuning import current_tuning
 
 
 @functools.partial(jax.jit, static_argnums=2)  # hundreds of layers share a few shapes, and so their traces
@@ -27,6 +26,30 @@ class Weighted(nnx.Module):
 
     def shifted(self, y: Array) -> Array:
         return y if self.bias is None else y + self.bias[...]
+
+
+class _NoRngs:
+    """Batch norms start from constants, and a real key for each would take seconds to trace."""
+
+    def params(self) -> None:
+        return None
+
+
+class Norm(nnx.BatchNorm):
+    """A batch norm together with the shortcut and the ReLU that follow it, which the C++ does in the same pass."""
+
+    def __init__(self, maps: int, epsilon: float) -> None:
+        super().__init__(maps, epsilon=epsilon, momentum=0.9, rngs=_NoRngs())  # type: ignore[arg-type]
+
+    def __call__(self, x: Array, shortcut: Array | None, relu: bool) -> Array:  # type: ignore[override]
+        if self.use_running_average or not images.runs_natively(x.shape[3]):
+            y = super().__call__(x) if shortcut is None else shortcut + super().__call__(x)
+            return nnx.relu(y) if relu else y
+        assert self.scale is not None and self.bias is not None
+        y, mean, variance = images.native_batch_norm(x, self.scale[...], self.bias[...], shortcut, self.epsilon, relu)
+        for stored, found in ((self.mean, mean), (self.var, variance)):
+            stored[...] = self.momentum * stored[...] + (1 - self.momentum) * found
+        return y
 
 
 class Layers:
@@ -50,16 +73,8 @@ class Layers:
         """Without `pad`, a stride of 1 keeps the size and a larger one pads nothing."""
         sizes = (size, size) if isinstance(size, int) else size
         layer = self._layer(name, Weighted, (*sizes, x.shape[3], outputs), bias)
-        dtype = current_tuning().operand_dtype
-        x, kernel = x.astype(dtype), layer.kernel[...].astype(dtype)
-        padding = [(n, n) for n in (pad if pad is not None else n // 2 if stride == 1 else 0 for n in sizes)]
-        if sizes == (1, 1):
-            y = x[:, ::stride, ::stride] @ kernel[0, 0]
-        elif current_tuning().conv == "patches":
-            y = conv_by_patches(x, kernel, stride, padding)
-        else:
-            y = lax.conv_general_dilated(x, kernel, (stride, stride), padding, None, None, ("NHWC", "HWIO", "NHWC"))
-        return layer.shifted(y.astype(jnp.float32))
+        rows, columns = (pad if pad is not None else n // 2 if stride == 1 else 0 for n in sizes)
+        return layer.shifted(images.convolve(x, layer.kernel[...], stride, (rows, columns)))
 
     def depthwise(self, name: str, x: Array) -> Array:
         """3 × 3, as nine shifted products: a CPU is very slow at the gradient of a grouped `lax.conv`."""
@@ -72,21 +87,22 @@ class Layers:
         layer = self._layer(name, Weighted, (x.shape[1], outputs), True)
         return layer.shifted(x @ layer.kernel[...])
 
-    def norm(self, name: str, x: Array, epsilon: float = 1e-5) -> Array:
-        return self._layer(name, nnx.BatchNorm, x.shape[3], epsilon)(x)
+    def norm(
+        self, name: str, x: Array, epsilon: float = 1e-5, *, shortcut: Array | None = None, relu: bool = False
+    ) -> Array:
+        """A batch norm. The `shortcut` is added to its result, before the ReLU."""
+        return self._layer(name, Norm, x.shape[3], epsilon)(x, shortcut, relu)
 
     def dropout(self, name: str, x: Array, rate: float) -> Array:
         return self._layer(name, Dropout, rate)(x)
 
     def relu(self, name: str, x: Array) -> Array:
-        """Its output is kept under the layer's `name`, so that dead units can be counted."""
-        y = self.activations[f"trunk/layers/{layer_key(name)}"] = nnx.relu(x)
-        return y
+        return self.watched(name, nnx.relu(x))
 
-
-def max_pool(x: Array, pad: int = 0) -> Array:
-    """3 × 3 with a stride of 2."""
-    return nnx.max_pool(x, (3, 3), (2, 2), ((pad, pad), (pad, pad)))
+    def watched(self, name: str, x: Array) -> Array:
+        """Keeps a ReLU's output under the layer's `name`, so that dead units can be counted."""
+        self.activations[f"trunk/layers/{layer_key(name)}"] = x
+        return x
 
 
 def layer_key(name: str) -> str:
@@ -94,16 +110,7 @@ def layer_key(name: str) -> str:
     return name.replace(".", "-")
 
 
-class _NoRngs:
-    """Batch norms start from constants, and a real key for each would take seconds to trace."""
-
-    def params(self) -> None:
-        return None
-
-
 def _made(kind: type, arguments: tuple, seed: Any, number: int) -> nnx.Module:
-    if kind is nnx.BatchNorm:
-        return nnx.BatchNorm(arguments[0], epsilon=arguments[1], momentum=0.9, rngs=_NoRngs())  # type: ignore[arg-type]
     return kind(*arguments, *((seed, number) if kind is Weighted else ()))
 
 
@@ -115,7 +122,7 @@ class Trunk(nnx.Module):
 
         def declare(name: str, kind: type, *arguments: Any) -> Any:
             declared[layer_key(name)] = (kind, arguments)
-            return _made(kind, arguments, jnp.uint32(0), 0) if kind is Weighted else lambda x: x
+            return _made(kind, arguments, jnp.uint32(0), 0) if kind is Weighted else lambda x, *_: x
 
         maps = jax.eval_shape(lambda: architecture(Layers(declare), jnp.zeros((1, size, size, 3))))
         self.width, seed = maps.shape[3], seed_of(rngs.params())

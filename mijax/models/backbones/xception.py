@@ -3,7 +3,8 @@
 from flax import nnx
 from jax import Array
 
-from mijax.models.backbones.trunk import Layers, max_pool
+from mijax.models.backbones.trunk import Layers
+from mijax.ops.images import max_pool
 
 BLOCKS = ((128, 128), (256, 256), (728, 728), *[(728, 728, 728)] * 8, (728, 1024))  # each convolution's outputs
 

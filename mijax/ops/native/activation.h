@@ -42,8 +42,6 @@ class Activation {
  private:
   static constexpr uint32_t GOLDEN = 0x9E3779B1;
 
-  static INLINE Flags beats(Vec challenger, Vec holder) { return (challenger > holder) | (challenger != challenger); }
-
   static INLINE Vec maximum(const float* corner, Index right, Index down, Index bit, Winners& winners) {
     const Vec a = load(corner), b = load(corner + right), c = load(corner + down), d = load(corner + down + right);
     const Flags top_right = beats(b, a), bottom_right = beats(d, c);

@@ -25,9 +25,10 @@ FLAGS = ("-std=c++17", "-fPIC")
 THIS_PROCESSOR = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
 FAST = ("-O2", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", THIS_PROCESSOR)
 # Optimising XLA's templates in the handlers would take most of the build, to save microseconds a call.
-UNITS: dict[str, tuple[str, ...]] = {"handlers.cc": ("-O0",), "maps/handlers.cc": ("-O0",)}
+UNITS: dict[str, tuple[str, ...]] = {f"{folder}handlers.cc": ("-O0",) for folder in ("", "maps/", "images/")}
 UNITS |= {f"{name}.cc": FAST for name in ("block", "dense", "rmsprop")}
 UNITS |= {f"maps/{name}.cc": FAST for name in ("filters", "norms", "fronts", "attention")}
+UNITS |= {f"images/{name}.cc": FAST for name in ("patches", "winograd", "norm_and_pool")}
 REMEDY = "Install g++ or clang++ (on a cluster, try `module load gcc`), or name a C++17 compiler in CXX."
 
 

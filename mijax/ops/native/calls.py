@@ -13,6 +13,7 @@ from mijax.ops.native.build import load_library
 from mijax.ops.noise import drop_threshold
 
 _ON_MAPS = ("convolve", "finish", "layer_norm", "mix_and_filter", "filter_and_mix", "attend")
+_ON_IMAGES = ("convolve", "input_gradient", "kernel_gradient", "pool", "pool_backward", "norm", "norm_backward")
 HANDLERS = (
     "block_forward",
     "block_backward",
@@ -22,6 +23,7 @@ HANDLERS = (
     "autocorrelate",
     *_ON_MAPS,
     *(f"{x}_backward" for x in _ON_MAPS),
+    *(f"image_{x}" for x in _ON_IMAGES),
 )
 WORD = 32  # channels to a word of mask bits
 

@@ -113,7 +113,7 @@ INLINE void convolve_line(const Sparse& in, const Pass& pass, Index image, Index
   Window<ROWS, VECS> window;
   const auto mask_at = [&](Index column) { return wide_mask(masks + column * words, both); };
   const auto values_at = [&](Index column) { return values + (column >> in.column_shift) * in.channels; };
-  const auto put_left = [&](Index column) __attribute__((always_inline)) {
+  const auto put_left = [&](Index column) ALWAYS {
     UNROLL
     for (Index r = 0; r < ROWS; r++) {
       UNROLL

@@ -4,6 +4,7 @@
 #include <initializer_list>
 #include <new>
 
+#include "scratch.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace mijax {
@@ -26,6 +27,13 @@ inline ffi::Error current_error() {
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "Out of memory in a native convolution");
   }
+}
+
+inline void expect(const In& array, ffi::DataType type, std::initializer_list<Index> shape, const char* reason) {
+  const auto found = array.dimensions();
+  bool same = array.element_type() == type && found.size() == shape.size();
+  for (size_t axis = 0; same && axis < shape.size(); axis++) same = found[axis] == shape.begin()[axis];
+  if (!same) throw Refusal{reason};
 }
 
 inline float* floats(const In& array) { return static_cast<float*>(array.untyped_data()); }

@@ -9,13 +9,6 @@ namespace {
 
 constexpr Index LONGEST_SIDE = 1 << 20;  // offsets within a band of rows are 32 bits wide
 
-void expect(const In& array, ffi::DataType type, std::initializer_list<Index> shape, const char* reason) {
-  const auto found = array.dimensions();
-  bool same = array.element_type() == type && found.size() == shape.size();
-  for (size_t axis = 0; same && axis < shape.size(); axis++) same = found[axis] == shape.begin()[axis];
-  if (!same) throw Refusal{reason};
-}
-
 Block checked_block(const In& x, const In& kernel, const In& y, const In& winners, uint32_t pool_height,
                     uint32_t pool_width, uint32_t drop_below, float keep_scale) {
   const auto image = x.dimensions(), taps = kernel.dimensions();

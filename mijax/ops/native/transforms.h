@@ -47,4 +47,25 @@ INLINE void output_axis(In in, Out out) {
   out(3, b + 8 * d + in(5));
 }
 
+// A kernel's gradient goes backwards through two of the transforms, and so needs their transposes.
+template <class In, class Out>
+INLINE void output_axis_transposed(In in, Out out) {
+  const Vec y0 = in(0), y1 = in(1), y2 = in(2), y3 = in(3);
+  const Vec a = y0 + y2, b = y1 + y3, c = y0 + 4 * y2, d = 2 * y1 + 8 * y3;
+  out(0, y0);
+  out(1, a + b);
+  out(2, a - b);
+  out(3, c + d);
+  out(4, c - d);
+  out(5, y3);
+}
+
+template <class In, class Out>
+INLINE void kernel_axis_transposed(In in, Out out) {
+  const Vec u1 = in(1), u2 = in(2), u3 = in(3), u4 = in(4), a = (u1 + u2) * (-1.f / 6), b = u3 + u4;
+  out(0, in(0) * .25f + a + b * (1.f / 24));
+  out(1, (u2 - u1) * (1.f / 6) + (u3 - u4) * (1.f / 12));
+  out(2, a + b * (1.f / 6) + in(5));
+}
+
 }  // namespace mijax

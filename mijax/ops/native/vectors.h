@@ -20,8 +20,9 @@
 // Arrays of vectors stay in registers only if every loop over them is unrolled.
 #define UNROLL _Pragma("GCC unroll 16")
 #define UNROLL_TWICE _Pragma("GCC unroll 2")
-#define NOINLINE __attribute__((noinline))  // gives a hot loop all the registers
-#define INLINE inline __attribute__((always_inline))
+#define NOINLINE __attribute__((noinline))     // gives a hot loop all the registers
+#define ALWAYS __attribute__((always_inline))  // inlines a lambda
+#define INLINE inline ALWAYS
 
 namespace mijax {
 
@@ -41,6 +42,9 @@ INLINE void store(float* to, Vec v) { __builtin_memcpy(to, &v, sizeof v); }
 INLINE void add_to(float* to, Vec v) { store(to, load(to) + v); }
 INLINE Vec where(Flags keep, Vec v) { return Vec(keep & Flags(v)); }
 INLINE Vec relu(Vec v) { return where(~(v < 0), v); }  // keeps NaN, so that divergence shows
+
+// In a maximum, NaN wins too.
+INLINE Flags beats(Vec challenger, Vec holder) { return (challenger > holder) | (challenger != challenger); }
 
 INLINE Vec square_root(Vec v) {
 #if MIJAX_LANES == 16 && defined(__AVX512F__)
