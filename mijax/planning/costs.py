@@ -4,6 +4,7 @@ Times are seconds on one core of a 2.9 GHz EPYC (Zen 3). They are constants so t
 """
 
 import math
+from collections.abc import Iterable
 
 from mijax.engine.blueprint import Blueprint, Kernels
 from mijax.methods.recipe import Size
@@ -65,9 +66,19 @@ def compile_seconds(blueprint: Blueprint, conv: str | None) -> float:
     return NATIVE_COMPILE_SECONDS if few_operations else COMPILE_SECONDS
 
 
+def _own_parameters(size: Size) -> float:
+    """The other parameters of a frozen network belong to its backbone, of which no lane or checkpoint has a copy."""
+    return size.parameters + (0 if size.frozen_multiplications else size.other_parameters)
+
+
+def backbone_bytes(sizes: Iterable[Size]) -> float:
+    """What a run of such jobs stores once."""
+    return 4 * sum({size.other_parameters for size in sizes if size.frozen_multiplications})
+
+
 def stored_bytes(size: Size, test_trials: int, epochs: int) -> float:
     """What a finished job adds to the run directory. Its predictions and its curves are in the merged tables too."""
-    weights = 4 * (size.parameters + size.other_parameters)
+    weights = 4 * _own_parameters(size)
     return SMALL_FILES_BYTES + weights + 2 * (PREDICTION_BYTES * test_trials + EPOCH_BYTES * epochs)
 
 
@@ -81,9 +92,7 @@ def accelerator_bytes(blueprint: Blueprint, size: Size, conv: str, lanes: int) -
     """What a unit's programs, state and features take of one accelerator's memory."""
     table = blueprint.table
     trial = (size.accelerator_bytes or 4 * math.prod(table.shape)) + PATCH_SHARES.get(conv, 0) * size.patch_bytes
-    # The other parameters of a frozen network belong to its backbone, of which no lane has a copy.
-    parameters = size.parameters + (0 if size.frozen_multiplications else size.other_parameters)
-    lane = trial * blueprint.held_trials + STATE_BYTES * parameters
+    lane = trial * blueprint.held_trials + STATE_BYTES * _own_parameters(size)
     return WORKSPACE_BYTES + 4 * math.prod(table.shape) * table.rows + lanes * lane
 
 

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from mijax.methods.programs import feature_extractor
 from mijax.methods.recipe import Method, Weights
 from mijax.planning.jobs import Job
 from mijax.planning.plan import Plan
-from mijax.storage.directory import RunDirectory
+from mijax.storage.backbones import stored_backbone
+from mijax.storage.directory import BACKBONES, RunDirectory
 from mijax.storage.shared_features import shared_part
 
 PART_TRIALS = 64  # A worker takes so many trials at a time through frozen layers.
@@ -36,6 +38,7 @@ class CellInputs:
     def __init__(self, plan: Plan, directory: RunDirectory, report: Callable[[str], object]) -> None:
         self.plan, self._directory, self._report = plan, directory, report
         self._latest_weights: dict[Method, Weights] = {}
+        self._backbones: dict[Method, Path] = {}
 
     def features(self, job: Job) -> np.ndarray:
         return self._frozen_outputs(job) if job.has_frozen_layers else feature_table(self.plan, job)
@@ -44,6 +47,12 @@ class CellInputs:
         if job.method not in self._latest_weights:
             self._latest_weights = {job.method: job.method.given_weights(job.cell, job.problem)}
         return self._latest_weights[job.method]
+
+    def backbone(self, job: Job) -> Path:
+        """The run's file of the job's frozen weights."""
+        if job.method not in self._backbones:
+            self._backbones[job.method] = stored_backbone(self._directory.path / BACKBONES, self.given_weights(job))
+        return self._backbones[job.method]
 
     def _frozen_outputs(self, job: Job) -> np.ndarray:
         """They depend on no fold, seed or label. Workers divide the parts by taking whichever is free."""

@@ -77,6 +77,7 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     memory = worker_bytes(jobs, (compute.lane_width or 1) if hardware.on_cpu else 1)
     # A child only links to its parent's weights.
     disk = sum(costs.stored_bytes(Size(0) if j.parent else j.size, len(j.fold.test), j.cell.epochs or 1) for j in jobs)
+    disk += costs.backbone_bytes(job.size for job in jobs)
     disk += REPORT_BYTES + (plan.trials.signals.nbytes if array else 0)  # An array's plan holds the trials.
     files = FILES_AND_FOLDERS * len(jobs) + REPORT_FILES + TASK_FILES * len(tasks)
     on_device = (

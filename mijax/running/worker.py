@@ -114,18 +114,19 @@ class JobSupply:
 
     def finish(self, lane_job: LaneJob, state: State, probabilities: np.ndarray | None) -> None:
         job, computed, trials = self.jobs[lane_job.name], self.computed, self.plan.trials
-        # A checkpoint holds the whole network, also the layers that were frozen.
-        weights = self._inputs.given_weights(job) | state["weights" if probabilities is None else "best"]
+        trained = state["weights" if probabilities is None else "best"]
+        backbone = self._inputs.backbone(job) if job.has_frozen_layers else None
+        weights = self._inputs.given_weights(job) | trained
         fitted = Fitted(
             job.method, job.cell, job.problem.channels, trials.sfreq, trials.classes, weights, state["scaling"]
         )
-        arrays = fitted.arrays
+        arrays = fitted.arrays | {"weights": trained}
         facts = {"computed": computed, "fingerprint": fitted.fingerprinted().fingerprint}
 
         def write() -> None:
             record = make_record(self.plan, job, lane_job, probabilities) | facts
             predictions = prediction_rows(self.plan, job, record, probabilities)
-            write_checkpoint(self.directory.checkpoint(job.key), record, arrays, predictions)
+            write_checkpoint(self.directory.checkpoint(job.key), record, arrays, predictions, backbone)
             self.directory.snapshot(job.key).unlink(missing_ok=True)
             self.ask(messages.Finished(job.key))
 

@@ -14,13 +14,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from safetensors.numpy import load_file
 
 from mijax.errors import InputError
 from mijax.files import temporary_beside, write_json, write_text
 from mijax.version import __version__
 
-FORMAT = 1
+FORMAT = 2  # It adds the file BACKBONE. A checkpoint without one states format 1, which every release can open.
 RECORD, ARRAYS, PREDICTIONS = "job.json", "arrays", "predictions.csv"
+BACKBONE = "backbone.safetensors"  # It holds the weights that were frozen, and `arrays` only those that were trained.
 REMEDY = "Restore it from a copy, or delete the checkpoint's folder and run its study again."
 UNMERGED = "ocdbt.process_0"  # Orbax writes here first, and then merges it into the folder above.
 LARGEST_PACKED = 10**8  # Packing holds so many bytes in memory, and writes them a second time.
@@ -94,10 +96,10 @@ def _appearing_whole(folder: Path, record: dict[str, Any], predictions: str) -> 
         temporary.mkdir()
         yield temporary
         write_text(temporary / PREDICTIONS, predictions)
-        files = sorted(path for path in (temporary / ARRAYS).rglob("*") if path.is_file())
+        files = sorted(path for path in (*(temporary / ARRAYS).rglob("*"), temporary / BACKBONE) if path.is_file())
         checksums = record.get("checksums") or {x.relative_to(temporary).as_posix(): _checksum(x) for x in files}
         sums = {"checksums": checksums, "predictions_checksum": _checksum(temporary / PREDICTIONS)}
-        write_json(temporary / RECORD, {**record, "format": FORMAT, **sums})
+        write_json(temporary / RECORD, {**record, "format": FORMAT if BACKBONE in checksums else 1, **sums})
         if folder.exists():  # a damaged one, whose job was done again
             shutil.rmtree(folder)
         os.rename(temporary, folder)
@@ -105,7 +107,18 @@ def _appearing_whole(folder: Path, record: dict[str, Any], predictions: str) -> 
         shutil.rmtree(temporary, ignore_errors=True)
 
 
-def write_checkpoint(folder: Path, record: dict[str, Any], arrays: Arrays, predictions: str) -> None:
+def _link(source: str | Path, target: str | Path) -> None:
+    """A hard link takes no space, and its checkpoint can still be moved or copied alone."""
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
+def write_checkpoint(
+    folder: Path, record: dict[str, Any], arrays: Arrays, predictions: str, backbone: Path | None = None
+) -> None:
+    """`backbone` is a file of frozen weights, which `arrays` then leave out."""
     stored = {group: {name.replace("/", "."): x for name, x in values.items()} for group, values in arrays.items()}
     with (
         _appearing_whole(folder, record | {"checksums": None}, predictions) as temporary,
@@ -114,19 +127,16 @@ def write_checkpoint(folder: Path, record: dict[str, Any], arrays: Arrays, predi
         checkpointer().save(target, stored)
         if folder_bytes(target) <= LARGEST_PACKED:
             _pack(target)
+        if backbone:
+            _link(backbone, temporary / BACKBONE)
 
 
 def write_child(folder: Path, record: dict[str, Any], parent: Path, predictions: str) -> None:
-    """A child has its parent's arrays. As hard links they take no space, and the child can still be moved alone."""
-
-    def link(source: str, target: str) -> None:
-        try:
-            os.link(source, target)
-        except OSError:
-            shutil.copyfile(source, target)
-
+    """A child has its parent's weights."""
     with _appearing_whole(folder, record, predictions) as temporary:
-        shutil.copytree(parent / ARRAYS, temporary / ARRAYS, copy_function=link)
+        shutil.copytree(parent / ARRAYS, temporary / ARRAYS, copy_function=_link)
+        if BACKBONE in record["checksums"]:
+            _link(parent / BACKBONE, temporary / BACKBONE)
 
 
 def folder_bytes(folder: Path) -> int:
@@ -174,6 +184,9 @@ def read_arrays(folder: Path, record: dict[str, Any]) -> Arrays:
     except OSError as error:
         raise InputError(f"{folder} cannot be read ({error}).") from None
     stored = _restored(folder.absolute() / ARRAYS)
-    return {
+    arrays = {
         group: {name.replace(".", "/"): np.asarray(x) for name, x in values.items()} for group, values in stored.items()
     }
+    if BACKBONE in record["checksums"]:
+        arrays["weights"] |= load_file(folder / BACKBONE)
+    return arrays

@@ -24,7 +24,7 @@ from mijax.storage.presence import STALE_SECONDS, is_present, present
 from mijax.storage.records import Record
 from mijax.text import counted, csv_text
 
-MANIFEST, LOCKS, STUDY_FILE = "run.json", ".locks", "repeat.toml"
+MANIFEST, LOCKS, STUDY_FILE, BACKBONES = "run.json", ".locks", "repeat.toml", "backbones"
 GUARD_SECONDS = 900.0
 ABANDONED_SECONDS = 3600.0  # No write lasts so long, so an older temporary file belongs to nobody.
 WHOLE = ("1", "submission")  # These splits have a single part.
@@ -203,8 +203,8 @@ class RunDirectory:
         """Removes what interrupted writes left. Given `keys`, others may be writing, so it takes only those jobs'."""
         for name in ("checkpoints", "unfinished"):
             (self.path / name).mkdir(exist_ok=True)
-        patterns = ("", "checkpoints/", "unfinished/", "features/*/", "figures/", "tables/", "slurm/", f"{LOCKS}/")
-        for path in [path for pattern in patterns for path in self.path.glob(f"{pattern}{TEMPORARY_PREFIX}*")]:
+        folders = (".", "checkpoints", "unfinished", BACKBONES, "features/*", "figures", "tables", "slurm", LOCKS)
+        for path in [path for folder in folders for path in self.path.glob(f"{folder}/{TEMPORARY_PREFIX}*")]:
             with contextlib.suppress(FileNotFoundError):
                 own = keys is None or path.stem.rpartition("-")[2] in keys
                 if own or time.time() - path.stat().st_mtime > ABANDONED_SECONDS:

@@ -4,10 +4,13 @@ import collections
 import dataclasses
 import hashlib
 import io
+import json
 import os
 import pickle
+import shutil
 import struct
 import zipfile
+from unittest import mock
 
 import jax
 import numpy as np
@@ -27,7 +30,11 @@ from mijax.models.backbones.tensor_files import LEGACY_MAGIC, read_tensors
 from mijax.models.backbones.weights import fetch_weights, fetched_file
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
+from mijax.running.forecast import forecast
 from mijax.running.worker import make_lane_job
+from mijax.settings.compute import Compute
+from mijax.storage.backbones import stored_backbone
+from mijax.storage.checkpoint import folder_bytes, read_arrays, read_record, write_checkpoint
 
 TIMM_LOGITS = [-9.50508, -9.52966, -9.59867, -7.31136]  # every 250th, of timm's resnet18.a1_in1k for the image below
 VALUES = np.arange(8, dtype=np.float32)
@@ -173,6 +180,47 @@ def test_frozen_features_are_computed_once_and_know_nothing_of_other_trials(sque
     train(study, trials, tmp_path / "second", jobs=1)
     changed = np.load(next((tmp_path / "second").glob("features/*/*.npz")))["features"] != expected
     assert changed.any(1).tolist() == [False] + [True] * (len(trials) - 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*before its calibration")
+def test_frozen_weights_are_stored_once_and_each_checkpoint_can_be_taken_away_whole(squeezenet, tmp_path):
+    trials, run = mijax.simulate(2, 1, 24), tmp_path / "run"
+    settings = {"epochs": 2, "segments": ["1-2"], "weights": squeezenet, "freeze": True, "seeds": [0, 1]}
+    study = mijax.Study(methods=["stockwell-squeezenet"], adapt=["none", "align"], calibration=[10], **settings)
+    expected_bytes = forecast(make_plan(study, trials), run, Compute()).disk_bytes
+    train(study, trials, run, devices=2)
+    (shared,), folders = run.glob("backbones/*.safetensors"), list(run.glob("checkpoints/*"))
+    assert len(folders) > 8 and all((folder / "backbone.safetensors").samefile(shared) for folder in folders)
+    on_disk = sum({x.stat().st_ino: x.stat().st_size for x in run.rglob("*") if x.is_file()}.values())
+    assert on_disk < 1.5 * shared.stat().st_size and 1 < expected_bytes / shared.stat().st_size < 3
+
+    (job, *_), rows = table(run, "results").query("adapt == 'none'").itertuples(), table(run)
+    rows, alone = rows[rows.checkpoint == job.checkpoint], shutil.copytree(run / job.checkpoint, tmp_path / "alone")
+    shutil.rmtree(run)
+    probabilities = mijax.load_checkpoint(alone).predict(trials.select([job.subject]))
+    np.testing.assert_allclose(probabilities[10:, 0], rows.p_left, atol=1e-4)
+
+    # The releases kept all weights in `arrays`, under format 1.
+    record = read_record(alone)
+    arrays = read_arrays(alone, record)
+    write_checkpoint(tmp_path / "released", record, arrays, "")
+    assert (record["format"], read_record(tmp_path / "released")["format"]) == (2, 1)
+    assert folder_bytes(tmp_path / "released/arrays") > 50 * folder_bytes(alone / "arrays")
+    np.testing.assert_equal(mijax.load_checkpoint(tmp_path / "released")._fitted.weights, arrays["weights"])
+
+    (alone / "backbone.safetensors").unlink()
+    with pytest.raises(mijax.InputError, match=r"backbone\.safetensors is missing"):
+        mijax.load_checkpoint(alone)
+
+
+def test_a_damaged_backbone_is_written_again_and_is_copied_where_links_are_refused(tmp_path, monkeypatch):
+    weights = {"trunk/kernel": VALUES.reshape(2, 4).T}
+    stored_backbone(tmp_path / "backbones", weights).write_bytes(b"damaged")
+    monkeypatch.setattr(os, "link", mock.Mock(side_effect=PermissionError))
+    own = {"weights": {"head/bias": VALUES}, "scaling": {"mean": VALUES}}
+    write_checkpoint(tmp_path / "job", {}, own, "", stored_backbone(tmp_path / "backbones", weights))
+    found = read_arrays(tmp_path / "job", json.loads((tmp_path / "job/job.json").read_text()))
+    np.testing.assert_equal(found["weights"], weights | own["weights"])
 
 
 def test_real_weights_come_from_the_hub_and_then_work_offline(tmp_path, monkeypatch):

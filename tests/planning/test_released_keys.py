@@ -10,6 +10,8 @@ from mijax.methods import METHODS
 from mijax.planning.plan import make_plan
 
 RECORDS = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("keys-*.json"))}
+# The releases fine-tuned with moving averages for batch statistics, so those results must not be reused.
+LEARN_OTHERWISE = {"stft-xception"}
 
 
 @pytest.mark.parametrize("study", released_keys.STUDIES)
@@ -20,4 +22,6 @@ def test_jobs_keep_their_released_keys(study, monkeypatch):
         if any(record["libraries"] != released_keys.libraries() for record in records):
             pytest.skip("the keys were recorded with other versions of JAX and Flax")
     keys = released_keys.keys(make_plan, study)
-    assert records and all(record["keys"][study] == keys for record in records)
+    assert records
+    for released in (record["keys"][study] for record in records):
+        assert not set(released) & set(keys) if study in LEARN_OTHERWISE else released == keys

@@ -20,6 +20,7 @@ STUDIES = {
     "compact with sgdm": {"methods": ["compact"], "optimizers": ["sgdm"], "epochs": 7, "mirror": ["train"]},
     "eegnet within": {"methods": ["eegnet"], "protocol": "within-kfold", "folds": 2, "audit_selection": True},
     "stft-xception": {"methods": ["stft-xception"], "weights": "random", **FOLDS},
+    "fine-tuned squeezenet": {"methods": ["stockwell-squeezenet"], "weights": "random"},
     "frozen alexnet": {"methods": ["stockwell-alexnet"], "weights": "random", "freeze": True},
     "solved resnet": {"methods": ["stft-resnet18"], "weights": "random", "freeze": True, **FOLDS},
     "registered": {"methods": ["mine"]},

@@ -146,7 +146,12 @@ def describe_network(cell: Cell, backbone: Backbone) -> str:
         if cell.optimizer
         else f"a logistic regression with an L2 penalty (C = {LOGIT_VARIANCE:g} over its outputs' total variance)"
     )
+    renewed = (
+        f" Before each validation, its batch statistics were taken anew from up to {statistics.TRIALS} training trials."
+        if backbone.batch_norm and not cell.freeze
+        else ""
+    )
     return (
         f"Resized to {backbone.size} × {backbone.size}, it fed {backbone.title} with {origin}, "
-        f"{'frozen' if cell.freeze else 'trained whole'}, and {head}."
+        f"{'frozen' if cell.freeze else 'trained whole'}, and {head}.{renewed}"
     )

@@ -1,0 +1,26 @@
+"""A frozen network's weights, which a run stores once and all its checkpoints link to."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock
+from safetensors.numpy import save
+
+from mijax.files import atomic_open
+from mijax.locks import acquired
+
+PATIENCE_SECONDS = 900.0
+
+
+def stored_backbone(folder: Path, weights: dict[str, np.ndarray]) -> Path:
+    """The file in `folder` that holds these weights. It is named by its content, and is written again if damaged."""
+    content = save({name: np.ascontiguousarray(x) for name, x in weights.items()})
+    path = folder / f"{hashlib.sha256(content).hexdigest()[:20]}.safetensors"
+    folder.mkdir(exist_ok=True)
+    # Two workers that both wrote the file would leave their checkpoints linked to two copies.
+    with acquired(FileLock(path.with_suffix(".lock")), PATIENCE_SECONDS):
+        if not path.is_file() or path.read_bytes() != content:
+            with atomic_open(path) as file:
+                file.write(content)
+    return path
