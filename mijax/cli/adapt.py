@@ -17,7 +17,7 @@ class AdaptCommand:
     """Make a checkpoint for one person from a few of their trials."""
 
     checkpoint: tyro.conf.Positional[Path]
-    """A folder from the checkpoint column of results.csv, or a final model. It gains most if trained with --align."""
+    """A checkpoint's folder, or a run directory with one final model. It gains most if trained with --align."""
     path: tyro.conf.Positional[str]
     """A file or folder with that person's calibration trials."""
     out: Path

@@ -18,7 +18,7 @@ class PredictCommand:
     """Classify the trials of a file or folder with a checkpoint. Labels are not needed."""
 
     checkpoint: tyro.conf.Positional[Path]
-    """A folder from the checkpoint column of results.csv."""
+    """A folder from the checkpoint column of results.csv, or a run directory with one final model."""
     path: tyro.conf.Positional[str]
     """A file or folder of recordings."""
     out: Path

@@ -262,5 +262,8 @@ class Checkpoint:
 
 
 def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
-    """Opens a folder from the `checkpoint` column of results.csv, wherever it was trained or has been moved to."""
+    """Opens a folder from the `checkpoint` column of results.csv, wherever it was trained or has been moved to.
+
+    A run directory that has one final model stands for that model.
+    """
     return Checkpoint(checkpoint_folder(path))

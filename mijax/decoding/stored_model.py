@@ -13,15 +13,35 @@ from mijax.methods import method_named
 from mijax.methods.fitted import Fitted
 from mijax.settings.cell import Cell
 from mijax.storage.checkpoint import ARRAYS, read_arrays
+from mijax.storage.directory import MANIFEST, RunDirectory
 from mijax.trials.checks import require_finite
 from mijax.trials.preparation import Preparation
 from mijax.trials.trials import Trials
 
 
 def checkpoint_folder(path: str | os.PathLike[str]) -> Path:
-    """People also name the files inside it."""
+    """People also name the files inside it. A run directory stands for its final model."""
     folder = Path(path).expanduser()
+    if (folder / MANIFEST).is_file():
+        return _final_model(RunDirectory(folder))
     return folder.parent if folder.name in (ARRAYS, "job.json") else folder
+
+
+def _final_model(run: RunDirectory) -> Path:
+    folders = [run.checkpoint(job["key"]) for job in run.manifest()["jobs"] if job["subject"] is None]
+    if not folders:
+        raise InputError(
+            f"{run.path} is not a checkpoint, but a run without a final model. Add --final-model to its study, or "
+            "give a folder from the `checkpoint` column of its results.csv."
+        )
+    if len(folders) > 1:
+        raise InputError(
+            f"{run.path} has {len(folders)} final models, one for each setting and seed. Give one of them, such as "
+            f"{folders[0]}. Its report lists them."
+        )
+    if not folders[0].exists():
+        raise InputError(f"The final model of {run.path} is not trained yet. Run its study's command again.")
+    return folders[0]
 
 
 def read_fitted(folder: Path, record: dict[str, Any]) -> Fitted:

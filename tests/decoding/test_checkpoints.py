@@ -161,7 +161,7 @@ def edit_cell(**changes):
         (lambda path: shutil.rmtree(path / "arrays"), "damaged"),
         (lambda path: (path / "job.json").write_text("[]"), "damaged"),
         (edit_record(checksums={"arrays/_METADATA": "0"}), "does not match its checksum"),
-        (edit_record(format=2), "has format 2, and this mijax reads up to format 1"),
+        (edit_record(format=3), "has format 3, and this mijax reads up to format 2"),
         (edit_cell(notch=50), "a setting that this mijax does not know (notch)"),
         (edit_cell(model={"width": 3}), "another model"),
         (edit_record(fingerprint={"digest": "0"}), "another model"),
@@ -171,6 +171,19 @@ def edit_cell(**changes):
 def test_a_damaged_or_newer_checkpoint_gets_a_clear_message(lda, tmp_path, damage, words, capsys):
     damage(shutil.copytree(lda, tmp_path / "copy"))
     assert command("inspect", tmp_path / "copy") == 2 and words in capsys.readouterr().err
+
+
+def test_a_run_stands_for_its_final_model_only_if_it_has_exactly_one(finished, trials, tmp_path):
+    with pytest.raises(mijax.InputError, match="Add --final-model"):
+        mijax.load_checkpoint(finished)
+    study = dataclasses.replace(LDA, final_model=True)
+    final = mijax.load_checkpoint(train(study, trials, tmp_path))
+    assert final.trained_on == ("sim01", "sim02", "sim03")
+    shutil.rmtree(final.path)
+    with pytest.raises(mijax.InputError, match="not trained yet"):
+        mijax.load_checkpoint(tmp_path)
+    with pytest.raises(mijax.InputError, match="2 final models"):
+        mijax.load_checkpoint(train(dataclasses.replace(study, seeds=[0, 1]), trials, tmp_path))
 
 
 def test_trials_are_cut_by_their_own_start(checkpoint, trials):
