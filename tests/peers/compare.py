@@ -1,6 +1,6 @@
 """Trains the same features and batches in mijax, Keras and PyTorch, in interleaved rounds.
 
-    python tests/peers/compare.py --data FOLDER --peer-python PYTHON [--method NAME…] [--released-python PYTHON]
+    python tests/peers/compare.py --data FOLDER --peer-python PYTHON [--method NAME…]
 
 The peers' PYTHON needs scipy, torch and braindecode, and for tfoc also keras and tensorflow. The method `tiny` is the
 example of docs/api.md. Nothing else may run meanwhile.
@@ -79,9 +79,9 @@ def register_the_manuals_model(folder):
     os.environ["MIJAX_MODELS"] = str(folder / "tiny.py")
 
 
-def mijax_speed(python, args, study, devices):
+def mijax_speed(args, study, devices):
     request = {"data": args.data, "load": {"channels": args.channels}, "study": study, "devices": devices}
-    return float(subprocess.check_output([python, HERE / "time_mijax.py", json.dumps(request)]))
+    return float(subprocess.check_output([sys.executable, HERE / "time_mijax.py", json.dumps(request)]))
 
 
 def setups(args, method, trials, folder, stack):
@@ -97,13 +97,11 @@ def setups(args, method, trials, folder, stack):
     torch = partial(peer_speed, stack, args.peer_python, "train_torch.py", files)
     keras = partial(peer_speed, stack, args.peer_python, "train_keras.py", files)
     found = {
-        "mijax": partial(mijax_speed, sys.executable, args, study, cores),
-        "mijax, one core": partial(mijax_speed, sys.executable, args, study, 1),
+        "mijax": partial(mijax_speed, args, study, cores),
+        "mijax, one core": partial(mijax_speed, args, study, 1),
         "PyTorch": torch(False),
         "PyTorch, a process per core": torch(True),
     }
-    if args.released_python:
-        found["mijax, released"] = partial(mijax_speed, args.released_python, args, study, cores)
     if method == "tfoc":
         found |= {"Keras fit": keras(False), "Keras, a process per core": keras(True)}
     return {name: measure for name, measure in found.items() if not args.only or name in args.only}
@@ -155,7 +153,6 @@ def main():
     parser.add_argument("--data", required=True)
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--released-python", help="with another version of mijax to compare")
     parser.add_argument("--method", nargs="+", choices=["tfoc", "eegnet", *CLASSES, "tiny"], default=["tfoc"])
     parser.add_argument("--segment", default="0-4")
     parser.add_argument("--channels", nargs="+")

@@ -1,4 +1,4 @@
-"""Prints the trials/s of a real study in whichever mijax is installed, the released main included.
+"""Prints the trials/s of a real study, from a fresh process.
 
 python time_mijax.py '{"data": …, "load": {…}, "study": {…}, "devices": N}'
 """
@@ -11,22 +11,9 @@ import time
 from pathlib import Path
 
 import mijax
-
-PACKAGE = Path(mijax.__file__).parent
-if (PACKAGE / "study").is_dir():  # This is the layout of b94a9d6.
-    from mijax.study.crew import hired as worker_pool
-    from mijax.study.plan import make_plan
-    from mijax.study.session import execute
-    from mijax.study.settings import Compute
-else:
-    from mijax.planning.plan import make_plan
-    from mijax.settings.compute import Compute
-
-    if (PACKAGE / "running" / "pool.py").exists():  # And this is that of c2829d9.
-        from mijax.running.execution import execute
-        from mijax.running.pool import worker_pool
-    else:
-        from mijax.running.parent import execute, worker_pool
+from mijax.planning.plan import make_plan
+from mijax.running.parent import execute, worker_pool
+from mijax.settings.compute import Compute
 
 JOBS_PER_CORE = 2
 
