@@ -28,6 +28,11 @@ class Window(NamedTuple):
     def padding(self) -> list[tuple[int, int]]:
         return [(self.pad_rows,) * 2, (self.pad_columns,) * 2]
 
+    @property
+    def attribute(self) -> np.ndarray:
+        """The form in which the C++ takes it."""
+        return np.array(self, np.int64)
+
     def output(self, x: Array, channels: int, dtype: type = jnp.float32) -> ShapeDtypeStruct:
         height = (x.shape[1] + 2 * self.pad_rows - self.tall) // self.stride + 1
         width = (x.shape[2] + 2 * self.pad_columns - self.wide) // self.stride + 1
@@ -85,7 +90,7 @@ def _like(shape: tuple[int, ...]) -> ShapeDtypeStruct:
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def _native_convolve(x: Array, kernel: Array, window: Window) -> Array:
-    return calls.call("image_convolve", window.output(x, kernel.shape[3]), x, kernel, window=np.int64(window))
+    return calls.call("image_convolve", window.output(x, kernel.shape[3]), x, kernel, window=window.attribute)
 
 
 def _convolve_backward(window: Window, saved: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
@@ -93,8 +98,8 @@ def _convolve_backward(window: Window, saved: tuple[Array, Array], dy: Array) ->
     if x.shape[3] % GROUP:  # In a first layer only saliency reads this gradient. In training, XLA drops it.
         (dx,) = jax.linear_transpose(lambda x: _lax_convolve(x, kernel, window), x)(dy)
     else:
-        dx = calls.call("image_input_gradient", _like(x.shape), dy, kernel, window=np.int64(window))
-    return dx, calls.call("image_kernel_gradient", _like(kernel.shape), x, dy, window=np.int64(window))
+        dx = calls.call("image_input_gradient", _like(x.shape), dy, kernel, window=window.attribute)
+    return dx, calls.call("image_kernel_gradient", _like(kernel.shape), x, dy, window=window.attribute)
 
 
 _native_convolve.defvjp(
@@ -104,12 +109,12 @@ _native_convolve.defvjp(
 
 def _pool_forward(x: Array, shape: tuple[int, ...], window: Window) -> tuple[Array, Array]:
     results = [window.output(x, shape[3]), window.output(x, shape[3], jnp.int32)]
-    y, winners = calls.call("image_pool", results, x, window=np.int64(window))
+    y, winners = calls.call("image_pool", results, x, window=window.attribute)
     return y, winners
 
 
 def _pool_backward(shape: tuple[int, ...], window: Window, winners: Array, dy: Array) -> tuple[Array]:
-    return (calls.call("image_pool_backward", _like(shape), winners, dy, window=np.int64(window)),)
+    return (calls.call("image_pool_backward", _like(shape), winners, dy, window=window.attribute),)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2))
