@@ -13,7 +13,7 @@ STEP_SECONDS = 0.001
 MULTIPLICATION_SECONDS = 6.5e-11  # per multiplication of a direct forward pass; covers the backward pass and validation
 FROZEN_MULTIPLICATION_SECONDS = 3.7e-11  # a backbone's forward pass alone
 STOCK_CONV_FACTOR = 2.0  # without Winograd's savings
-FINE_TUNING_FACTOR = 6.0  # as measured for SqueezeNet and ResNet-18
+NATIVE_IMAGES_FACTOR, PLAIN_IMAGES_FACTOR = 1.8, 6.0  # These were measured while fine-tuning ResNet-18.
 NATIVE_FACTOR = 0.3  # The native blocks of spectra skip zeros.
 NATIVE_WAVEFORM_FACTOR, PLAIN_WAVEFORM_FACTOR = 0.8, 5.0
 PARAMETER_SECONDS = 4e-9
@@ -39,7 +39,7 @@ def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
 
 def _factor(blueprint: Blueprint, conv: str | None) -> float:
     if blueprint.table.render:  # only the ImageNet networks' inputs are made per batch
-        return FINE_TUNING_FACTOR
+        return NATIVE_IMAGES_FACTOR if runs_natively(blueprint, conv) else PLAIN_IMAGES_FACTOR
     if Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels:
         return STOCK_CONV_FACTOR
     if Kernels.WAVEFORM_LAYERS in blueprint.architecture.kernels:
