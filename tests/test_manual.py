@@ -28,6 +28,7 @@ def run_script(code, folder):
 def test_the_first_example_works_as_a_script_without_a_main_guard(tmp_path):
     out, err = run_script(examples("api.md", "python")[0], tmp_path)
     assert out.startswith("('left', 'right') (60, 2) (2,) [2.  2.5 3.  3.5 4. ]"), err
+    assert len(mijax.load_checkpoint(tmp_path / "runs/api").trained_on) == 3
     assert "Models for new people" in (tmp_path / "runs/api/report.html").read_text()
     checkpoints = map(mijax.load_checkpoint, (tmp_path / "runs/api/checkpoints").iterdir())
     assert sorted(len(checkpoint.trained_on) for checkpoint in checkpoints) == [2, 2, 2, 3]
@@ -50,8 +51,10 @@ print(saved.predict(mijax.simulate(subjects=3).select(["sim01"]))[0, 0])
 
 def test_every_study_command_and_file_in_the_manual_can_be_planned(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    lines = [line for page in PAGES for line in re.findall(r"^mijax (study .*)", page.read_text(), re.MULTILINE)]
-    commands = [re.sub(r"--(test-)?data \S+|--events( \S+=\S+)+|--shard \S+|--out \S+", "", line) for line in lines]
+    pages = [page for page in PAGES if page.name != "walk-through.md"]  # A test of its own runs that page.
+    lines = [line for page in pages for line in re.findall(r"^mijax (study .*)", page.read_text(), re.MULTILINE)]
+    of_the_data = r"--(test-)?data \S+|--events( \S+=\S+)+|--test-sessions( \d+)+"
+    commands = [re.sub(rf"{of_the_data}|--shard \S+|--out \S+", "", line) for line in lines]
     for number, text in enumerate(examples("studies.md", "toml")):
         (tmp_path / f"{number}.toml").write_text(text)
         commands.append(f"study {number}.toml")
