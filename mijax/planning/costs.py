@@ -13,7 +13,8 @@ STEP_SECONDS = 0.001
 MULTIPLICATION_SECONDS = 6.5e-11  # per multiplication of a direct forward pass; covers the backward pass and validation
 FROZEN_MULTIPLICATION_SECONDS = 3.7e-11  # a backbone's forward pass alone
 STOCK_CONV_FACTOR = 2.0  # without Winograd's savings
-NATIVE_IMAGES_FACTOR, PLAIN_IMAGES_FACTOR = 1.8, 6.0  # These were measured while fine-tuning ResNet-18.
+NATIVE_IMAGES_FACTOR, PLAIN_IMAGES_FACTOR = 1.2, 5.0  # These fit SqueezeNet and ResNet-18.
+RENDER_SECONDS = 0.04  # Every step makes each of its trials' images anew.
 NATIVE_FACTOR = 0.3  # The native blocks of spectra skip zeros.
 NATIVE_WAVEFORM_FACTOR, PLAIN_WAVEFORM_FACTOR = 0.8, 5.0
 PARAMETER_SECONDS = 4e-9
@@ -49,7 +50,8 @@ def _factor(blueprint: Blueprint, conv: str | None) -> float:
 
 def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") -> float:
     arithmetic = size.multiplications * blueprint.batch * MULTIPLICATION_SECONDS * _factor(blueprint, conv)
-    return STEP_SECONDS + arithmetic + size.parameters * PARAMETER_SECONDS
+    rendering = RENDER_SECONDS * blueprint.batch if blueprint.table.render else 0
+    return STEP_SECONDS + rendering + arithmetic + size.parameters * PARAMETER_SECONDS
 
 
 def adapting_seconds(blueprint: Blueprint, size: Size, predicted: int, labelled: int) -> float:

@@ -7,6 +7,7 @@ import pytest
 from studies import LDA, command
 
 import mijax
+from mijax.planning.costs import step_seconds
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
 from mijax.running.forecast import forecast
@@ -94,10 +95,18 @@ def test_the_estimate_counts_a_frozen_backbone_once_for_each_segment(trials, tmp
     assert 0.03 < one_pass / len(trials) < 0.15  # ResNet-18 takes a core about 0.07 s a trial
 
 
-@pytest.mark.parametrize(("method", "measured"), [("stockwell-squeezenet", 0.13), ("stockwell-resnet18", 0.7)])
-def test_the_estimate_of_fine_tuning_is_near_the_measured_seconds_a_trial(method, measured, trials):
-    job = make_plan(mijax.Study(methods=[method], weights="random"), trials).jobs[0]
-    assert job.step_cost / job.blueprint.batch == pytest.approx(measured, rel=0.3)
+@pytest.mark.parametrize(
+    ("network", "conv", "measured"),
+    [
+        ("squeezenet", "native", 0.075),
+        ("squeezenet", "lax", 0.15),
+        ("resnet18", "native", 0.16),
+        ("resnet18", "lax", 0.7),
+    ],
+)
+def test_the_estimate_of_fine_tuning_is_near_the_measured_seconds_a_trial(network, conv, measured, trials):
+    job = make_plan(mijax.Study(methods=[f"stockwell-{network}"], weights="random"), trials).jobs[0]
+    assert step_seconds(job.blueprint, job.size, conv) / job.blueprint.batch == pytest.approx(measured, rel=0.3)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
