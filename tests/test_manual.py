@@ -77,5 +77,6 @@ def test_every_link_leads_somewhere():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("runs/reference/*.toml")), ids=lambda path: path.stem)
 def test_a_reference_study_can_be_planned_and_has_its_table(path):
     file = open_study(path)
-    data = mijax.simulate(2, 1, 60) if file.study.calibration else None  # The usual sessions are too short for that.
+    # The usual simulated sessions are too short to calibrate on, and fewer than those of the 2b copy.
+    data = mijax.simulate(3, 4, 60) if file.study.calibration or file.study.sessions else None
     assert plan_study(file.study, data, file.reading).jobs and path.with_suffix(".csv").is_file()
