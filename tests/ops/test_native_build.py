@@ -4,7 +4,6 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 from studies import LDA, SMALL_FLAGS, command, table, train
@@ -122,15 +121,23 @@ def test_a_method_without_blocks_needs_no_compiler(trials, tmp_path, monkeypatch
     assert not notices and len(table(tmp_path / "run", "results")) == 1
 
 
-def test_a_truncated_library_is_built_again(tmp_path, monkeypatch):
-    """In another process, since a library that this one has mapped must not shrink."""
-    folder = shutil.copytree(
-        Path(build.load_library()._name).parent, tmp_path / "compiled", ignore=shutil.ignore_patterns("*.xla")
-    )
-    library = folder / Path(build.load_library()._name).name
+def test_a_truncated_library_is_built_again(sources):
+    """Each load is in a process of its own, since a library must not shrink while it is mapped."""
+    # The table is long enough that the cut leaves the library's headers whole, so that the system would still map it.
+    (sources / "answer.cc").write_text('int table[100000] = {42}; extern "C" int answer() { return table[0]; }')
+    code = f"""
+from pathlib import Path
+from mijax.ops.native import build
+build.SOURCES, build.UNITS = Path({str(sources)!r}), {build.UNITS!r}
+print(build.load_library(print).answer())
+"""
+
+    def load():
+        return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+
+    load()
+    [library] = cache.cache_folder().glob("*.so")
     whole = library.stat().st_size
     library.write_bytes(library.read_bytes()[: whole // 2])
-    monkeypatch.setenv("MIJAX_CACHE", str(tmp_path))
-    code = "from mijax.ops.native.build import load_library; load_library(print).mijax_block_forward"
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert done.returncode == 0 and "Building" in done.stdout and library.stat().st_size == whole
+    said = load()
+    assert "Building" in said and said.endswith("42\n") and library.stat().st_size == whole
