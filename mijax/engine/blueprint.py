@@ -45,6 +45,10 @@ class Architecture:
     advice: str = field(default="", compare=False, repr=False)
     renews_statistics: bool = False
 
+    def is_native_under(self, conv: str | None) -> bool:
+        """Whether this choice of `--conv` gives its layers to the C++."""
+        return conv == "native" and Kernels.NATIVE in self.kernels
+
 
 @dataclass(frozen=True)
 class Table:

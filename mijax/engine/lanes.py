@@ -75,7 +75,7 @@ class Lanes:
         self.blueprint, self.layout, self._cached = blueprint, layout, cached
         self.devices = (devices or jax.local_devices())[: layout.devices]
         self.on_cpu = self.devices[0].platform == "cpu"
-        if layout.conv == "native" and Kernels.NATIVE in blueprint.architecture.kernels:
+        if blueprint.architecture.is_native_under(layout.conv):
             calls.registered()  # a cached program is loaded without being traced
         self.steps = _steps_per_call(blueprint, layout, self.on_cpu)
         self._on_host = self.on_cpu and layout.lanes == 1  # the state then needs no program to be moved

@@ -13,7 +13,7 @@ import optax
 from jax import Array, lax
 
 from mijax.engine import augmenting, optimizers
-from mijax.engine.blueprint import Blueprint, Kernels
+from mijax.engine.blueprint import Blueprint
 from mijax.engine.lane_job import State
 from mijax.engine.network import Network, Weights, logits_of
 from mijax.features.scaling import apply_scaling, fit_scaling
@@ -115,7 +115,7 @@ class Learner:
         learning, bounds = self.learning, self.network.max_norms
         rate = optimizers.scheduled_rate(learning.schedule, work["rate"], step / jnp.maximum(work["all_steps"], 1))
         optimizer = optimizers.make_optimizer(learning, bounds, rate, work["weight_decay"], work["head_factor"])
-        native = self.tuning.conv == "native" and Kernels.NATIVE in self.blueprint.architecture.kernels
+        native = self.blueprint.architecture.is_native_under(self.tuning.conv)
         if native and learning.optimizer == "rmsprop" and not learning.decays_weights:
             return optimizers.updated_natively(optimizer, parameters, moments, gradients, bounds, rate)
         return optimizers.updated(optimizer, parameters, moments, gradients)

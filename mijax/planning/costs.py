@@ -33,9 +33,7 @@ MEMORY_MARGIN = 1.5  # No compiled program was found to exceed its estimate by t
 
 
 def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
-    return (
-        conv == "native" and Kernels.NATIVE in blueprint.architecture.kernels and blueprint.learning.precision != "bf16"
-    )
+    return blueprint.architecture.is_native_under(conv) and blueprint.learning.precision != "bf16"
 
 
 def _factor(blueprint: Blueprint, conv: str | None) -> float:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mijax.engine.blueprint import Kernels
 from mijax.engine.compiling import tally
 from mijax.methods.fine_tuning import fine_tuned
 from mijax.methods.fitted import Fitted
@@ -92,7 +91,7 @@ class ChildRunner:
         blueprint = parent.blueprint
         identity = f"{blueprint.architecture} {parent.features} {fitted.cell.scaling} {fitted.problem}"
         if identity not in self._programs:
-            native = self._conv == "native" and Kernels.NATIVE in blueprint.architecture.kernels
+            native = blueprint.architecture.is_native_under(self._conv)
             if native:
                 calls.registered()  # A cached program is loaded without being traced.
             self._programs[identity] = Programs(fitted, "native" if native else "lax", identity)

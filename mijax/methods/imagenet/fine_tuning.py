@@ -65,7 +65,7 @@ class ImageNetMethod(Method):
     def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
         """Under a frozen backbone only the head trains, on the backbone's outputs."""
         whole, width = super().design(cell, problem, rows), self.backbone.width
-        if not cell.freeze and self.backbone.batch_norm:
+        if _renews_statistics(cell, self.backbone):
             # The first releases kept moving averages. The key keeps their results from being reused.
             renewing = dataclasses.replace(whole.architecture, renews_statistics=True)
             return dataclasses.replace(whole, architecture=renewing, key_parts={"statistics": statistics.TRIALS})
@@ -132,6 +132,10 @@ def classifier(backbone: Backbone, arrange: Callable[[Any], Any]) -> Model:
     return Model(build, size=lambda shape, options: size, kernels=Kernels.NATIVE | Kernels.STOCK_CONVOLUTIONS)
 
 
+def _renews_statistics(cell: Cell, backbone: Backbone) -> bool:
+    return backbone.batch_norm and not cell.freeze
+
+
 def _new_head(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
     from mijax.models.backbones.classifier import NewHead
 
@@ -148,7 +152,7 @@ def describe_network(cell: Cell, backbone: Backbone) -> str:
     )
     renewed = (
         f" Before each validation, its batch statistics were taken anew from up to {statistics.TRIALS} training trials."
-        if backbone.batch_norm and not cell.freeze
+        if _renews_statistics(cell, backbone)
         else ""
     )
     return (
