@@ -24,14 +24,34 @@ def published_accuracy(results: Results, cell: Cell) -> float | None:
     return accuracies.get(format_range(cell.segment)) if cell.method == "tfoc" else None
 
 
+def nearest(results: Results, cells: list[Cell]) -> Cell:
+    """The cell that is most like the paper's. Validation breaks ties, since test scores would flatter this study."""
+
+    def distance(cell: Cell) -> tuple[int, int, float]:
+        validation = float(results.scores(cell, "val_accuracy").mean())
+        return len(differences(results, [cell])), _changed_settings(results, cell), -validation
+
+    return min(cells, key=distance)
+
+
+def _changed_settings(results: Results, cell: Cell) -> int:
+    papers = {
+        "window": 128 if results.data["sfreq"] == 100 else 256,
+        "overlap": 0.5,
+        "band": (8.0, 30.0),
+        "optimizer": "rmsprop",
+        "batching": "balanced",
+        "epochs": 200,
+        "weight_decay": 0.0,
+        "schedule": "constant",
+    }
+    return sum(getattr(cell, name) != value for name, value in papers.items())
+
+
 def differences(results: Results, cells: list[Cell]) -> list[str]:
     """Why this study's figures are not comparable with the paper's."""
     data, study = results.data, results.manifest["study"]
     dataset, tested = data["dataset"], study.get("test_sessions") or data["sessions"]
-    papers = (128 if data["sfreq"] == 100 else 256, 0.5, (8.0, 30.0), "rmsprop", "balanced", 200, 0.0, "constant")
-    settings = {
-        (c.window, c.overlap, c.band, c.optimizer, c.batching, c.epochs, c.weight_decay, c.schedule) for c in cells
-    }
     checks = {
         "the data is a processed copy, not the original files": not data["original"],
         "the subjects differ": len(results.compared_subjects) != SUBJECT_COUNTS[dataset],
@@ -39,7 +59,7 @@ def differences(results: Results, cells: list[Cell]) -> list[str]:
         != (["C3", "Cz", "C4"], ["left", "right"]),
         "the paper appears to score sessions 4 and 5 without flagged trials": dataset == "bciiv2b"
         and (sorted(tested) != ["4", "5"] or data["flagged"] > 0),
-        "the window, overlap, band or training settings differ": settings != {papers},
+        "the window, overlap, band or training settings differ": any(_changed_settings(results, c) for c in cells),
         "the network's options differ": any(map(TFOC.model.changed_options, cells)),
         "the protocol or the preparation of trials differs": any(
             cell.stated().keys() & {"protocol", "mirror", "align", "eog", "reject"} for cell in cells

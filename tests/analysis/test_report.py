@@ -64,6 +64,24 @@ def test_the_answer_and_its_statistics(tmp_path):
     assert {path.name for path in (tmp_path / "figures").glob("segments.*")} == {"segments.svg", "segments.pdf"}
 
 
+@pytest.mark.parametrize(
+    ("windows", "shown"),
+    [([32, 64, 128], ["window 128, overlap 0.5", "60.0"]), ([32, 64], ["window 64, overlap 0.5", "70.0"])],
+    ids=["the paper's setting", "the nearest that validates best"],
+)
+def test_test_scores_do_not_pick_what_stands_beside_the_paper(tmp_path, windows, shown):
+    """At this data's 100 Hz, the paper has a window of 128 and an overlap of 0.5."""
+
+    def scores(job):
+        hits, validation = {32: (80, 0.6), 64: (70, 0.7), 128: (60, 0.5)}[job.cell.window]
+        return (hits + 5, validation + 0.1) if job.cell.overlap == 0.75 else (hits, validation)
+
+    study = mijax.Study(windows=windows, overlaps=[0.5, 0.75])
+    make_run(tmp_path, study, people(3, source=Source("copy", "bciiv2b")), scores)
+    report(tmp_path)
+    assert rows(tmp_path, "published") == [[*shown, "80.22"]]
+
+
 def test_an_unfinished_study_of_few_subjects(tmp_path):
     def scores(job):
         unfinished = job.cell.window == 32 and job.fold.subject != "sim01"

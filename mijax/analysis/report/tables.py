@@ -229,7 +229,7 @@ def against_published(results: Results, selection: Selection) -> Table | None:
     tfoc = [cell for cell in results.comparable if published.published_accuracy(results, cell)]
     if not tfoc:
         return None
-    cells = [cell for cell in results.along("segment", selection.best_of(tfoc)) if cell in tfoc]
+    cells = [cell for cell in results.along("segment", published.nearest(results, tfoc)) if cell in tfoc]
     reasons = published.differences(results, cells)
     verdict = f"Not comparable: {'; '.join(reasons)}." if reasons else "The data and the stated protocol match."
     caption = (
