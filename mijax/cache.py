@@ -11,7 +11,7 @@ import platformdirs
 from filelock import FileLock
 
 from mijax.errors import InputError
-from mijax.files import TEMPORARY_PREFIX
+from mijax.files import TEMPORARY_PREFIX, given_path
 from mijax.locks import acquired
 
 LIMIT_GB = 1.0
@@ -19,7 +19,7 @@ LOCK_SECONDS = 120.0  # whoever holds a lock longer may be suspended
 
 
 def cache_root() -> Path:
-    return Path(os.environ.get("MIJAX_CACHE") or platformdirs.user_cache_dir("mijax"))
+    return given_path(os.environ.get("MIJAX_CACHE") or platformdirs.user_cache_dir("mijax"))
 
 
 def cache_folder() -> Path | None:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from mijax.errors import InputError, unknown
+from mijax.files import given_path
 from mijax.ranges import format_range, parse_range
 
 Rule = Callable[[Any, str], Any]  # (value, the flag's name) → the value in its one spelling
@@ -76,7 +77,7 @@ def text(value: Any, name: str) -> str:
 
 
 def path_text(value: Any, name: str) -> str:
-    return text(os.fspath(value) if isinstance(value, os.PathLike) else value, name)
+    return str(given_path(value if isinstance(value, os.PathLike) else text(value, name)))
 
 
 def range_text(value: Any, name: str) -> str:

@@ -1,7 +1,8 @@
-"""Writes that leave either the old file or the whole new one."""
+"""Paths as users give them, and writes that leave either the old file or the whole new one."""
 
 import contextlib
 import errno
+import itertools
 import json
 import os
 import uuid
@@ -13,6 +14,18 @@ from mijax.errors import InputError, RunError
 
 TEMPORARY_PREFIX = ".tmp-"
 OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def given_path(text: str | os.PathLike[str]) -> Path:
+    """Every path from a user passes through here, so that ~ and .. mean the same wherever a path is taken."""
+    path = Path(text if os.path.lexists(text) else os.path.expanduser(text))
+    # A name before .. may be a link or may not exist, so the system is asked where that leads.
+    return path.resolve() if ".." in itertools.dropwhile("..".__eq__, path.parts) else path
+
+
+def absolute(path: Path) -> Path:
+    """Unlike `Path.absolute`, it leaves no .. behind that could be taken for a folder's name."""
+    return Path(os.path.abspath(path))
 
 
 def out_of_space(error: BaseException) -> bool:

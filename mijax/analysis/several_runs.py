@@ -11,6 +11,7 @@ import numpy as np
 from mijax.analysis.results import Results, adaptation_of
 from mijax.analysis.selection import ValidationChoice
 from mijax.errors import InputError
+from mijax.files import absolute
 from mijax.settings.cell import CROSS_DATASET, Cell
 from mijax.storage.directory import RunDirectory
 
@@ -63,7 +64,7 @@ def _unique(names: Sequence[str]) -> list[str]:
 
 
 def _run_names(paths: Sequence[Path]) -> list[str]:
-    names = [path.absolute().name for path in paths]
+    names = [absolute(path).name for path in paths]
     return [str(path) if names.count(name) > 1 else name for path, name in zip(paths, names, strict=True)]
 
 

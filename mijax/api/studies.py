@@ -16,7 +16,7 @@ from mijax.api.progress import watching
 from mijax.decoding.new_files import Needs, trials_for
 from mijax.errors import InputError
 from mijax.fields import require_fields
-from mijax.files import writing_to
+from mijax.files import given_path, writing_to
 from mijax.machine import has_plugin
 from mijax.planning.grid import unread_warning
 from mijax.planning.plan import Plan, make_plan
@@ -200,6 +200,7 @@ def run(
     """
 
     require_fields(Compute, compute)
+    folder = given_path(out)
     file = StudyFile(study) if isinstance(study, Study) else open_study(os.fspath(study))
     settings = ", ".join(f"{name}={value!r}" for name, value in file.study.stated().items())
     source = "trials" if isinstance(data, Trials) else repr(file.data if data is None else str(data))
@@ -211,7 +212,7 @@ def run(
         command = f"mijax.run({str(kept)!r}, {source}, out={str(out)!r})"
     data, test_data = file.data if data is None else data, file.test_data if test_data is None else test_data
     planned = functools.partial(plan_study, file.study, data, file.reading, file.preset, test_data)
-    with carried_out(planned, Path(out), Compute(**compute), command) as reported:
+    with carried_out(planned, folder, Compute(**compute), command) as reported:
         if reported:
-            say(f"Report: {Path(out, 'report.html')}")
-        return Results(RunDirectory(Path(out))).table()
+            say(f"Report: {folder / 'report.html'}")
+        return Results(RunDirectory(folder)).table()

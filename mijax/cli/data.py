@@ -9,7 +9,7 @@ import tyro
 
 from mijax.cli.output import print_json, print_table
 from mijax.errors import InputError
-from mijax.files import writing_to
+from mijax.files import given_path, writing_to
 from mijax.reading.options import ReadOptions
 from mijax.text import say
 
@@ -43,7 +43,7 @@ class DataCommand:
         if self.export and self.export.suffix.lower() != ".npz":
             raise InputError(f"--export {self.export}: the name must end in .npz.")
         if self.export and self.export.exists():
-            source = self.path and Path(self.path).exists() and self.export.samefile(self.path)
+            source = self.path and given_path(self.path).exists() and self.export.samefile(given_path(self.path))
             if source or "format" not in npz.array_names(self.export):
                 raise InputError(f"--export {self.export} would overwrite data. Choose another name.")
         trials = load(self.path, subjects=self.subjects, sessions=self.sessions, **self.reading.stated())

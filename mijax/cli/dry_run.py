@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mijax.cli.output import print_json, print_table
+from mijax.files import absolute
 from mijax.running.slurm.queue import FOLDER
 from mijax.running.slurm.script import batch_script
 from mijax.settings.compute import Compute
@@ -22,7 +23,7 @@ def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> 
     expected = forecast(plan, out, compute, say)
     script, array = None, compute.array()
     if array and expected.tasks:
-        script = batch_script(array, out.absolute() / FOLDER, len(expected.tasks))
+        script = batch_script(array, absolute(out) / FOLDER, len(expected.tasks))
     if as_json:
         totals = {"cells": len(plan.cells), "jobs": len(plan.jobs), "missing": expected.missing}
         totals |= {"shapes": len(expected.shapes), "bytes_per_worker": round(expected.worker_bytes)}

@@ -10,6 +10,7 @@ import tyro
 
 from mijax.cli.output import print_json, print_table
 from mijax.errors import InputError
+from mijax.files import absolute
 from mijax.reading.options import ReadOptions
 from mijax.text import say
 
@@ -63,7 +64,7 @@ class InspectCommand:
     def _figure_for(self, folder: Path) -> Path:
         from mijax import drawing
 
-        drawing.require_image_name(out := self.out or Path(f"saliency-{folder.absolute().name}.png"), "--out")
+        drawing.require_image_name(out := self.out or Path(f"saliency-{absolute(folder).name}.png"), "--out")
         return out
 
     def _of_run(self, directory: "RunDirectory", data: str) -> Facts:

@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import tyro
@@ -24,7 +25,7 @@ from mijax.cli.report import ReportCommand
 from mijax.cli.status import StatusCommand
 from mijax.cli.study import StudyCommand
 from mijax.errors import InputError, RunError
-from mijax.files import OUT_OF_SPACE
+from mijax.files import OUT_OF_SPACE, given_path
 from mijax.planning.study_file import PRESETS
 from mijax.version import __version__
 
@@ -41,6 +42,13 @@ COMMANDS: dict[str, Any] = {
 }
 DESCRIPTION = "EEG decoding studies in JAX: motor imagery, SSVEP and P300. Try: mijax study demo"
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
+READERS = tyro.constructors.ConstructorRegistry()
+
+
+@READERS.primitive_rule
+def _path_reader(field: tyro.constructors.PrimitiveTypeInfo) -> tyro.constructors.PrimitiveConstructorSpec | None:
+    spec = (1, "PATH", lambda words: given_path(words[0]), lambda x: isinstance(x, Path), lambda path: [str(path)])
+    return tyro.constructors.PrimitiveConstructorSpec(*spec) if field.type is Path else None
 
 
 def run_command(arguments: Sequence[str]) -> int:
@@ -58,7 +66,7 @@ def run_command(arguments: Sequence[str]) -> int:
         named = (Annotated[kind, tyro.conf.subcommand(name)] for name, kind in COMMANDS.items())
         words = _with_one_model_flag(arguments) or ["--help"]
         choice: Any = functools.reduce(operator.or_, named)
-        parsed = tyro.cli(choice, args=words, prog="mijax", description=DESCRIPTION, config=config)
+        parsed = tyro.cli(choice, args=words, prog="mijax", description=DESCRIPTION, config=config, registry=READERS)
         parsed.run(arguments)
     except InputError as error:
         return _fail(f"error: {error}", EXIT_BAD_INPUT)

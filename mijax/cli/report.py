@@ -25,7 +25,7 @@ class ReportCommand:
 
     def run(self, arguments: Sequence[str]) -> None:
         if self.out:
-            self._side_by_side(self.out.expanduser(), shlex.join(["mijax", *arguments]))
+            self._side_by_side(self.out, shlex.join(["mijax", *arguments]))
         elif self.others:
             raise InputError("Several runs need --out, a new folder for their report.")
         else:

@@ -59,7 +59,7 @@ class StudyCommand:
 
         started = time.monotonic()
         file = StudyFile() if self.preset is None else open_study(self.preset)
-        out = Path(self.out or file.out or Path("runs", Path(self.preset or "study").stem)).expanduser()
+        out = Path(self.out or file.out or Path("runs", Path(self.preset or "study").stem))
         with writing_to(out):
             RunDirectory(out).require_usable()
         if self.dry_run:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from mijax.errors import InputError
 from mijax.fields import flag_name
+from mijax.files import absolute
 from mijax.ranges import Range
 from mijax.reading.loading import load_trials
 from mijax.reading.options import TOLD_OPTIONS, NeededChannels, ReadOptions
@@ -24,7 +25,7 @@ def _told(folder: Path, record: dict[str, Any]) -> dict[str, Any]:
     if "reading" in record:
         return record["reading"]
     with contextlib.suppress(InputError, ValueError, KeyError, IndexError):
-        manifest = RunDirectory(folder.absolute().parents[1]).manifest()
+        manifest = RunDirectory(absolute(folder).parents[1]).manifest()
         stated = tomllib.loads(manifest["study_file"]) if record["key"] in job_keys(manifest) else {}
         return {name: stated[name] for name in TOLD_OPTIONS if name in stated}
     return {}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mijax.errors import InputError
-from mijax.files import writing_to
+from mijax.files import given_path, writing_to
 from mijax.methods import method_named
 from mijax.methods.fitted import Fitted
 from mijax.settings.cell import Cell
@@ -21,7 +21,7 @@ from mijax.trials.trials import Trials
 
 def checkpoint_folder(path: str | os.PathLike[str]) -> Path:
     """People also name the files inside it. A run directory stands for its final model."""
-    folder = Path(path).expanduser()
+    folder = given_path(path)
     if (folder / MANIFEST).is_file():
         return _final_model(RunDirectory(folder))
     return folder.parent if folder.name in (ARRAYS, "job.json") else folder
@@ -90,7 +90,7 @@ def require_done(folder: Path | None, record: dict[str, Any]) -> None:
 
 
 def new_folder(out: str | os.PathLike[str]) -> Path:
-    folder = Path(out).expanduser()
+    folder = given_path(out)
     with writing_to(folder):
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir()) or folder.samefile(".")):
             raise InputError(f"--out {folder} exists already. Nothing was changed. Give a new or empty folder.")

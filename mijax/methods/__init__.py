@@ -3,9 +3,9 @@
 import functools
 import os
 import runpy
-from pathlib import Path
 
 from mijax.errors import InputError, unknown
+from mijax.files import given_path
 from mijax.methods.baselines.bandpower_lda import BANDPOWER_LDA
 from mijax.methods.baselines.cca_lda import CCA_LDA
 from mijax.methods.baselines.fbcsp_lda import FBCSP_LDA
@@ -27,9 +27,9 @@ METHODS = {method.name: method for method in BUILT_IN}
 
 @functools.cache
 def _run_models_file(path: str) -> None:
-    if not Path(path).is_file():
+    if not given_path(path).is_file():
         raise InputError(f"MIJAX_MODELS={path}: no such file. It names a Python file that calls mijax.register_model.")
-    runpy.run_path(path)
+    runpy.run_path(str(given_path(path)))
 
 
 def all_methods() -> dict[str, Method]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from mijax.errors import InputError, unknown
 from mijax.fields import Rule, flag, number
+from mijax.files import given_path
 from mijax.methods import BUILT_IN, METHODS
 from mijax.methods.imagenet.fine_tuning import ImageNetMethod
 from mijax.methods.networks.waveforms import waveforms
@@ -100,7 +101,7 @@ class RegisteredMethod(Method):
             return f"# First register the model {self.name}, as the session that ran this study did.\n{command}"
         stated = os.environ.get("MIJAX_MODELS")
         if command.startswith("mijax "):
-            return f"MIJAX_MODELS={shlex.quote(os.path.abspath(stated or self.source))} {command}"
+            return f"MIJAX_MODELS={shlex.quote(os.path.abspath(given_path(stated or self.source)))} {command}"
         named = f"# First register the model {self.name}, as {self.source!r} does.\n{command}"
         return command if command.startswith("MIJAX_MODELS=") else named
 

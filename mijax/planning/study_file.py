@@ -1,6 +1,7 @@
 """Presets and TOML study files."""
 
 import dataclasses
+import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from typing import Any
 import tomli_w
 
 from mijax.errors import InputError, unknown
+from mijax.files import absolute, given_path
 from mijax.models.backbones.catalogue import IMAGENET, RANDOM
 from mijax.reading.options import PATH_OPTIONS, ReadOptions
 from mijax.settings.study import Study
@@ -43,8 +45,8 @@ class StudyFile:
 def _portable(values: Mapping[str, Any]) -> dict[str, Any]:
     def portable(key: str, value: Any) -> Any:
         named = key == "weights" and value.lower() in (IMAGENET, RANDOM)
-        if key in PATH_KEYS and not named and (path := Path(value).expanduser()).exists():
-            return str(path.absolute())
+        if key in PATH_KEYS and not named and (path := given_path(value)).exists():
+            return str(absolute(path))
         return value
 
     return {key: portable(key, value) for key, value in values.items() if value is not None}
@@ -52,7 +54,7 @@ def _portable(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def open_study(name: str | Path) -> StudyFile:
     """A preset by name, or a TOML file. Its keys are the flags' names; its paths count from its own folder."""
-    path = PRESETS.get(str(name), Path(name))
+    path = PRESETS.get(str(name), given_path(name))
     if not path.is_file():
         if path.suffix.lower() == ".toml":
             raise InputError(f"{path}: no such study file.")
@@ -91,7 +93,7 @@ def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
     for key in values.keys() & {"preset", "out", *PATH_KEYS}:
         if not isinstance(values[key], str):
             raise InputError(f"{key} must be text in quotes.")
-        beside = folder / Path(values[key]).expanduser()
+        beside = given_path(folder / os.path.expanduser(values[key]))
         named_set = key.endswith("data") and not beside.exists() and Path(values[key]).stem == values[key]
         named_weights = key == "weights" and values[key].lower() in (IMAGENET, RANDOM)
         if key != "preset" and not (named_set or named_weights):

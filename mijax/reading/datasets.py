@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 
 from mijax.downloads import download_file, mirrored
 from mijax.errors import InputError, unknown
+from mijax.files import given_path
 from mijax.reading.discovery import sniff
 from mijax.reading.formats.eegmmidb import wanted_runs
 from mijax.reading.options import ReadOptions
@@ -43,7 +44,7 @@ def _data_home(name: str) -> Path:
         settings = json.loads((Path.home() / ".mne" / "mne-python.json").read_text())
     keys = (f"MNE_DATASETS_{'EEGBCI' if name == 'eegmmidb' else 'BNCI'}_PATH", "MNE_DATA")
     stated = (source[key] for key in keys for source in (os.environ, settings) if source.get(key))
-    return Path(next(stated, "~/mne_data")).expanduser()
+    return given_path(next(stated, "~/mne_data"))
 
 
 def _file_names(name: str, options: ReadOptions, subjects: Sequence[str] | None) -> list[str]:

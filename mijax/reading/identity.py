@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mijax.errors import InputError
+from mijax.files import absolute
 from mijax.reading.options import ReadOptions
 from mijax.reading.text.delimited import read_table
 from mijax.text import natural_key, naturally_sorted
@@ -65,7 +66,7 @@ def _from_pattern(files: list[Path], pattern: str) -> dict[Path, Identity]:
     # A field just before `*` would match a single letter, so there it runs to the end of its word.
     body = "".join(tokens.get(part, re.escape(part)) for part in parts).replace("+?)[^/]*", r"+?)(?![^\W_])[^/]*")
     expression = re.compile(rf"(?:^|/){body}(?:\.[^/.]+)?$", re.IGNORECASE)
-    matches = {file: expression.search(_text(file.absolute().as_posix())) for file in files}
+    matches = {file: expression.search(_text(absolute(file).as_posix())) for file in files}
     if not any(matches.values()):
         raise InputError(f"--pattern {pattern!r} matches no file, such as {files[0]}.")
     return {file: Identity(m["subject"], m.groupdict().get("session")) for file, m in matches.items() if m}
@@ -117,7 +118,7 @@ def _from_folders(files: list[Path], root: Path) -> dict[Path, Identity] | None:
 def class_in_name(path: Path, options: ReadOptions) -> str | None:
     """The class that a file's name gives, or else a folder just above it, as that spells it."""
     stated = {event.rpartition("=")[2].casefold() for event in options.events or ()}
-    for name in (path.stem, *path.absolute().parts[-2:-4:-1]):
+    for name in (path.stem, *absolute(path).parts[-2:-4:-1]):
         words = [
             word for word in (name, *re.split(r"[\W\d_]+", name)) if known_class(word) or word.casefold() in stated
         ]
@@ -141,7 +142,7 @@ def of_single_trials(files: list[Path], root: Path, options: ReadOptions) -> dic
         folders = {file: parts[1:] for file, parts in folders.items()}
     if any(parts and NOT_A_SUBJECT.fullmatch(parts[0]) for parts in folders.values()):
         return {}
-    places = {file: parts or (root.absolute().name,) for file, parts in folders.items()}
+    places = {file: parts or (absolute(root).name,) for file, parts in folders.items()}
     sessions: dict[str, list[tuple[str, ...]]] = {}
     for subject, *rest in sorted(set(places.values()), key=lambda parts: list(map(natural_key, parts))):
         sessions.setdefault(subject, []).append(tuple(rest))

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mijax.errors import InputError
+from mijax.files import given_path
 from mijax.machine import require_memory
 from mijax.reading.cutting import FEWER, Part, cut
 from mijax.reading.datasets import DOWNLOADS, fetch
@@ -25,7 +26,7 @@ MOABB_PREFIX, SIMULATOR = "moabb:", "simulator"
 
 
 def locate(path: str | os.PathLike[str], options: ReadOptions, subjects: Sequence[str] | None = None) -> Path:
-    root = Path(path).expanduser()
+    root = given_path(path)
     if root.exists():
         return root
     if str(path) in DOWNLOADS:

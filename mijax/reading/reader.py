@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mijax.errors import InputError, unknown
+from mijax.files import absolute
 from mijax.reading import formats
 from mijax.reading.discovery import Folder, may_be_recording, sniff, survey
 from mijax.reading.formats.eegmmidb import resembles, wanted_runs
@@ -251,8 +252,8 @@ class Reader:
 
     def _nearby(self, origin: Path, name: str) -> list[Path]:
         """Label files lie anywhere in the data's folder, or in a folder of labels beside it or the recording."""
-        folder = origin.absolute().parent
+        folder = absolute(origin).parent
         candidates = [*self._folder.recordings, *folder.glob("*")]
         candidates += [path for base in (folder, folder.parent) for path in base.glob("*[Ll]abel*/*")]
-        found = {path.absolute() for path in candidates if path.name.casefold() == name.casefold() and sniff(path)}
+        found = {absolute(path) for path in candidates if path.name.casefold() == name.casefold() and sniff(path)}
         return sorted(found, key=lambda path: (-len(os.path.commonpath([path, folder])), path))

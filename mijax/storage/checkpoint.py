@@ -6,6 +6,7 @@ import hashlib
 import json
 import logging
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -48,14 +49,19 @@ def checkpointer() -> Any:
     return ocp.PyTreeCheckpointer()
 
 
+def _is_plain(folder: Path) -> bool:
+    """Orbax and its database take some characters of a path for patterns or addresses, and refuse others."""
+    return re.fullmatch(r"(/\.?[\w@+][\w@+ -]*(\.[^\W_][\w -]*)*)+", folder.as_posix()) is not None
+
+
 @contextlib.contextmanager
 def _plainly_named(folder: Path) -> Iterator[Path]:
-    """A place to write `folder`. Orbax takes brackets in a path for a pattern, and then leaves its files unmerged."""
-    if not set(str(folder)) & set("[]*?{}"):
+    """A place where Orbax can write what is to become `folder`."""
+    if _is_plain(folder):
         yield folder
         return
     with tempfile.TemporaryDirectory() as scratch:
-        yield Path(scratch, ARRAYS)
+        yield Path(scratch, ARRAYS).resolve()
         shutil.copytree(Path(scratch, ARRAYS), folder)
 
 
@@ -79,19 +85,21 @@ def _pack(folder: Path) -> None:
 
 
 def _restored(folder: Path) -> Any:
-    """The first releases left the files unmerged in a path with brackets. Their one part is then read as the whole."""
-    if (folder / "manifest.ocdbt").exists() or not (folder / UNMERGED).is_dir():
+    """Version 0.1.0 left the files unmerged in a path with brackets. Their one part is then read as the whole."""
+    unmerged = (folder / UNMERGED).is_dir() and not (folder / "manifest.ocdbt").exists()
+    if _is_plain(folder) and not unmerged:
         return checkpointer().restore(folder)
     with tempfile.TemporaryDirectory() as scratch:
-        whole = shutil.copytree(folder, Path(scratch, ARRAYS))
-        shutil.copytree(folder / UNMERGED, whole, dirs_exist_ok=True)
+        whole = shutil.copytree(folder, Path(scratch, ARRAYS).resolve())
+        if unmerged:
+            shutil.copytree(folder / UNMERGED, whole, dirs_exist_ok=True)
         return checkpointer().restore(whole)
 
 
 @contextlib.contextmanager
 def _appearing_whole(folder: Path, record: dict[str, Any], predictions: str) -> Iterator[Path]:
     """Yields a temporary folder for the arrays. The checkpoint then appears whole or not at all."""
-    temporary = temporary_beside(folder.absolute())
+    temporary = temporary_beside(folder.resolve())
     try:
         temporary.mkdir()
         yield temporary
@@ -101,8 +109,8 @@ def _appearing_whole(folder: Path, record: dict[str, Any], predictions: str) -> 
         sums = {"checksums": checksums, "predictions_checksum": _checksum(temporary / PREDICTIONS)}
         write_json(temporary / RECORD, {**record, "format": FORMAT if BACKBONE in checksums else 1, **sums})
         if folder.exists():  # a damaged one, whose job was done again
-            shutil.rmtree(folder)
-        os.rename(temporary, folder)
+            shutil.rmtree(folder.resolve())
+        os.rename(temporary, folder.resolve())
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
 
@@ -183,7 +191,7 @@ def read_arrays(folder: Path, record: dict[str, Any]) -> Arrays:
                 raise DamagedError(f"{folder} is damaged: {name} is missing or does not match its checksum. {REMEDY}")
     except OSError as error:
         raise InputError(f"{folder} cannot be read ({error}).") from None
-    stored = _restored(folder.absolute() / ARRAYS)
+    stored = _restored(folder.resolve() / ARRAYS)
     arrays = {
         group: {name.replace(".", "/"): np.asarray(x) for name, x in values.items()} for group, values in stored.items()
     }

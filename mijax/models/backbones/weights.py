@@ -8,6 +8,7 @@ from pathlib import Path
 from mijax.cache import cache_root
 from mijax.downloads import download_file, mirrored
 from mijax.errors import InputError
+from mijax.files import absolute, given_path
 from mijax.models.backbones.catalogue import IMAGENET, RANDOM, Backbone
 from mijax.models.backbones.tensor_files import read_tensors
 from mijax.text import say
@@ -26,7 +27,7 @@ def find_weights(backbone: Backbone, stated: str) -> tuple[str, Path | None]:
         return RANDOM, None
     if stated.lower() == IMAGENET:
         return IMAGENET, cache_root() / "weights" / backbone.file
-    path = Path(stated).expanduser().absolute()
+    path = absolute(given_path(stated))
     path = path / backbone.file if path.is_dir() else path
     if not path.is_file():
         raise InputError(f"--weights: there is no file {path}. The weights of {backbone.title} are at {backbone.url}")

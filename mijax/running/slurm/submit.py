@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mijax.errors import InputError, RunError
-from mijax.files import atomic_open, writing_to
+from mijax.files import absolute, atomic_open, writing_to
 from mijax.planning.jobs import Job, trained_for
 from mijax.planning.plan import Plan
 from mijax.planning.units import divide
@@ -33,7 +33,7 @@ def submit(
     """The array at work, or None if no job is missing, and whether it was submitted just now."""
     directory, manifest, request = RunDirectory(out), make_manifest(plan, command), compute.array()
     assert request
-    out = out.absolute()
+    out = absolute(out)
     if re.search(r"%[jtAa]|\\", str(out)) or not str(out).isprintable():
         raise InputError(f"--out {str(out)!r}: SLURM would take part of this path for a pattern. Choose a plainer one.")
     with writing_to(out):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mijax.errors import InputError
+from mijax.files import absolute
 from mijax.reading.recording import Recording
 from mijax.reading.text.delimited import read_table
 from mijax.text import read_text
@@ -22,7 +23,7 @@ def open_with_sidecars(path: Path) -> Any:
     import mne_bids
 
     try:
-        return mne_bids.read_raw_bids(mne_bids.get_bids_path_from_fname(path.absolute(), check=False))
+        return mne_bids.read_raw_bids(mne_bids.get_bids_path_from_fname(absolute(path), check=False))
     except Exception:
         return None
 
