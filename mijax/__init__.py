@@ -8,6 +8,7 @@ from mijax.version import __version__
 
 if TYPE_CHECKING:
     from mijax import layers
+    from mijax.api.classifier.estimator import Classifier
     from mijax.api.studies import run
     from mijax.api.trials import Trials, load, simulate
     from mijax.decoding.checkpoint import Checkpoint, load_checkpoint
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Checkpoint",
+    "Classifier",
     "InputError",
     "RunError",
     "Study",
@@ -32,6 +34,7 @@ __all__ = [
 # Imported on first use, so that `mijax --help` does not wait for NumPy, SciPy and JAX.
 _HOMES = {
     "Checkpoint": "decoding.checkpoint",
+    "Classifier": "api.classifier.estimator",
     "Study": "settings.study",
     "Trials": "api.trials",
     "load": "api.trials",

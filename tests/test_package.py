@@ -11,8 +11,8 @@ import mijax
 from mijax.reading.formats import READERS
 
 PACKAGE = Path(mijax.__file__).parent
-LAYERS = ["trials", "reading", "features", "ops", "models", "engine", "settings", "methods", "planning", "storage"]
-LAYERS += ["running", "decoding", "analysis", "bench", "api", "cli"]
+LAYERS = ["trials", "reading", "features", "ops", "models", "engine", "settings", "methods", "planning", "training"]
+LAYERS += ["storage", "running", "decoding", "analysis", "bench", "api", "cli"]
 SLOW = {"numpy", "scipy", "pandas", "matplotlib", "jax", "flax", "optax", "orbax", "mne", "mne_bids", "moabb"}
 SLOW |= {"h5py", "pymatreader", "pooch", "pyxdf", "safetensors", "rich", "jinja2", "submitit", "huggingface_hub"}
 SLOW |= {"tensorstore"}

@@ -39,9 +39,9 @@ class Meter:
         (start, before), (end, after) = self._marks[0], self._marks[-1]
         rate = f", {(after - before) / (end - start):,.0f} trials/s" if after > before else ""
         # Early stopping is expected to save the same share of the jobs to come.
-        done, training = status.cost_done - self._first_cost, status.cost - status.cost_of_children
+        done, training = status.cost_done - self._first_cost, status.cost - status.cost_of_scorings
         training = (training - status.cost_done - status.cost_skipped) * done / (done + status.cost_skipped)
-        left = (now - self._first_time) * (training + status.cost_of_children) / done
+        left = (now - self._first_time) * (training + status.cost_of_scorings) / done
         return f"{jobs}{rate}, about {duration(max(left, 0))} left"
 
 

@@ -116,8 +116,8 @@ def _add_controls(plan: Plan, out: Path) -> None:
 
     say("Running the controls.")
     controls, directory = run_controls(plan), RunDirectory(out)
-    with writing_to(out), directory.holding([job.key for job in plan.jobs]):
-        write_controls(out, [job.key for job in plan.jobs], controls)
+    with writing_to(out), directory.holding(plan.keys):
+        write_controls(out, plan.keys, controls)
 
 
 def _add_signal(plan: Plan, out: Path) -> None:
@@ -127,7 +127,7 @@ def _add_signal(plan: Plan, out: Path) -> None:
     if read_signal(out, digest) is None:
         if plan.origin and plan.test_trials is None and not plan.study.shuffle_labels:
             trials = with_time_before_the_cue(trials, *plan.origin)
-        with writing_to(out), RunDirectory(out).holding([job.key for job in plan.jobs]):
+        with writing_to(out), RunDirectory(out).holding(plan.keys):
             write_signal(out, digest, summarize_signal(trials))
 
 
@@ -149,7 +149,7 @@ def carried_out(planned: Callable[[], Plan], out: Path, compute: Compute, comman
             if compute.slurm:
                 require_slurm()
                 complete = _on_cluster(plan := planned(), out, compute, watch, command)
-                locks.enter_context(RunDirectory(out).holding([job.key for job in plan.jobs]))
+                locks.enter_context(RunDirectory(out).holding(plan.keys))
             else:
                 require_no_array(out)
                 with worker_pool(compute) as pool:  # This comes first, so that a worker starts while the data is read.
@@ -176,9 +176,9 @@ def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command
     if submission is None:
         return True
     if compute.detach:  # the last task writes the report, unless it has ended before all this
-        return all(RunDirectory(out).record(job.key) for job in plan.jobs)
+        return all(map(RunDirectory(out).record, plan.keys))
     try:
-        follow(submission, Status(plan.jobs, RunDirectory(out), counted(submission.tasks, "task")), out, watch)
+        follow(submission, Status(plan.entries, RunDirectory(out), counted(submission.tasks, "task")), out, watch)
     except KeyboardInterrupt:
         say(f"The tasks go on, and the last writes the report. `scancel {submission.job}` stops them.")
         raise

@@ -4,11 +4,9 @@ import dataclasses
 import resource
 import statistics
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any, assert_never
 
 import jax
@@ -16,20 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from mijax.bench import requests
-from mijax.decoding.checkpoint import Checkpoint, load_checkpoint
+from mijax.decoding.checkpoint import Checkpoint
 from mijax.engine.arithmetic import equations, product_flops
-from mijax.engine.autotune import cause_of, start_alike, warmed_up
+from mijax.engine.autotune import cause_of, device_model, start_alike, warmed_up
 from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally
+from mijax.engine.lane_job import Progress
 from mijax.engine.lanes import Lanes
 from mijax.engine.network import Network
+from mijax.methods.fitted import Fitted
 from mijax.methods.programs import feature_extractor
 from mijax.ops.tuning import Tuning
 from mijax.planning.plan import Plan
-from mijax.running.cell_inputs import feature_table
-from mijax.running.worker import device_model, make_lane_job
-from mijax.storage.checkpoint import write_checkpoint
-from mijax.storage.records import make_record
+from mijax.storage.records import job_record
+from mijax.training.fit import Outcome
+from mijax.training.inputs import feature_table
 
 LATENCY_CALLS = 2000
 CHECKED_STEPS, CHECK_RATE = 4, 3e-4
@@ -58,7 +57,7 @@ def _fitting(solve: Callable[..., dict], features: np.ndarray, labels: np.ndarra
 
 
 def _examples(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
-    features, labels = feature_table(plan, plan.jobs[0]), np.unique(plan.trials.labels, return_inverse=True)[1]
+    features, labels = feature_table(plan.trials, plan.jobs[0]), plan.trials.codes()
     return features, np.resize(labels, len(features))  # A table may hold mirror images too.
 
 
@@ -75,16 +74,14 @@ def first_losses(lanes: Lanes, features: np.ndarray, labels: np.ndarray) -> list
 
 
 def _untrained_checkpoint(plan: Plan) -> Checkpoint:
-    """It is stored and loaded again. Untrained weights take just as long."""
-    job, shape = plan.jobs[0], plan.jobs[0].blueprint.table.shape
-    lane_job = make_lane_job(plan, job, np.unique(plan.trials.labels, return_inverse=True)[1])
+    """Untrained weights take just as long to predict with."""
+    job, trials, shape = plan.jobs[0], plan.trials, plan.jobs[0].blueprint.table.shape
     network = Network(job.blueprint.architecture.build, shape, job.blueprint.classes)
-    weights = jax.device_get(jax.jit(network.init)(lane_job.key))
+    weights = jax.device_get(jax.jit(network.init)(np.ones(2, np.uint32)))
     scaling = {"shift": np.zeros(shape, np.float32), "scale": np.ones(shape, np.float32)}
-    record = make_record(plan, job, lane_job, None) | {"state": "done"}
-    with tempfile.TemporaryDirectory() as folder:
-        write_checkpoint(Path(folder, "job"), record, {"weights": weights, "scaling": scaling}, "")
-        return load_checkpoint(Path(folder, "job"))
+    fitted = Fitted(job.method, job.cell, job.problem.channels, trials.sfreq, trials.classes, weights, scaling)
+    record = job_record(trials, plan.digest, Outcome(job, fitted, Progress(), None))
+    return Checkpoint(None, (record | {"state": "done"}, fitted))
 
 
 def _milliseconds(call: Callable[[int], object]) -> dict[str, float]:

@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> None:
     from mijax.running.forecast import forecast
 
-    expected = forecast(plan, out, compute, say)
+    expected, jobs = forecast(plan, out, compute, say), plan.entries
     script, array = None, compute.array()
     if array and expected.tasks:
         script = batch_script(array, absolute(out) / FOLDER, len(expected.tasks))
     if as_json:
-        totals = {"cells": len(plan.cells), "jobs": len(plan.jobs), "missing": expected.missing}
+        totals = {"cells": len(plan.cells), "jobs": len(jobs), "missing": expected.missing}
         totals |= {"shapes": len(expected.shapes), "bytes_per_worker": round(expected.worker_bytes)}
         totals |= {"disk_bytes": round(expected.disk_bytes), "files": expected.files}
         totals |= {"bytes_per_accelerator": round(expected.accelerator_bytes)}
@@ -35,16 +35,14 @@ def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> 
         return
     grid = (
         counted(len(plan.cells), "cell"),
-        counted(max(Counter(job.cell for job in plan.jobs if job.seed == plan.jobs[0].seed).values()), "fold"),
+        counted(max(Counter(job.cell for job in jobs if job.seed == jobs[0].seed).values()), "fold"),
         counted(len(plan.study.seeds or [0]), "seed"),
     )
-    uneven = " at most" if len(set(Counter(job.cell for job in plan.jobs).values())) > 1 else ""
+    uneven = " at most" if len(set(Counter(job.cell for job in jobs).values())) > 1 else ""
     where = "on the cluster" if compute.slurm else "here"
-    parents = len({job.parent for job in plan.jobs if job.parent})
+    parents = len({scoring.parent for scoring in plan.scorings})
     origin = f" They start from {counted(parents, 'trained model')}, each a job too." if parents else ""
-    print(
-        f"{counted(len(plan.jobs), 'job')}:{uneven} {' × '.join(grid)}.{origin} To train {where}: {expected.missing:,}."
-    )
+    print(f"{counted(len(jobs), 'job')}:{uneven} {' × '.join(grid)}.{origin} To train {where}: {expected.missing:,}.")
     if expected.missing:
         _print_work(expected, bool(compute.slurm))
     if script:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from mijax.errors import InputError
+from mijax.keys import key_of
 from mijax.methods.fine_tuning import fine_tuned
 from mijax.methods.fitted import Fitted
 from mijax.methods.programs import programs_on_this_machine
-from mijax.planning.jobs import digest_of
 from mijax.storage.checkpoint import versions
 from mijax.storage.records import VALIDATION_SCORES, Record
 from mijax.text import counted
-from mijax.trials import cleaning
+from mijax.trials.alignment import Alignment
 from mijax.trials.dead import dead_channels, spoilt
 
 UNLABELLED = "--unlabelled, in Python unlabelled=True"
@@ -35,25 +35,24 @@ def _codes(labels: np.ndarray, classes: tuple[str, ...]) -> np.ndarray:
 
 
 def adapted(fitted: Fitted, segments: np.ndarray, labels: np.ndarray | None) -> Fitted:
-    """Aligns the model on these segments, if it was trained with alignment. With `labels` it also learns from them."""
-    preparation, whitening = fitted.preparation, None
-    if labels is None and not preparation.align:
+    """Fits the model's preparation to these, which are its `inputs`. With `labels` the model learns from them too."""
+    preparation = fitted.preparation
+    if labels is None and not preparation.learns:
         raise InputError(
             "This model was trained without --align, so trials without labels can teach it nothing. Give labelled "
             "trials, or train it with --align."
         )
-    usable = cleaning.within_amplitude(segments, preparation.amplitude_limit)
-    usable &= ~spoilt(dead_channels(segments, fitted.sfreq))
-    if usable.sum() < cleaning.FEWEST_TO_ALIGN:
+    dead = dead_channels(segments[:, : len(fitted.channels)], fitted.sfreq)
+    usable = preparation.within_limit(segments) & ~spoilt(dead)
+    if usable.sum() < Alignment.fewest_trials:
         raise InputError(
-            f"Adapting needs at least {cleaning.FEWEST_TO_ALIGN} trials, and got "
+            f"Adapting needs at least {Alignment.fewest_trials} trials, and got "
             f"{counted(int(usable.sum()), 'usable one')}."
         )
-    segments = segments[usable]
-    if preparation.align:
-        segments = (whitening := preparation.whitening_by(segments)) @ segments
+    preparation = preparation.fitted_to(segments[usable])
+    segments = preparation.apply(segments[usable])
     cell = fitted.cell.changed(adapt="align" if labels is None else "finetune", calibration=len(segments))
-    fitted = dataclasses.replace(fitted, cell=cell, whitening=whitening)
+    fitted = dataclasses.replace(fitted, cell=cell, states=preparation.states)
     if labels is None:
         return fitted
     codes, programs = _codes(labels[usable], fitted.classes), programs_on_this_machine(fitted)
@@ -70,7 +69,7 @@ def adapted_record(origin: Record, fitted: Fitted, person: str, told: dict[str, 
     training = origin["split"]["training"]
     training = training | ({person: training.get(person, 0) + count} if labelled else {})
     return kept | {
-        "key": digest_of([origin["key"], person, fitted.cell.adapt, count]),
+        "key": key_of([origin["key"], person, fitted.cell.adapt, count]),
         "adapted_from": origin["key"],
         "cell": fitted.cell.to_json(),
         "fold": "adapted",

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mijax.decoding.adapting import adapted, adapted_record
+from mijax.decoding.given import Given, given, is_from_mne
 from mijax.decoding.new_files import needs_of
 from mijax.decoding.stored_model import (
     checkpoint_folder,
@@ -19,16 +19,13 @@ from mijax.decoding.stored_model import (
     read_fitted,
     require_done,
     segments_for,
+    write_untested,
 )
 from mijax.decoding.stream import Stream
 from mijax.engine.extraction import in_chunks
 from mijax.errors import InputError
-from mijax.files import writing_to
 from mijax.methods.fitted import Fitted
-from mijax.storage.checkpoint import read_record, write_checkpoint
-from mijax.storage.records import prediction_columns
-from mijax.text import csv_text
-from mijax.trials import cleaning
+from mijax.storage.checkpoint import read_record
 from mijax.trials.checks import prediction_warnings, require_finite
 from mijax.trials.names import channel_positions, known_class
 from mijax.trials.trials import Trials
@@ -41,22 +38,6 @@ UNCALIBRATED = (
 
 class SignalWarning(UserWarning):
     """The signals can be predicted, but probably not rightly."""
-
-
-def _is_epochs(signals: Any) -> bool:
-    return "mne" in sys.modules and isinstance(signals, sys.modules["mne"].BaseEpochs)
-
-
-def _as_array(
-    signals: Any, channels: Sequence[str] | None, sfreq: float | None, tmin: float | None
-) -> tuple[Any, Sequence[str] | None, float | None, float | None]:
-    """Epochs give their µV, and whatever was not stated of them."""
-    if not _is_epochs(signals):
-        return signals, channels, sfreq, tmin
-    from mijax.reading.objects import epochs_as_array
-
-    signals, own_channels, own_sfreq, own_tmin = epochs_as_array(signals)
-    return signals, channels or own_channels, sfreq or own_sfreq, own_tmin if tmin is None else tmin
 
 
 class Checkpoint:
@@ -76,9 +57,9 @@ class Checkpoint:
 
     def __init__(self, path: Path | None, _unstored: tuple[dict[str, Any], Fitted] | None = None) -> None:
         self.path = path
-        if path is not None:
+        if _unstored is None:
+            assert path
             _unstored = (record := read_record(path)), read_fitted(path, record)
-        assert _unstored
         self._record, self._fitted = _unstored
         fitted = self._fitted
         if "parent" in self._record and fitted.cell.calibration:
@@ -90,7 +71,10 @@ class Checkpoint:
         self.segment: tuple[float, float] = fitted.cell.segment
         self.trained_on: tuple[str, ...] = tuple(self._record["split"]["training"])
         self.simulated: bool = self._record["data"]["kind"] == "simulated"
-        self.trials_to_align: int = cleaning.FEWEST_TO_ALIGN if fitted.cell.align and fitted.whitening is None else 0
+        self.trials_to_align: int = self._preparation.fewest_trials
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_program"}
 
     def predict(
         self,
@@ -115,16 +99,16 @@ class Checkpoint:
             trials = signals.pick(self.channels)
             self._warn_of(trials.signals)
             return self._probabilities(segments_for(self._fitted, trials))
-        signals, channels, sfreq, tmin = _as_array(signals, channels, sfreq, tmin)
+        found = given(signals, channels, sfreq, tmin)
         self._refuse_without_eog()
-        segments = self._array_segments(signals, channels, sfreq, tmin)
-        if self._cell.align and calibration is not None:
-            reference = self._array_segments(_as_array(calibration, channels, sfreq, tmin)[0], channels, sfreq, tmin)
-            segments = self._preparation.whitening_by(reference, "`calibration`") @ segments
-        elif self._cell.align:
-            segments = self._preparation.aligned(segments, "this array, without `calibration`,")
-        probabilities = self._probabilities(segments)
-        return probabilities if np.ndim(signals) == 3 else probabilities[0]
+        segments, preparation = self._array_segments(found), self._preparation
+        if preparation.learns and calibration is not None:
+            # An array is laid out as the signals are, while an object speaks for itself.
+            layout = (channels, sfreq, tmin) if is_from_mne(calibration) else (found.channels, found.sfreq, found.tmin)
+            reference = self._array_segments(given(calibration, *layout))
+            preparation = preparation.fitted_to(reference, "`calibration`")
+        probabilities = self._probabilities(preparation.apply(segments, "this array, without `calibration`,"))
+        return probabilities if found.signals.ndim == 3 else probabilities[0]
 
     def predict_sliding(
         self,
@@ -198,13 +182,12 @@ class Checkpoint:
                 )
             trials, person = signals.pick(self.channels), people[0]
             require_finite(trials)
-            self._preparation.require_eog(trials)
             self._warn_of(trials.signals)
-            segments = self._preparation.cleaned(trials, np.arange(len(trials)))
+            segments = self._preparation.inputs(trials)
             labels = trials.labels if labels is None else labels
         else:
             self._refuse_without_eog()
-            segments, person = self._array_segments(*_as_array(signals, channels, sfreq, tmin)), "new person"
+            segments, person = self._array_segments(given(signals, channels, sfreq, tmin)), "new person"
         if not unlabelled and (labels is None or len(labels) != len(segments)):
             raise InputError(f"Give a label for each of the {len(segments)} trials, or unlabelled=True.")
         names = None if unlabelled or labels is None else np.array([known_class(str(x)) or str(x) for x in labels])
@@ -213,29 +196,25 @@ class Checkpoint:
         record = adapted_record(self._record, fitted, person, told)
         if folder is None:
             return Checkpoint(None, (record, fitted))
-        with writing_to(folder):
-            folder.parent.mkdir(parents=True, exist_ok=True)
-            write_checkpoint(folder, record, fitted.arrays, csv_text([prediction_columns(self.classes)]))
+        write_untested(folder, record, fitted)
         return Checkpoint(folder)
 
     def _refuse_without_eog(self) -> None:
-        if self._cell.eog == "regress":
+        if self._preparation.reads_eog:
             raise InputError("This model regresses EOG out of cued trials, so it needs `Trials` with their `eog`.")
 
-    def _array_segments(
-        self, signals: Any, channels: Sequence[str] | None, sfreq: float | None, tmin: float | None
-    ) -> np.ndarray:
-        array, sfreq = self._ordered(signals, channels, (2, 3)), sfreq or self.sfreq
+    def _array_segments(self, found: Given) -> np.ndarray:
+        array, sfreq, tmin = self._ordered(found.signals, found.channels, (2, 3)), found.sfreq or self.sfreq, found.tmin
         if tmin is None:
             tmin = self.segment[0] if array.shape[-1] == self._cell.samples(sfreq) else 0.0
         segments = self._preparation.cut(array if array.ndim == 3 else array[None], sfreq, tmin)
         if not np.isfinite(segments).all():
             raise InputError("The signals have NaN or infinite samples. Remove or repair those trials.")
-        self._warn_of(segments, 4)
+        self._warn_of(segments, 4, found.bad)
         return segments
 
-    def _warn_of(self, signals: np.ndarray, level: int = 3) -> None:
-        for text in prediction_warnings(signals, self.channels, self._record.get("amplitude")):
+    def _warn_of(self, signals: np.ndarray, level: int = 3, bad: Sequence[str] = ()) -> None:
+        for text in prediction_warnings(signals, self.channels, self._record.get("amplitude"), bad):
             warnings.warn(text, SignalWarning, stacklevel=level)
 
     def _ordered(

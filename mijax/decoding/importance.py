@@ -15,7 +15,6 @@ from mijax.methods.programs import Programs
 from mijax.storage.predictions import read_predictions
 from mijax.text import spreadsheet_text
 from mijax.trials.balance import clearly_unequal, trial_weights
-from mijax.trials.names import class_codes
 from mijax.trials.trials import Trials
 
 RESAMPLES, MOST_REPEATS = 2000, 8
@@ -118,7 +117,7 @@ def importance_of(
         return programs.probabilities(fitted, programs.views(changed)).argmax(1)
 
     unchanged = predicted(segments)
-    labels = np.array(class_codes(trials.labels, fitted.classes)) if labelled.any() else unchanged
+    labels = trials.codes(fitted.classes) if labelled.any() else unchanged
     unequal = labelled.any() and clearly_unequal(np.unique(labels, return_counts=True)[1])
     weights, hits = trial_weights(labels, len(fitted.classes), bool(unequal)), unchanged == labels
     losses = {

@@ -12,8 +12,10 @@ from mijax.files import given_path, writing_to
 from mijax.methods import method_named
 from mijax.methods.fitted import Fitted
 from mijax.settings.cell import Cell
-from mijax.storage.checkpoint import ARRAYS, read_arrays
+from mijax.storage.checkpoint import ARRAYS, read_arrays, write_checkpoint
 from mijax.storage.directory import MANIFEST, RunDirectory
+from mijax.storage.records import prediction_columns
+from mijax.text import csv_text
 from mijax.trials.checks import require_finite
 from mijax.trials.preparation import Preparation
 from mijax.trials.trials import Trials
@@ -46,15 +48,8 @@ def _final_model(run: RunDirectory) -> Path:
 
 def read_fitted(folder: Path, record: dict[str, Any]) -> Fitted:
     """The model in a checkpoint's folder. It is refused if its method is no longer the one that it was trained with."""
-    cell, data, arrays = Cell.from_json(record["cell"], folder), record["data"], read_arrays(folder, record)
-    channels, classes, method = tuple(data["channels"]), tuple(data["classes"]), method_named(cell.method)
-    stored = (
-        arrays["weights"],
-        arrays["scaling"],
-        record.get("fingerprint"),
-        arrays.get("alignment", {}).get("whitening"),
-    )
-    fitted = Fitted(method, cell, channels, data["sfreq"], classes, *stored)
+    cell, arrays = Cell.from_json(record["cell"], folder), read_arrays(folder, record)
+    fitted = Fitted.stored(method_named(cell.method), cell, record, arrays)
     changed = (
         f"{folder} was trained with another model than the one now named {cell.method}, so its predictions would be "
         "wrong. Register the model as it was then, or train it again."
@@ -95,3 +90,10 @@ def new_folder(out: str | os.PathLike[str]) -> Path:
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir()) or folder.samefile(".")):
             raise InputError(f"--out {folder} exists already. Nothing was changed. Give a new or empty folder.")
     return folder
+
+
+def write_untested(folder: Path, record: dict[str, Any], fitted: Fitted) -> None:
+    """Stores a checkpoint that belongs to no run, and so has no predictions."""
+    with writing_to(folder):
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        write_checkpoint(folder, record, fitted.arrays, csv_text([prediction_columns(fitted.classes)]))

@@ -6,14 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from mijax.errors import InputError
-from mijax.trials.cleaning import FEWEST_TO_ALIGN, RunningAlignment
 from mijax.trials.preparation import Preparation
+from mijax.trials.trials import sample_count
 
 
 class Stream:
     """Takes samples as they come, and gives the probabilities of each window as soon as it is complete.
 
-    `Checkpoint.stream` makes one. It keeps less than one window of samples, and the running alignment if it has one.
+    `Checkpoint.stream` makes one. It keeps less than one window of samples, and what its preparation has learnt.
     """
 
     def __init__(
@@ -31,9 +31,7 @@ class Stream:
             raise InputError(f"The step must be at least one sample, {1 / sfreq:g} s.")
         self._ordered, self._predict, self._warn_of, self._preparation = ordered, predict, warn_of, preparation
         self._sfreq, self._stride, self._classes = sfreq, step * sfreq, shape[1]
-        self._length = round((preparation.segment[1] - preparation.segment[0]) * sfreq)
-        running = preparation.align and preparation.whitening is None
-        self._alignment = RunningAlignment(preparation.sfreq) if running else None
+        self._length, self._running = sample_count(preparation.segment, sfreq), preparation.running()
         self._buffer = np.zeros((shape[0], 0))
         self._seen = self._windows = 0
 
@@ -67,10 +65,5 @@ class Stream:
         if self._warn_of:
             self._warn_of(segment)
             self._warn_of = None
-        if self._alignment:
-            segment = self._alignment.aligned(segment)
-            if end < FEWEST_TO_ALIGN * self._length:
-                return unknown
-        elif preparation.whitening is not None:
-            segment = preparation.whitening @ segment
-        return self._predict(segment)[0]
+        segment = self._running.apply(segment)
+        return unknown if end < preparation.fewest_trials * self._length else self._predict(segment)[0]

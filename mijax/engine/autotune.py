@@ -17,9 +17,16 @@ from mijax.engine.lanes import Lanes
 from mijax.engine.layouts import WORTHWHILE_GAIN, lowerings_of, narrowest_good
 from mijax.errors import RunError
 from mijax.files import out_of_space, write_json
+from mijax.keys import key_of
+from mijax.machine import cpu_fact
 
 MEASURED_STEPS = 8
 SIZE_STEP = 4  # A choice holds for batches and tables that are within about this factor of the measured ones.
+
+
+def device_model() -> str:
+    device = jax.local_devices()[0]
+    return cpu_fact("model name") if device.platform == "cpu" else device.device_kind
 
 
 def out_of_memory(error: BaseException) -> bool:
@@ -101,7 +108,7 @@ class Tuner:
         rough_sizes = [round(math.log(n, SIZE_STEP)) for n in sizes]
         method = blueprint.architecture.name, blueprint.learning.precision, rough_sizes
         widest = self._width, min(most_lanes, LANE_WIDTHS[-1])
-        name = f"layout {method} {widest} {convs} {jax.local_devices()[0].device_kind}"
+        name = key_of(["layout", method, widest, convs, jax.local_devices()[0].device_kind])
         if name not in self._found:
             self._found[name] = _remembered(name, lambda: self._measured(blueprint, rounds))
         found = self._found[name]  # It may have been measured on a somewhat smaller shape.

@@ -24,15 +24,22 @@ CPU_OPTIONS = {
 
 @dataclass
 class Tally:
-    programs: int = 0  # that this process compiled, as opposed to loaded
+    """How many `programs` this process compiled, in how many `seconds`. `waited` adds the time for loading others."""
+
+    programs: int = 0
     seconds: float = 0.0
-    waited: float = 0.0  # for any program, also one that was loaded or that another process compiled
+    waited: float = 0.0
 
 
 tally = Tally()
 
 
-def compiled(description: str, lower: Callable[[], Any], devices: Sequence[Any], cached: bool = True) -> Any:
+def time_less_compiling() -> float:
+    """A clock in seconds that stands still while this process waits for a program."""
+    return time.perf_counter() - tally.waited
+
+
+def compiled(description: object, lower: Callable[[], Any], devices: Sequence[Any], cached: bool = True) -> Any:
     """The executable for `lower()`, which `description` must identify together with mijax's own source."""
     started = time.perf_counter()
     executable = _load_or_compile(description, lower, devices, cached)
@@ -40,9 +47,9 @@ def compiled(description: str, lower: Callable[[], Any], devices: Sequence[Any],
     return executable
 
 
-def _load_or_compile(description: str, lower: Callable[[], Any], devices: Sequence[Any], cached: bool) -> Any:
+def _load_or_compile(description: object, lower: Callable[[], Any], devices: Sequence[Any], cached: bool) -> Any:
     target = [(device.platform, device.device_kind, device.id) for device in devices]
-    path = cache_path(f"{description} on {target} {devices[0].client.platform_version}", ".xla") if cached else None
+    path = cache_path([description, target, devices[0].client.platform_version], ".xla") if cached else None
     if path is None:
         return _compile(lower, devices[0].platform)
     with cache.entry(path):

@@ -19,7 +19,7 @@ def extractor(
     chunk = int(np.clip(CHUNK_SAMPLES // np.prod(shape), 1, 64))
     example = jax.ShapeDtypeStruct((chunk, *shape), np.float32)
     devices = jax.local_devices()[:1]
-    program = compiled(f"features {description} {shape}", lambda: jax.jit(function).lower(example), devices, cached)
+    program = compiled(["features", description, shape], lambda: jax.jit(function).lower(example), devices, cached)
 
     return lambda signals: in_chunks(program, signals, chunk)
 
@@ -30,7 +30,9 @@ def trunk_outputs(
     """`function(weights, batch)` of a frozen network over all of x."""
     weights, example = jax.device_put(weights), jax.ShapeDtypeStruct((TRUNK_BATCH, *x.shape[1:]), np.float32)
     program = compiled(
-        f"trunk {description} {example}", lambda: jax.jit(function).lower(weights, example), jax.local_devices()[:1]
+        ["trunk", description, example.shape],
+        lambda: jax.jit(function).lower(weights, example),
+        jax.local_devices()[:1],
     )
     return in_chunks(lambda batch: program(weights, batch), x, TRUNK_BATCH)
 

@@ -1,8 +1,9 @@
-"""One job as the engine sees it, and what the engine needs from whoever hands out jobs."""
+"""One job as the engine sees it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -82,14 +83,18 @@ class LaneJob:
     """A job as the engine sees it: rows of a table of features, and how to train on them.
 
     Attributes:
+        name: The job's key, by which a monitor knows it.
         features: Names the table. Jobs with the same name here share it.
+        table: Computes the table, shaped (row, *feature). It is called only if no lane holds it yet.
         labels: The class of every row. Those of the test trials are read only if `audit` is set.
         audit: Whether each epoch's test accuracy is recorded. It never selects anything.
-        state: The arrays to resume from, if the job has begun before.
+        given_weights: Gives the weights that the job starts from in place of fresh ones.
+        stopped: Whether the job is to end with its present epoch.
     """
 
     name: str
     features: str
+    table: Callable[[], np.ndarray]
     batches: Batches
     labels: np.ndarray
     validation: np.ndarray
@@ -97,8 +102,9 @@ class LaneJob:
     course: Course = Course()
     audit: bool = False
     mirror: Mirror | None = None
+    given_weights: Callable[[], dict[str, np.ndarray]] = dict
     progress: Progress = field(default_factory=Progress)
-    state: State | None = None
+    stopped: bool = False
 
     @property
     def key(self) -> np.ndarray:
@@ -144,6 +150,8 @@ class LaneJob:
     @property
     def complete(self) -> bool:
         done = len(self.progress.history)
+        if self.stopped and done and not self.progress.position:
+            return True
         return done >= self.course.epochs or done - self.progress.best_epoch >= self.course.patience
 
     @property
@@ -156,26 +164,3 @@ def mean_of_views(probabilities: Any, classes: np.ndarray) -> Any:
     """(trial, class) from the probabilities of the recorded trials, followed by those of their mirror images."""
     half = len(probabilities) // 2
     return (probabilities[:half] + probabilities[half:][:, classes]) / 2
-
-
-class Supply(Protocol):
-    def take(self) -> LaneJob | None:
-        """Another job of the same blueprint, if one waits."""
-
-    def features(self, job: LaneJob) -> np.ndarray:
-        """The job's table of features, shaped (row, *feature)."""
-
-    def given_weights(self, job: LaneJob) -> dict[str, np.ndarray]:
-        """The weights that the job starts from in place of fresh ones, if there are any."""
-
-    def advanced(self, job: LaneJob) -> bool:
-        """Reports progress. False asks the engine to save the job and hand it back."""
-
-    def save(self, job: LaneJob, state: State) -> None:
-        """Stores what resuming needs."""
-
-    def hand_back(self, job: LaneJob) -> None:
-        """The saved job has left its lane."""
-
-    def finish(self, job: LaneJob, state: State, probabilities: np.ndarray | None) -> None:
-        """The job is over. `probabilities` (test trial, class) is None if it diverged."""

@@ -219,5 +219,5 @@ class Lanes:
 
     def _program(self, name: str, lower: Callable[[], Any], devices: list) -> Any:
         if name not in self._programs:
-            self._programs[name] = compiled(f"{name} {self.blueprint} {self.layout}", lower, devices, self._cached)
+            self._programs[name] = compiled([name, self.blueprint, self.layout], lower, devices, self._cached)
         return self._programs[name]

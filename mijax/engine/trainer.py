@@ -1,14 +1,15 @@
 """Keeps lanes busy: fills them, trains in rounds, validates, stops early, and saves."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
 from mijax.engine import statistics
-from mijax.engine.compiling import tally
-from mijax.engine.lane_job import LaneJob, State, Supply
+from mijax.engine.compiling import time_less_compiling
+from mijax.engine.lane_job import LaneJob, Progress, State
 from mijax.engine.lanes import Lanes
+from mijax.engine.monitor import Monitor, Usage, Verdict
 from mijax.features.scaling import apply_scaling
 from mijax.trials.balance import class_weights, trial_weights
 
@@ -18,20 +19,7 @@ SAVE_SHARE = 0.03  # Saving takes at most this share of the time, so a large net
 ROUND_SECONDS, FIRST_ROUND_STEPS = 1.5, 2
 
 
-@dataclass
-class Usage:
-    """How well the lanes were used. Compiling counts in neither time.
-
-    Attributes:
-        lane_steps: All steps that the devices computed, also in lanes without a job.
-        job_steps: Those of them that trained a job.
-        training_seconds: The part of `seconds` that was spent within steps.
-    """
-
-    lane_steps: int = 0
-    job_steps: int = 0
-    seconds: float = 0.0
-    training_seconds: float = 0.0
+Ended = tuple[LaneJob, State, np.ndarray | None]  # The last are the test probabilities, or None if the job diverged.
 
 
 def score(probabilities: np.ndarray, labels: np.ndarray, weighted: bool = False) -> tuple[float, float]:
@@ -42,13 +30,9 @@ def score(probabilities: np.ndarray, labels: np.ndarray, weighted: bool = False)
     return float(np.mean([losses[own].mean() for own in groups])), float(np.mean([hits[own].mean() for own in groups]))
 
 
-def _time_less_compiling() -> float:
-    return time.perf_counter() - tally.waited
-
-
 class Trainer:
-    def __init__(self, lanes: Lanes, supply: Supply) -> None:
-        self.lanes, self.supply = lanes, supply
+    def __init__(self, lanes: Lanes, monitor: Monitor) -> None:
+        self.lanes, self.monitor = lanes, monitor
         self._solve, self._weighted = lanes.blueprint.architecture.solve, lanes.blueprint.learning.weighs_classes
         self._active: dict[int, LaneJob] = {}
         self._waiting: LaneJob | None = None  # It has been taken, but no slot is free for its features yet.
@@ -58,33 +42,37 @@ class Trainer:
         self._save_seconds = SAVE_SECONDS
         self._saved_at = time.monotonic()
 
-    def run(self) -> Usage:
-        """Trains until the supply has nothing left. A job that ends gives its lane to the next."""
-        started = _time_less_compiling()
-        while self._fill():
+    @property
+    def held(self) -> list[LaneJob]:
+        """The jobs that it has taken, and that have neither ended nor paused."""
+        return [*self._active.values(), *([self._waiting] if self._waiting else [])]
+
+    def run(self, jobs: Iterator[LaneJob]) -> Iterator[Ended]:
+        """Takes a job whenever a lane is free, and yields each as it ends."""
+        started = time_less_compiling()
+        while self._fill(jobs):
             if self._solve is None:
                 self._train_round()
             self._validate()
-            self._retire()
-            self._save()
-        self.usage.seconds = _time_less_compiling() - started
-        return self.usage
+            going = {lane: job for lane, job in self._active.items() if not (job.diverged or job.complete)}
+            verdicts = {lane: self.monitor.advanced(job) for lane, job in going.items()}
+            for lane, verdict in verdicts.items():
+                going[lane].stopped |= verdict is Verdict.STOP
+            yield from self._retire()
+            self._save([lane for lane in self._active if verdicts[lane] is Verdict.PAUSE])
+        self.usage.seconds = time_less_compiling() - started
+        self.monitor.used(self.usage)
 
-    def _fill(self) -> bool:
+    def _fill(self, jobs: Iterator[LaneJob]) -> bool:
         if not self._active:
             self._saved_at = time.monotonic()
-        for lane in range(self.lanes.layout.lanes):
-            if lane in self._active:
-                continue
-            job = self._waiting or self.supply.take()
-            if job is None:
+        for lane in (lane for lane in range(self.lanes.layout.lanes) if lane not in self._active):
+            job = self._waiting = self._waiting or next(jobs, None)
+            if job is None or not self._hold_features(job):
                 break
-            self._waiting = None if self._hold_features(job) else job
-            if self._waiting:
-                break
-            self._active[lane] = job
-            self.lanes.write(lane, job.state or self._fresh_state(job))
-            job.state = None
+            self._active[lane], self._waiting = job, None
+            job.progress, state = self.monitor.resume(job) or (Progress(), self._fresh_state(job))
+            self.lanes.write(lane, state)
         return bool(self._active)
 
     def _hold_features(self, job: LaneJob) -> bool:
@@ -93,7 +81,7 @@ class Trainer:
             free = [slot for slot, name in enumerate(self._slots) if name not in in_use]
             if not free:
                 return False
-            self.lanes.set_features(free[0], self.supply.features(job))
+            self.lanes.set_features(free[0], job.table())
             self._slots[free[0]] = job.features
         return True
 
@@ -109,7 +97,7 @@ class Trainer:
             scaled = np.asarray(apply_scaling(features, scaling, blueprint.table.scaling))
             labels, classes = job.labels[training], blueprint.classes
             state["weights"] = self._solve(scaled, labels, classes, trial_weights(labels, classes, self._weighted))
-        if given := self.supply.given_weights(job):
+        if given := job.given_weights():
             state["weights"] = state["best"] = state["weights"] | given
         return state
 
@@ -128,9 +116,9 @@ class Trainer:
             if "donors" in work:
                 donors, work["donors"]["bounds"][lane] = job.donors(self.lanes.blueprint.classes)
                 work["donors"]["rows"][lane, : len(donors)] = self._rows(job, donors)
-        started = _time_less_compiling()
+        started = time_less_compiling()
         scores = self.lanes.train(work)
-        seconds, steps = _time_less_compiling() - started, self.lanes.steps
+        seconds, steps = time_less_compiling() - started, self.lanes.steps
         if not self.lanes.layout.scanned:
             steps = int(work["count"].max())
             self._round_steps = int(np.clip(ROUND_SECONDS * steps / seconds, 1, self.lanes.steps))
@@ -173,27 +161,24 @@ class Trainer:
         if improved.any():
             self.lanes.keep_best(improved)
 
-    def _retire(self) -> None:
+    def _retire(self) -> Iterator[Ended]:
         ended = {lane: job for lane, job in self._active.items() if job.diverged or job.complete}
-        if not ended:
-            return
         tested = self._predict("best", {lane: job.test for lane, job in ended.items() if not job.diverged})
         for lane, job in ended.items():
             state = self.lanes.read(lane)
             probabilities = tested.get(lane, np.zeros((0, self.lanes.blueprint.classes), np.float32))
             # Max pooling may swallow a NaN, so a finite loss does not prove the weights finite.
             sound = not job.diverged and all(np.isfinite(x).all() for x in (probabilities, *state["weights"].values()))
-            self.supply.finish(job, state, probabilities if sound else None)
             del self._active[lane]
+            yield job, state, probabilities if sound else None
 
-    def _save(self) -> None:
-        leaving = [lane for lane, job in self._active.items() if not self.supply.advanced(job)]
+    def _save(self, leaving: list[int]) -> None:
         now = time.monotonic()
         overdue = now - self._saved_at >= self._save_seconds
         for lane in self._active if overdue else leaving:
-            self.supply.save(self._active[lane], self.lanes.read(lane))
+            self.monitor.save(self._active[lane], self.lanes.read(lane))
         if overdue:
             self._saved_at = time.monotonic()
             self._save_seconds = max(SAVE_SECONDS, (self._saved_at - now) / SAVE_SHARE)
         for lane in leaving:
-            self.supply.hand_back(self._active.pop(lane))
+            self.monitor.paused(self._active.pop(lane))

@@ -2,7 +2,10 @@
 
 import functools
 import os
+import pickle
 import runpy
+
+import cloudpickle
 
 from mijax.errors import InputError, unknown
 from mijax.files import given_path
@@ -44,3 +47,12 @@ def method_named(name: str) -> Method:
         error = unknown("method", name, METHODS)
         raise InputError(f"{error} A model of your own needs mijax.register_model first, or MIJAX_MODELS.")
     return METHODS[name]
+
+
+def packed(method: Method) -> str | bytes:
+    """Something that pickle can store: a built-in method's name, or else a copy of the method with its code."""
+    return method.name if any(method.name == own.name for own in BUILT_IN) else cloudpickle.dumps(method)
+
+
+def unpacked(stored: str | bytes) -> Method:
+    return METHODS[stored] if isinstance(stored, str) else pickle.loads(stored)

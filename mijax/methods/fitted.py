@@ -3,26 +3,28 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from mijax.engine.lane_job import mean_of_views
 from mijax.features.scaling import apply_scaling
+from mijax.methods import packed, unpacked
 from mijax.methods.recipe import Axes, Method, Problem, Weights
 from mijax.ops.tuning import Tuning, tuned
 from mijax.settings.cell import Cell
 from mijax.trials.mirroring import mirror_images, mirrored_classes
 from mijax.trials.preparation import Preparation
+from mijax.trials.steps import State
 
 if TYPE_CHECKING:
     from mijax.engine.network import Network
 
 BATCH, IMAGE_BATCH = 32, 4
+OWN_ARRAYS = ("weights", "scaling")  # A checkpoint's other arrays are the states of its preparation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +36,8 @@ class Fitted:
 
     Attributes:
         scaling: The statistics of the training trials' features.
-        fingerprint: Tells the model that the weights were trained in from any other. The first releases stored none.
-        whitening: The matrix (channel, channel) that aligns the one person whom the model was adapted to.
+        fingerprint: Tells the model that the weights were trained in from any other. Some of version 0.1.0 have none.
+        states: What the steps of its preparation have learnt of the one person whom it was adapted to.
     """
 
     method: Method
@@ -46,7 +48,20 @@ class Fitted:
     weights: Weights
     scaling: Weights
     fingerprint: Mapping[str, Any] | None = None
-    whitening: np.ndarray | None = None
+    states: Mapping[str, State] = field(default_factory=dict)
+
+    @classmethod
+    def stored(cls, method: Method, cell: Cell, record: Mapping[str, Any], arrays: Mapping[str, Weights]) -> "Fitted":
+        """From a checkpoint's record and its `arrays`."""
+        data, states = record["data"], {name: State(x) for name, x in arrays.items() if name not in OWN_ARRAYS}
+        facts = tuple(data["channels"]), data["sfreq"], tuple(data["classes"])
+        return cls(method, cell, *facts, arrays["weights"], arrays["scaling"], record.get("fingerprint"), states)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {x.name: getattr(self, x.name) for x in dataclasses.fields(self)} | {"method": packed(self.method)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, method=unpacked(state["method"]))
 
     @property
     def problem(self) -> Problem:
@@ -60,7 +75,7 @@ class Fitted:
     @property
     def preparation(self) -> Preparation:
         """How trials become the segments that the model reads."""
-        return dataclasses.replace(self.cell.preparation(self.sfreq), whitening=self.whitening)
+        return dataclasses.replace(self.cell.preparation(self.sfreq, self.channels), states=self.states)
 
     @property
     def reads_images(self) -> bool:
@@ -82,8 +97,7 @@ class Fitted:
     @property
     def arrays(self) -> dict[str, Weights]:
         """What a checkpoint stores."""
-        aligned = {} if self.whitening is None else {"alignment": {"whitening": self.whitening}}
-        return {"weights": self.weights, "scaling": self.scaling, **aligned}
+        return {"weights": self.weights, "scaling": self.scaling} | {name: x.arrays for name, x in self.states.items()}
 
     def fingerprinted(self) -> "Fitted":
         return dataclasses.replace(self, fingerprint=self.method.fingerprint(self.cell, self.problem, self.weights))

@@ -9,24 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from mijax.engine.blueprint import Kernels
+from mijax.engine.blueprint import Blueprint, Kernels
 from mijax.engine.compiling import compiled
 from mijax.engine.extraction import extractor, in_chunks
 from mijax.engine.lane_job import mean_of_views
 from mijax.methods.fitted import Fitted
 from mijax.methods.recipe import Method, Problem, Weights
-from mijax.ops.native.build import BuildError, load_library
+from mijax.ops.native import calls
+from mijax.ops.native.build import BuildError
 from mijax.settings.cell import Cell
 from mijax.trials.mirroring import mirror_images, mirrored_classes
 
 
 def feature_extractor(method: Method, cell: Cell, problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
-    sfreq, features = problem.sfreq, method.features
-    # Segments of equally many samples may still be resampled to different lengths, which the shape tells apart. A
-    # registered model may come back under its name with other features, which its description does.
-    description = f"{cell.feature_function()} {features.shape(cell, problem)} {method.describe(cell, sfreq)} {sfreq}"
-    function = functools.partial(features.compute, cell=cell, sfreq=sfreq)
-    return extractor(description, function, (len(problem.channels), cell.samples(sfreq)))
+    function = functools.partial(method.features.compute, cell=cell, sfreq=problem.sfreq)
+    return extractor(method.feature_key(cell, problem), function, (len(problem.channels), cell.samples(problem.sfreq)))
 
 
 class Programs:
@@ -42,6 +39,13 @@ class Programs:
         self.chunk = example.batch
         self._both_views = example.cell.mirror == "both"
         self._compiled: dict[str, Any] = {}
+        if conv == "native":
+            calls.registered()  # A cached program is loaded without being traced.
+
+    @classmethod
+    def under(cls, conv: str | None, blueprint: Blueprint, example: Fitted, identity: str) -> "Programs":
+        """With the native code if the model was trained with it."""
+        return cls(example, "native" if blueprint.architecture.is_native_under(conv) else "lax", identity)
 
     def views(self, segments: np.ndarray) -> np.ndarray:
         """The features of the segments, followed by those of their mirror images if the model averages the two."""
@@ -89,17 +93,16 @@ class Programs:
 
     def _call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         if name not in self._compiled:
-            description, cached = f"{name} {self._conv} {self._identity}", self._identity is not None
+            description, cached = [name, self._conv, self._identity], self._identity is not None
             self._compiled[name] = compiled(
                 description, lambda: jax.jit(function).lower(*arguments), jax.local_devices()[:1], cached
             )
         return self._compiled[name](*arguments)
 
 
-def programs_on_this_machine(fitted: Fitted) -> Programs:
+def programs_on_this_machine(fitted: Fitted, identity: str | None = None) -> Programs:
     """With the native code, if the model has any and this CPU can build it."""
     if Kernels.NATIVE in fitted.method.model.kernels and jax.default_backend() == "cpu":
         with contextlib.suppress(BuildError):
-            load_library()
-            return Programs(fitted, "native")
-    return Programs(fitted)
+            return Programs(fitted, "native", identity)
+    return Programs(fitted, identity=identity)

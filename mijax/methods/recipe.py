@@ -1,7 +1,6 @@
 """What a method is: features, a model and training settings."""
 
 import functools
-import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ import numpy as np
 
 from mijax.engine.blueprint import Architecture, Kernels, Table
 from mijax.errors import InputError
+from mijax.keys import key_of
 from mijax.methods.options import Options
 from mijax.ranges import Range, format_range
 from mijax.settings.cell import Cell, usual_decay
@@ -155,8 +155,9 @@ class Method:
 
     def completed(self, cell: Cell) -> Cell:
         """The cell with its weight decay, which by default depends on its optimiser."""
-        missing = cell.optimizer and cell.weight_decay is None
-        return cell.changed(weight_decay=usual_decay(cell.optimizer)) if missing else cell
+        if cell.optimizer and cell.weight_decay is None:
+            return cell.changed(weight_decay=usual_decay(cell.optimizer))
+        return cell
 
     def why_not_augmented(self, augmentation: str) -> str:
         """It is empty if the method can be trained with this augmentation."""
@@ -167,13 +168,22 @@ class Method:
         )
 
     def keyed_settings(self, cell: Cell) -> dict[str, Any]:
-        """The settings in a job's key. Those that the first releases lacked count only away from their defaults."""
+        """The settings in a job's key. Those that came after the first keys count only away from their defaults."""
         later = ("weight_decay", "schedule")
         usual = self.completed(cell.changed(**{name: self.defaults.get(name) for name in later})).stated()
         settings = {name: x for name, x in cell.stated().items() if name not in later or x != usual[name]}
         settings.pop("channel_set", None)  # The digest of the chosen channels stands for it.
         options = self.model.changed_options(cell)
         return settings | ({"options": options} if options else {})
+
+    def feature_key(self, cell: Cell, problem: Problem) -> str:
+        """Equal wherever the function from segments to features is the same."""
+        # Segments of equally many samples may still be resampled to different lengths, which the shape tells apart. A
+        # registered model may come back under its name with other features, which its description tells apart.
+        shapes = len(problem.channels), cell.samples(problem.sfreq), self.features.shape(cell, problem)
+        return key_of(
+            [self.name, cell.deciding(Affects.FEATURES), shapes, problem.sfreq, self.describe(cell, problem.sfreq)]
+        )
 
     def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
         model, table = self.model, self.features.table(cell, problem, rows)
@@ -185,15 +195,15 @@ class Method:
                 "have a single frame. Use a longer segment, a shorter window, or --augment noise."
             )
         # A table that renders images does so within the training step, which then depends on the features' settings.
-        rendering = (cell.feature_function(), cell.segment, problem.sfreq) if table.render else None
-        identity = repr((model.values(cell), model.from_cell(cell), cell.key(Affects.PROGRAM), rendering))
+        rendering = self.feature_key(cell, problem) if table.render else None
+        identity = key_of([model.values(cell), model.from_cell(cell), cell.deciding(Affects.PROGRAM), rendering])
         architecture = Architecture(self.name, model.builder(cell), identity, model.kernels, model.solve)
         return Design(architecture, table, model.size(table.input_shape, model.values(cell)))
 
     def fingerprint(self, cell: Cell, problem: Problem, weights: Weights) -> dict[str, Any]:
         """What a checkpoint stores of its model, so that its weights are never put into another one."""
         facts = (self.name, self.features.shape(cell, problem), problem.classes, self.model.changed_options(cell))
-        return {"digest": hashlib.sha256(repr(facts).encode()).hexdigest()[:20]}
+        return {"digest": key_of(repr(facts).encode())}
 
     def recognises(self, stored: Mapping[str, Any], cell: Cell, problem: Problem, weights: Weights) -> bool:
         """Whether this is the model that has the `stored` fingerprint."""

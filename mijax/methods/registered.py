@@ -16,6 +16,7 @@ import numpy as np
 from mijax.errors import InputError, unknown
 from mijax.fields import Rule, flag, number
 from mijax.files import given_path
+from mijax.keys import key_of
 from mijax.methods import BUILT_IN, METHODS
 from mijax.methods.imagenet.fine_tuning import ImageNetMethod
 from mijax.methods.networks.waveforms import waveforms
@@ -93,8 +94,11 @@ class RegisteredMethod(Method):
 
     like: str
     source: str
-    traced: dict[str, "Traced"] = field(default_factory=dict)
+    traced: dict[tuple[str, tuple[int, ...]], "Traced"] = field(default_factory=dict)
     probes: dict[str, Callable[[Weights], np.ndarray]] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"probes": {}}
 
     def repeated_by(self, command: str) -> str:
         if not os.path.isfile(self.source):
@@ -113,8 +117,8 @@ class RegisteredMethod(Method):
 
         design = super().design(cell, problem, rows)
         architecture, shape = design.architecture, design.table.input_shape
-        if (key := repr((cell.model, shape))) not in self.traced:
-            checked = any(known.startswith(f"({cell.model!r},") for known in self.traced)
+        if (key := (key_of(cell.model), shape)) not in self.traced:
+            checked = any(options == key[0] for options, _ in self.traced)
             self.traced[key] = traced_facts(self.name, self.like, architecture.build, shape, problem.classes)
             if not checked:  # This compiles the model, so one shape of input stands for all.
                 require_sound(self.name, architecture.build, shape, problem.classes)
@@ -130,7 +134,7 @@ class RegisteredMethod(Method):
         from mijax.methods.own_model_checks import probe
 
         shape = self.features.shape(cell, problem)
-        if (key := repr((cell.model, shape))) not in self.probes:
+        if (key := key_of([cell.model, shape])) not in self.probes:
             self.probes[key] = probe(self.model.builder(cell), shape, problem.classes)
         logits = self.probes[key](weights).ravel().tolist()
         return {"like": self.like, "logits": [x if math.isfinite(x) else None for x in logits]}

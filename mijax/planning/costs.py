@@ -53,7 +53,7 @@ def step_seconds(blueprint: Blueprint, size: Size, conv: str | None = "native") 
 
 
 def adapting_seconds(blueprint: Blueprint, size: Size, predicted: int, labelled: int) -> float:
-    """What a child takes to predict so many trials, after it has been fine-tuned on so many."""
+    """What a scoring takes to predict so many trials, after it has been fine-tuned on so many."""
     forward = size.multiplications * MULTIPLICATION_SECONDS * _factor(blueprint, "native") / 3
     frozen = size.frozen_multiplications * FROZEN_MULTIPLICATION_SECONDS
     return predicted * (FEATURE_SECONDS + forward + frozen) + labelled * FINE_TUNING_PASSES * (3 * forward + frozen)

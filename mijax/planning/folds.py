@@ -1,13 +1,13 @@
 """Protocols: which trials each fold trains on and is tested on. Folds depend on neither the method nor the seed."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from mijax.engine.batches import job_entropy, validation_count
+from mijax.engine.batches import job_entropy
 from mijax.errors import InputError
+from mijax.keys import key_of
 from mijax.settings.study import Study
 from mijax.text import counted, naturally_sorted
 from mijax.trials.balance import clearly_unequal
@@ -18,8 +18,21 @@ from mijax.trials.trials import Trials
 VALIDATION_SHARE, HOLDOUT_SHARE = 0.1, 0.25
 DEFAULT_FOLDS = 10
 FINAL = "final"
-Rows = dict[str, np.ndarray]  # of each subject
-Split = tuple[str, Rows, Rows]  # a fold's name, its training pools and its test trials
+BySubject = dict[str, np.ndarray]  # It holds the rows of each subject's trials.
+Division = tuple[str, BySubject, BySubject]  # These are a fold's name, its training pools and its test trials.
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """The rows that a job trains on, for each subject, those that pick its epoch, and those that it is tested on."""
+
+    training: BySubject
+    validation: np.ndarray
+    test: np.ndarray
+
+    @property
+    def training_rows(self) -> np.ndarray:
+        return np.concatenate(list(self.training.values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +42,14 @@ class Fold:
     Attributes:
         subjects: The tested subjects. The final model has none.
         pools: Each training subject's trials, from which validation also draws.
-        training_sizes: The size of each pool once its validation trials are taken out.
         rejected: For each tested subject, the number of trials that were too large to be scored.
         unequal: Whether the classes clearly differ in size. Only the pools decide this, so no test label has a say.
     """
 
     name: str
     subjects: tuple[str, ...]
-    pools: Rows
+    pools: BySubject
     test: np.ndarray
-    training_sizes: list[int]
     rejected: dict[str, int]
     unequal: bool
 
@@ -57,11 +68,22 @@ class Fold:
 
     def digest(self) -> str:
         rows = np.concatenate([*self.pools.values(), [-1], self.test]).astype("<i8")
-        return hashlib.sha256(self.name.encode() + rows.tobytes()).hexdigest()
+        return key_of(self.name.encode() + rows.tobytes(), 64)
+
+    def split(self, codes: np.ndarray, seed: int) -> Split:
+        """Holds a share of each pool out for validation, stratified by class. `codes` numbers each trial's class."""
+        training, held_out = {}, []
+        for number, (subject, rows) in enumerate(self.pools.items()):
+            rng = np.random.default_rng([job_entropy(seed, self.name), 0, number])
+            classes = [rng.permutation(rows[codes[rows] == code]) for code in np.unique(codes[rows])]
+            held_out.append(np.sort(np.concatenate([own[: _validation_count(len(own))] for own in classes])))
+            training[subject] = np.setdiff1d(rows, held_out[-1], assume_unique=True).astype(np.int32)
+        return Split(training, np.concatenate(held_out).astype(np.int32), self.test)
 
 
-def _training_size(codes: np.ndarray) -> int:
-    return sum(count - validation_count(count, VALIDATION_SHARE) for count in np.bincount(codes).tolist() if count)
+def _validation_count(trials: int) -> int:
+    """At least one trial is held out, unless that leaves none to train on."""
+    return min(max(round(trials * VALIDATION_SHARE), 1), trials - 1)
 
 
 def _by_class(trials: Trials, subject: str, rows: np.ndarray, in_time: bool) -> list[np.ndarray]:
@@ -72,7 +94,7 @@ def _by_class(trials: Trials, subject: str, rows: np.ndarray, in_time: bool) -> 
     return [rng.permutation(rows[trials.labels[rows] == label]) for label in np.unique(trials.labels[rows])]
 
 
-def _across_subjects(trials: Trials, pools: Rows, tested: Rows, groups: int | None) -> Iterator[Split]:
+def _across_subjects(trials: Trials, pools: BySubject, tested: BySubject, groups: int | None) -> Iterator[Division]:
     everyone = naturally_sorted(np.unique(trials.subjects))
     if len(everyone) < 2:
         raise InputError(
@@ -87,7 +109,9 @@ def _across_subjects(trials: Trials, pools: Rows, tested: Rows, groups: int | No
         yield name, {s: rows for s, rows in pools.items() if s not in group}, {s: tested[s] for s in group}
 
 
-def _within_subjects(trials: Trials, pools: Rows, tested: Rows, folds: int | None, seconds: float) -> Iterator[Split]:
+def _within_subjects(
+    trials: Trials, pools: BySubject, tested: BySubject, folds: int | None, seconds: float
+) -> Iterator[Division]:
     """`folds` stratified folds of each subject or, with none, one hold-out.
 
     No fold trains on a trial whose segment overlaps a test trial's. Where segments overlap, a fold tests a stretch of
@@ -102,7 +126,7 @@ def _within_subjects(trials: Trials, pools: Rows, tested: Rows, folds: int | Non
             dealt = np.split(np.arange(len(rows)) % folds, np.cumsum(list(map(len, classes)))[:-1])
             numbers = np.concatenate([np.sort(x) if in_time else x for x in dealt])
             parts = {str(number + 1): np.concatenate(classes)[numbers == number] for number in range(folds)}
-        elif len(np.setdiff1d(own, rows)):  # other sessions to train on
+        elif len(np.setdiff1d(own, rows)):  # The subject has other sessions to train on.
             parts = {"holdout": rows}
         else:
             parts = {"holdout": np.concatenate([x[: max(round(len(x) * HOLDOUT_SHARE), 1)] for x in classes])}
@@ -115,25 +139,25 @@ def _within_subjects(trials: Trials, pools: Rows, tested: Rows, folds: int | Non
             )
 
 
-def _fold(codes: np.ndarray, split: Split, kept: np.ndarray, dead: np.ndarray) -> Fold:
+def _fold(codes: np.ndarray, division: Division, kept: np.ndarray, dead: np.ndarray) -> Fold:
     """`codes` numbers each trial's class."""
-    name, pools, tested = split
+    name, pools, tested = division
     fitted, pooled = kept.copy(), np.concatenate([np.zeros(0, int), *pools.values()])
-    if dead.any():  # judged within the pools, so that the test trials have no say
+    if dead.any():  # Dead channels are judged within the pools, so that the test trials have no say.
         fitted[pooled] &= ~spoilt(dead[pooled])
     pools = {subject: rows[fitted[rows]] for subject, rows in pools.items() if fitted[rows].any()}
     remedy = "Add subjects or trials" + ("." if kept.all() else ", or raise --reject.")
     for subject in (subject for subject, rows in tested.items() if not kept[rows].any()):
         raise InputError(f"--reject leaves {subject} no test trial in the fold {name}. Raise it.")
+    where = "For the final model" if name == FINAL else f"Without {name}"
     counts = np.unique(codes[pooled[fitted[pooled]]], return_counts=True)[1]
     if len(counts) < 2:
-        raise InputError(f"Without {name}, the training trials hold fewer than two classes. {remedy}")
-    sizes = [_training_size(codes[rows]) for rows in pools.values()]
-    if sum(sizes) == sum(map(len, pools.values())):
-        raise InputError(f"Without {name}, no trial is left for validation: a class needs two or more. {remedy}")
+        raise InputError(f"{where}, the training trials hold fewer than two classes. {remedy}")
+    if all(np.bincount(codes[rows]).max() < 2 for rows in pools.values()):
+        raise InputError(f"{where}, no trial is left for validation: a class needs two or more. {remedy}")
     test = np.concatenate([np.zeros(0, int), *(rows[kept[rows]] for rows in tested.values())])
     rejected = {subject: int((~kept[rows]).sum()) for subject, rows in tested.items()}
-    return Fold(name, tuple(tested), pools, test, sizes, rejected, clearly_unequal(counts))
+    return Fold(name, tuple(tested), pools, test, rejected, clearly_unequal(counts))
 
 
 def make_folds(
@@ -146,13 +170,13 @@ def make_folds(
     """
     everyone = {subject: np.flatnonzero(trials.subjects == subject) for subject in naturally_sorted(trials.subjects)}
 
-    def in_sessions(sessions: tuple[str, ...] | None) -> Rows:
+    def in_sessions(sessions: tuple[str, ...] | None) -> BySubject:
         chosen = trials.matching("sessions", sessions)
         return {subject: rows[chosen[rows]] for subject, rows in everyone.items() if chosen[rows].any()}
 
     pools, tested = in_sessions(study.sessions), in_sessions(study.test_sessions or study.sessions)
     count = (study.folds or DEFAULT_FOLDS) if protocol and protocol.endswith("kfold") else None
-    splits: list[Split] = []
+    splits: list[Division] = []
     if protocol and protocol.startswith("within"):
         splits = list(_within_subjects(trials, pools, tested, count, seconds))
     elif protocol:

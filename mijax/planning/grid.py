@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,11 @@ class Grid:
         set_aside: The number of trials at the start of each test session that no cell is scored on.
     """
 
-    def __init__(self, study: Study, trials: Trials, cross_dataset: bool = False) -> None:
+    def __init__(
+        self, study: Study, trials: Trials, cross_dataset: bool = False, methods: Sequence[Method] = ()
+    ) -> None:
+        """Any `methods` are used in place of those that the study names."""
+        self._given_methods = methods
         self._study, self._trials, self._cross_dataset = study, trials, cross_dataset
         stimulus_frequencies(study.stimuli, trials.classes)  # They are checked whichever method reads them.
         self._examples = trials.take(np.unique(trials.labels, return_index=True)[1])
@@ -42,7 +47,7 @@ class Grid:
         sizes = (stage.calibration or [DEFAULT_CALIBRATION] for _, stage in stages if _calibrates(stage))
         self.set_aside = max(map(max, sizes), default=0)
         self._option_names = list(dict.fromkeys(name for _, stage in stages for name in read_options(stage.model)))
-        self._require_known_options({method.name: method for _, stage in stages for method in _methods(stage)})
+        self._require_known_options({method.name: method for _, stage in stages for method in self._methods(stage)})
         self._read: set[tuple[str, Any]] = set()
         self.notes: list[str] = []
         self.stages = [(name, self._cells(stage)) for name, stage in stages]
@@ -60,11 +65,14 @@ class Grid:
             unread["folds"] = self._study.folds
         return unread
 
+    def _methods(self, study: Study) -> Sequence[Method]:
+        return self._given_methods or [method_named(name) for name in study.methods or ("tfoc",)]
+
     def _cells(self, study: Study) -> dict[Cell, Method]:
         stated = read_options(study.model)
         resolved = [
             method.for_study(study, self._choices(study, method, channel_set))
-            for method in _methods(study)
+            for method in self._methods(study)
             for channel_set in study.channel_sets or [None]
         ]
         grids = [(method, choices, self._options(stated, method)) for method, choices in resolved]
@@ -145,10 +153,6 @@ def _with_what_adapting_needs(cell: Cell) -> Cell:
     """A new person can be aligned only for a model that was trained on aligned people."""
     calibration = cell.calibration if cell.adapt in ("align", "finetune") else None
     return cell.changed(align=cell.align or cell.adapt != "none", calibration=calibration)
-
-
-def _methods(study: Study) -> list[Method]:
-    return [method_named(name) for name in study.methods or ("tfoc",)]
 
 
 def _combinations(choices: Choices) -> list[dict[str, Any]]:

@@ -1,90 +1,128 @@
-"""A job, and the families that jobs form with their parents."""
+"""A job trains a model. A scoring takes a job's model to other trials, or adapts it to a new person."""
 
 import functools
-import hashlib
-import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mijax.engine.blueprint import Blueprint
+from mijax.keys import key_of
 from mijax.methods.recipe import Method, Problem, Size
 from mijax.planning import costs
-from mijax.planning.folds import Fold
+from mijax.planning.folds import Fold, Split
 from mijax.settings.cell import Cell
 from mijax.settings.sweeps import Affects
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
-    """One model to train: a cell, a fold and a seed.
+class Entry:
+    """Whatever ends in a checkpoint. Users see every entry counted as a job.
 
     Attributes:
-        key: A digest of all that the result depends on. It names the job's checkpoint.
-        per_group: The trials that a batch takes of each subject or, if batches are just shuffled, of all together.
-        steps: The number of steps that it takes unless it stops early.
-        parent: The job whose fitted model this one starts from. A job that has one is a child, and takes no lane.
-        sessions: For a child, all trials of each test session in recorded order, scored or not.
+        key: A digest of all that the result depends on. It names the checkpoint.
     """
 
     key: str
-    method: Method
     cell: Cell
     fold: Fold
     seed: int
+
+    @property
+    def job(self) -> "Job":
+        """The job that trains this entry's model."""
+        raise NotImplementedError
+
+    @property
+    def cost(self) -> float:
+        """The seconds that it is expected to take on one core."""
+        raise NotImplementedError
+
+    @property
+    def access(self) -> str:
+        """What it uses of its test subjects."""
+        if self.fold.within or self.cell.adapt == "finetune":
+            return "labelled"
+        return "unlabelled" if self.cell.preparation(self.job.problem.sfreq, ()).learns else "none"
+
+
+@dataclass(frozen=True, eq=False)
+class Job(Entry):
+    """One model to train.
+
+    Attributes:
+        per_group: The trials that a batch takes of each subject or, if batches are just shuffled, of all together.
+        steps: The number of steps that it takes unless it stops early.
+        audit: Whether each epoch's test accuracy is recorded. It never selects anything.
+    """
+
+    method: Method
+    problem: Problem
+    split: Split
     blueprint: Blueprint
+    size: Size
     per_group: int
     steps: int
-    size: Size
-    problem: Problem
-    parent: "Job | None" = None
-    sessions: tuple[np.ndarray, ...] = ()
+    audit: bool = False
+
+    @property
+    def job(self) -> "Job":
+        return self
 
     @functools.cached_property
     def step_cost(self) -> float:
         return costs.step_seconds(self.blueprint, self.size)
 
     @functools.cached_property
-    def worker_bytes(self) -> float:
-        return costs.worker_bytes(self.blueprint, self.size)
+    def cost(self) -> float:
+        return self.steps * self.step_cost + costs.JOB_SECONDS
 
     @functools.cached_property
-    def cost(self) -> float:
-        return self.steps * self.step_cost + costs.JOB_SECONDS + self.adapting_seconds
-
-    @property
-    def adapting_seconds(self) -> float:
-        labelled = len(self.sessions) * self.cell.calibration if self.cell.adapt == "finetune" else 0
-        return costs.adapting_seconds(self.blueprint, self.size, sum(map(len, self.sessions)), labelled)
-
-    @property
     def features(self) -> str:
-        """Equal for jobs that share their features."""
-        return f"{self.cell.feature_function()} {self.cell.key(Affects.SIGNALS)}"
+        """Equal for the jobs of one study that share their features."""
+        return key_of([self.cell.method, self.cell.deciding(Affects.SIGNALS | Affects.FEATURES)])
+
+    @property
+    def model_key(self) -> str:
+        """Equal for jobs whose trained models differ only in their arrays, and so can share compiled programs."""
+        return key_of([self.blueprint.architecture, self.features, self.cell.scaling, self.problem])
 
     @property
     def has_frozen_layers(self) -> bool:
         return self.size.frozen_multiplications > 0
 
+
+@dataclass(frozen=True, eq=False)
+class Scoring(Entry):
+    """The `parent`'s model on the fold's test trials, adapted to each session as the cell says. It takes no lane.
+
+    Attributes:
+        sessions: All trials of each test session in recorded order, scored or not.
+    """
+
+    parent: Job
+    sessions: tuple[np.ndarray, ...]
+
     @property
-    def access(self) -> str:
-        """What the job uses of its test subjects."""
-        if self.fold.within or self.cell.adapt == "finetune":
-            return "labelled"
-        return "unlabelled" if self.cell.align else "none"
+    def job(self) -> Job:
+        return self.parent
+
+    @functools.cached_property
+    def cost(self) -> float:
+        labelled = len(self.sessions) * (self.cell.calibration or 0) if self.cell.adapt == "finetune" else 0
+        predicted = sum(map(len, self.sessions))
+        return costs.JOB_SECONDS + costs.adapting_seconds(self.parent.blueprint, self.parent.size, predicted, labelled)
 
 
-def digest_of(identity: object) -> str:
-    """A job's key, from all that its result depends on."""
-    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
+def with_parents(entries: Iterable[Entry]) -> list[Entry]:
+    """Each entry once, and each parent before its first scoring."""
+    return list(dict.fromkeys(member for entry in entries for member in (entry.job, entry)))
 
 
-def with_parents(jobs: Iterable[Job]) -> list[Job]:
-    """Each job once, and each parent before its first child."""
-    return list(dict.fromkeys(member for job in jobs for member in (job.parent, job) if member))
+def trained_for(entries: Iterable[Entry]) -> list[Job]:
+    """The jobs that must be trained for these entries to be done."""
+    return list(dict.fromkeys(entry.job for entry in entries))
 
 
-def trained_for(jobs: Iterable[Job]) -> list[Job]:
-    """The jobs that must go through lanes for these to be done."""
-    return list(dict.fromkeys(job.parent or job for job in jobs))
+def jobs_among(entries: Iterable[Entry]) -> list[Job]:
+    return [entry for entry in entries if isinstance(entry, Job)]

@@ -1,12 +1,11 @@
 """Divides jobs among tasks and workers by estimated cost, keeping those of one compiled shape together."""
 
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mijax.engine.blueprint import Blueprint
-from mijax.planning.jobs import Job
+from mijax.planning.jobs import Entry, Job
 
 Unit = list[Job]  # Jobs of one shape, which one worker takes together.
 # A share may miss the mean cost by this fraction if that saves cutting a shape, which two workers would then compile.
@@ -32,46 +31,33 @@ def lane_slots(jobs: int, limit: int) -> int:
     return even_width(jobs, limit) * -(-jobs // limit)
 
 
-def divide(jobs: Sequence[Job], parts: int, slack: float = TASK_SLACK) -> list[list[Job]]:
+def divide(entries: Sequence[Entry], parts: int) -> list[list[Entry]]:
     """Shares of about equal cost, each in the order of its units. One is empty only if the jobs run out.
 
-    It depends on nothing but its arguments, so processes that never meet agree on it. Children stay with their parent.
+    It depends on nothing but its arguments, so processes that never meet agree on it. Scorings stay with their parent.
     """
-    if any(job.parent for job in jobs):
-        families = _families(jobs)
-        return [[job for head in share for job in families[head]] for share in divide(list(families), parts, slack)]
-    busy = min(parts, len(jobs))
-    shares = [[job for unit in share for job in unit] for share in _shares(units_of(jobs), busy, slack)]
-    return shares + [[] for _ in range(parts - busy)]
+    families: dict[Job, list[Entry]] = {}
+    for entry in entries:
+        families.setdefault(entry.job, []).append(entry)
+    costs = {job: sum(entry.cost for entry in dict.fromkeys([job, *own])) for job, own in families.items()}
+    shares = _shares(list(families), parts, TASK_SLACK, costs.__getitem__)
+    return [[entry for job in share for entry in families[job]] for share in shares]
 
 
-def _families(jobs: Sequence[Job]) -> dict[Job, list[Job]]:
-    """The jobs of each family, under a copy of its parent that costs as much as they all."""
-    members: dict[Job, list[Job]] = {}
-    for job in jobs:
-        members.setdefault(job.parent or job, []).append(job)
-
-    def head(parent: Job) -> Job:
-        children = sum(job.cost for job in members[parent] if job.parent)
-        return dataclasses.replace(parent, steps=parent.steps + round(children / parent.step_cost))
-
-    return {head(parent): own for parent, own in members.items()}
-
-
-def share_of(jobs: Sequence[Job], part: int, parts: int) -> list[Job]:
+def share_of(entries: Sequence[Entry], part: int, parts: int) -> list[Entry]:
     """One share of `divide`, counted from 0, without making the empty ones."""
-    return divide(jobs, min(parts, len(jobs)))[part] if part < len(jobs) else []
+    return divide(entries, min(parts, len(entries)))[part] if part < len(entries) else []
 
 
 def among_workers(jobs: Sequence[Job], workers: int) -> list[list[Job]]:
     """A host's workers take over each other's jobs, so their shares need not be as even."""
-    return divide(jobs, workers, WORKER_SLACK)
+    return _shares(jobs, workers, WORKER_SLACK, lambda job: job.cost)
 
 
-def _shares(shapes: list[Unit], parts: int, slack: float) -> list[list[Unit]]:
-    """Fills one share after another, with one cut at most in each."""
-    waiting, shares = [(_cost(unit), unit) for unit in shapes], []
-    for later in reversed(range(parts)):
+def _shares(jobs: Sequence[Job], parts: int, slack: float, cost_of: Callable[[Job], float]) -> list[list[Job]]:
+    """Fills one share after another, and cuts at most one unit for each."""
+    waiting, shares = [(sum(map(cost_of, unit)), unit) for unit in units_of(jobs)], []
+    for later in reversed(range(min(parts, len(jobs)))):
         waiting.sort(key=lambda entry: -entry[0])
         costs = [cost for cost, _ in waiting]
         target = sum(costs) / (later + 1)
@@ -80,17 +66,17 @@ def _shares(shapes: list[Unit], parts: int, slack: float) -> list[list[Unit]]:
         waiting = [entry for index, entry in enumerate(waiting) if index not in whole]
         if gap:
             dearest = waiting.pop(0)[1]
-            middles = np.cumsum([job.cost for job in dearest]) - [job.cost / 2 for job in dearest]
+            middles = np.cumsum(list(map(cost_of, dearest))) - [cost_of(job) / 2 for job in dearest]
             count = max(int((middles <= gap).sum()), 0 if share else 1)
             share.append(dearest[:count])
-            waiting.append((_cost(dearest[count:]), dearest[count:]))
+            waiting.append((sum(map(cost_of, dearest[count:])), dearest[count:]))
         share = [list(unit) for unit in share if unit]
-        for _ in range(later - sum(len(unit) for _, unit in waiting)):  # every later share needs a job
+        for _ in range(later - sum(len(unit) for _, unit in waiting)):  # Every later share needs a job.
             job = next(unit for unit in reversed(share) if unit).pop()
-            waiting.append((job.cost, [job]))
+            waiting.append((cost_of(job), [job]))
         waiting = [entry for entry in waiting if entry[1]]
-        shares.append([unit for unit in share if unit])
-    return shares
+        shares.append([job for unit in share for job in unit])
+    return shares + [[] for _ in range(parts - len(shares))]
 
 
 def _whole_units(costs: list[float], target: float, slack: float) -> tuple[list[int], float]:
@@ -108,7 +94,3 @@ def _whole_units(costs: list[float], target: float, slack: float) -> tuple[list[
     if gap <= slack * target:
         return chosen, 0.0
     return combinations[0] if len(fitting) == len(costs) else ([], target)
-
-
-def _cost(unit: Unit) -> float:
-    return sum(job.cost for job in unit)

@@ -41,12 +41,13 @@ def from_epochs(epochs: Any, subjects: Any, sessions: Any, stated: dict[str, Any
     return merge([Part(part.path, trials, dropped=part.dropped)], "mne.Epochs", options, Account())
 
 
-def epochs_as_array(epochs: Any) -> tuple[np.ndarray, list[str], float, float]:
-    """All channels of all epochs in µV, with their names, the rate and the time of the first sample."""
-    epochs = epochs if epochs.preload else epochs.copy().load_data()
-    recording = from_mne(epochs, Path("mne.Epochs"), ReadOptions())
-    positions = [position for position in range(len(recording.channels)) if position not in recording.auxiliary]
-    return recording.read(positions), [recording.channels[p] for p in positions], recording.sfreq, epochs.tmin
+def contents(instance: Any) -> tuple[np.ndarray, list[str], float, float | None, list[str], list[str]]:
+    """Of `Epochs` or `Raw`: the µV, their channels, rate and any start, and which channels are bad and which EOG."""
+    instance = instance if instance.preload else instance.copy().load_data()
+    recording = from_mne(instance, Path(f"mne.{type(instance).__name__}"), ReadOptions())
+    kept = {place: name for place, name in enumerate(recording.channels) if place not in recording.auxiliary}
+    bad, eog = ([kept[place] for place in places if place in kept] for places in (recording.bad, recording.eog))
+    return recording.read(list(kept)), list(kept.values()), recording.sfreq, recording.tmin, bad, eog
 
 
 def from_moabb(signals: Any, labels: Any, metadata: Any, facts: dict[str, Any]) -> Trials:

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mijax.engine.blueprint import LANE_WIDTHS, Kernels
+from mijax.engine.blueprint import LANE_WIDTHS
 from mijax.methods.recipe import Size
 from mijax.planning import costs
-from mijax.planning.jobs import Job, trained_for
+from mijax.planning.jobs import Entry, Job, jobs_among, trained_for
 from mijax.planning.plan import Plan
 from mijax.planning.units import among_workers, divide, even_width, lane_slots, units_of
-from mijax.running.hardware import Hardware, find_hardware, hardware_warnings, settle_conv, slow_model_notes
+from mijax.running.hardware import Hardware, any_native, find_hardware, hardware_warnings, settle_conv, slow_model_notes
 from mijax.running.hosts import launch_warnings, own_share
 from mijax.running.parent import require_room_for_lanes, worker_bytes, worker_count
 from mijax.running.status import missing_jobs
@@ -48,41 +48,37 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     directory, array = RunDirectory(out), compute.array()
     if array:
         offered = array.gpus or array.cpus
-        hardware, jobs = Hardware("gpu" if array.gpus else "cores", min(compute.devices or offered, offered)), plan.jobs
+        hardware, jobs = (
+            Hardware("gpu" if array.gpus else "cores", min(compute.devices or offered, offered)),
+            plan.entries,
+        )
     else:
-        hardware, jobs = find_hardware(compute.devices, compute.mesh), list(own_share(plan.jobs, compute).jobs)
+        hardware, jobs = find_hardware(compute.devices, compute.mesh), list(own_share(plan.entries, compute).jobs)
         for warning in hardware_warnings(hardware) + launch_warnings(compute):
             tell(warning)
     jobs = missing_jobs(jobs, directory)
     if not jobs:
         return Forecast(hardware)
-    for note in slow_model_notes((job.blueprint.architecture for job in jobs), hardware):
+    trained = trained_for(jobs)
+    for note in slow_model_notes(trained, hardware):
         tell(note)
-    shapes = list(map(_shape_row, units_of(trained_for(jobs))))
-    wanted = any(Kernels.NATIVE in job.blueprint.architecture.kernels for job in jobs)
+    shapes, wanted = list(map(_shape_row, units_of(trained))), any_native(trained)
     conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)
     width = compute.lane_width or (1 if hardware.kind == "cores" else LANE_WIDTHS[-1])
     if hardware.on_cpu and not array:
         require_room_for_lanes(jobs, compute.lane_width or 1)
-    tasks = [
-        _task(
-            plan,
-            share,
-            min(hardware.workers, len(share)) if array else worker_count(share, hardware, width),
-            width,
-            conv,
-        )
-        for share in divide(jobs, min(array.tasks, len(trained_for(jobs))) if array else 1)
-    ]
+    shares = divide(jobs, min(array.tasks, len(trained)) if array else 1)
+    workers = (min(hardware.workers, len(own)) if array else worker_count(own, hardware, width) for own in shares)
+    tasks = [_task(plan, share, count, width, conv) for share, count in zip(shares, workers, strict=True)]
     memory = worker_bytes(jobs, (compute.lane_width or 1) if hardware.on_cpu else 1)
-    # A child only links to its parent's weights.
-    disk = sum(costs.stored_bytes(Size(0) if j.parent else j.size, len(j.fold.test), j.cell.epochs or 1) for j in jobs)
-    disk += costs.backbone_bytes(job.size for job in jobs)
+    sizes: dict[Entry, Size] = {
+        job: job.size for job in jobs_among(jobs)
+    }  # A scoring only links to its parent's weights.
+    disk = sum(costs.stored_bytes(sizes.get(x, Size(0)), len(x.fold.test), x.cell.course.epochs) for x in jobs)
+    disk += costs.backbone_bytes(job.size for job in trained)
     disk += REPORT_BYTES + (plan.trials.signals.nbytes if array else 0)  # An array's plan holds the trials.
     files = FILES_AND_FOLDERS * len(jobs) + REPORT_FILES + TASK_FILES * len(tasks)
-    on_device = (
-        0.0 if hardware.on_cpu else max(_accelerator_bytes(unit, conv, width) for unit in units_of(trained_for(jobs)))
-    )
+    on_device = 0.0 if hardware.on_cpu else max(_accelerator_bytes(unit, conv, width) for unit in units_of(trained))
     return Forecast(hardware, len(jobs), shapes, tasks, memory, conv if wanted else None, disk, files, on_device)
 
 
@@ -96,12 +92,12 @@ def _shape_row(unit: list[Job]) -> tuple[str, str, int | None, int]:
     return unit[0].cell.method, " × ".join(map(str, blueprint.table.input_shape)), batch, len(unit)
 
 
-def _task(plan: Plan, jobs: Sequence[Job], workers: int, width: int, conv: str | None) -> TaskForecast:
-    trained = [job for job in jobs if not job.parent]
+def _task(plan: Plan, jobs: Sequence[Entry], workers: int, width: int, conv: str | None) -> TaskForecast:
+    trained = jobs_among(jobs)
     shapes, units = units_of(trained), [unit for share in among_workers(trained, workers) for unit in units_of(share)]
     compiling = sum(costs.compile_seconds(unit[0].blueprint, conv) for unit in shapes)
-    training = sum(job.steps * costs.step_seconds(job.blueprint, job.size, conv) + costs.JOB_SECONDS for job in jobs)
-    training += sum(job.adapting_seconds for job in jobs)
+    training = sum(job.steps * costs.step_seconds(job.blueprint, job.size, conv) + costs.JOB_SECONDS for job in trained)
+    training += sum(scoring.cost for scoring in jobs if not isinstance(scoring, Job))
     seconds = round(costs.START_SECONDS + (training + compiling + _frozen_seconds(plan, trained)) / workers, 1)
     lanes = sum(lane_slots(len(unit), width) for unit in units)
     return TaskForecast(len(jobs), len(shapes), lanes, len(units), workers, seconds)

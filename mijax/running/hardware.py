@@ -6,12 +6,16 @@ import subprocess
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING
 
-from mijax.engine.blueprint import Architecture
+from mijax.engine.blueprint import Kernels
 from mijax.errors import InputError
 from mijax.machine import allowed_cores, core_count, has_plugin
 from mijax.ops.native.build import BuildError, find_compiler, load_library
 from mijax.running.processes import started
+
+if TYPE_CHECKING:
+    from mijax.planning.jobs import Job
 
 # Scratch memory is freed and taken again at every call; handing it back to the system costs page faults.
 MALLOC_SETTINGS = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_ARENA_MAX": "1"}
@@ -111,9 +115,14 @@ def hardware_warnings(hardware: Hardware) -> list[str]:
     ]
 
 
-def slow_model_notes(architectures: Iterable[Architecture], hardware: Hardware) -> list[str]:
+def slow_model_notes(jobs: Iterable["Job"], hardware: Hardware) -> list[str]:
     """One for each model, however many options and shapes it is trained with."""
+    architectures = (job.blueprint.architecture for job in jobs)
     return list({x.name: x.advice for x in architectures if x.advice}.values()) if hardware.on_cpu else []
+
+
+def any_native(jobs: Iterable["Job"]) -> bool:
+    return any(Kernels.NATIVE in job.blueprint.architecture.kernels for job in jobs)
 
 
 def environments(hardware: Hardware) -> list[dict[str, str]]:

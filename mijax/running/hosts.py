@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mijax.planning.jobs import Job
+from mijax.planning.jobs import Entry
 from mijax.planning.units import share_of
 from mijax.settings.compute import Compute
 
@@ -27,7 +27,7 @@ class Hosts:
 class Share:
     """One process's jobs. `split` names the division, since only parts of the same one may run side by side."""
 
-    jobs: Sequence[Job]
+    jobs: Sequence[Entry]
     part: int = 1
     split: str = "1"
 
@@ -57,7 +57,7 @@ def find_hosts(compute: Compute) -> Hosts:
     return Hosts() if compute.shard else launched() or Hosts()
 
 
-def own_share(jobs: Sequence[Job], compute: Compute) -> Share:
+def own_share(jobs: Sequence[Entry], compute: Compute) -> Share:
     """It ignores what is finished, so a part that is run again gets the same jobs."""
     hosts, (shard, shards) = find_hosts(compute), compute.part()
     own = share_of(share_of(jobs, shard - 1, shards), hosts.rank, hosts.count)

@@ -59,8 +59,8 @@ class NextJob(Asks[str | None]):
     """The worker has a free lane, and wants the key of another job of its present shape."""
 
 
-class NextSiblings(Asks[list[str] | None]):
-    """The worker has no more to train, and wants the keys of children of one parent and one fold.
+class NextScorings(Asks[list[str] | None]):
+    """The worker has no more to train, and wants the keys of the scorings of one parent and one fold.
 
     An empty list asks it to wait, since another worker still trains a parent. None means that nothing is left.
     """
@@ -109,7 +109,7 @@ class Done(Asks[None]):
     """The worker has written all its files, and ends."""
 
 
-Request = NextUnit | NextJob | NextSiblings | Advanced | HandedBack | Finished | Used | Preparing | Notice | Done
+Request = NextUnit | NextJob | NextScorings | Advanced | HandedBack | Finished | Used | Preparing | Notice | Done
 
 
 class Ask(Protocol):

@@ -10,17 +10,18 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import IO, Any, assert_never
 
-from mijax.engine.blueprint import Blueprint, Kernels
+from mijax.engine.blueprint import Blueprint
 from mijax.errors import InputError, RunError
 from mijax.files import writing_to
 from mijax.machine import allowed_cores, memory_bytes, require_memory
 from mijax.planning import costs
-from mijax.planning.jobs import Job, trained_for
+from mijax.planning.jobs import Entry, jobs_among, trained_for
 from mijax.planning.plan import Plan
 from mijax.planning.units import units_of
 from mijax.running import messages
 from mijax.running.hardware import (
     Hardware,
+    any_native,
     environments,
     find_hardware,
     hardware_warnings,
@@ -29,7 +30,7 @@ from mijax.running.hardware import (
 )
 from mijax.running.hosts import Share, launch_warnings, launched, own_share
 from mijax.running.processes import Child, postponed_signals
-from mijax.running.scheduler import ChildQueue, Scheduler
+from mijax.running.scheduler import Scheduler, ScoringQueue
 from mijax.running.status import Status, Watcher
 from mijax.settings.compute import Compute
 from mijax.storage.directory import PartTakenError, RunDirectory
@@ -75,8 +76,8 @@ def worker_pool(compute: Compute) -> Iterator[WorkerPool]:
         yield WorkerPool(compute, plan_file, stack)
 
 
-def fetch_weights(jobs: Sequence[Job]) -> None:
-    for method in dict.fromkeys(job.method for job in jobs):
+def fetch_weights(jobs: Sequence[Entry]) -> None:
+    for method in dict.fromkeys(job.method for job in trained_for(jobs)):
         method.fetch()
 
 
@@ -94,7 +95,7 @@ def execute(
     Given `locks`, the folder stays claimed until the caller closes those.
     """
     directory, manifest, compute = RunDirectory(out), make_manifest(plan, command), pool.compute
-    share = share or own_share(plan.jobs, compute)
+    share = share or own_share(plan.entries, compute)
 
     def merge() -> None:
         directory.write_tables(manifest)
@@ -117,10 +118,8 @@ def execute(
             return False
         status = Status(share.jobs, directory, str(pool.hardware))
         status.notices += hardware_warnings(pool.hardware) + launch_warnings(compute)
-        status.notices += slow_model_notes(
-            (job.blueprint.architecture for job in status.missing.values()), pool.hardware
-        )
-        merge()  # tables of an earlier study must not outlive its manifest
+        status.notices += slow_model_notes(trained_for(status.missing.values()), pool.hardware)
+        merge()  # The tables of an earlier study must not outlive its manifest.
         try:
             _Dispatcher(plan, status, directory, pool, part).run(merge, watch)
         except BaseException:
@@ -128,21 +127,21 @@ def execute(
                 merge()
             raise
         merge()
-    return len(directory.finished(manifest)) == len(plan.jobs)
+    return len(directory.finished(manifest)) == len(plan.entries)
 
 
-def worker_bytes(jobs: Sequence[Job], lane_width: int) -> float:
+def worker_bytes(jobs: Sequence[Entry], lane_width: int) -> float:
     """The most memory that one worker on a CPU takes. A unit fills no more lanes than it has jobs."""
     units = units_of(trained_for(jobs))
     return max((costs.worker_bytes(u[0].blueprint, u[0].size, min(lane_width, len(u))) for u in units), default=0.0)
 
 
-def require_room_for_lanes(jobs: Sequence[Job], lane_width: int) -> None:
+def require_room_for_lanes(jobs: Sequence[Entry], lane_width: int) -> None:
     needed = worker_bytes(jobs, lane_width) - costs.RUNTIME_BYTES
     require_memory(needed, f"Training up to {lane_width:,} jobs at once", "Give a lower --lane-width.")
 
 
-def worker_count(jobs: Sequence[Job], hardware: Hardware, lane_width: int = 1) -> int:
+def worker_count(jobs: Sequence[Entry], hardware: Hardware, lane_width: int = 1) -> int:
     needed = worker_bytes(jobs, lane_width) if hardware.on_cpu else 1  # An accelerator has its own memory.
     return max(min(hardware.workers, len(jobs), int(0.8 * memory_bytes() // needed)), 1)
 
@@ -155,10 +154,8 @@ class _Dispatcher:
         missing = list(status.missing.values())
         self.workers = worker_count(missing, pool.hardware, pool.compute.lane_width or 1) if missing else 0
         take_turns = pool.hardware.kind == "cores" and (pool.compute.lane_width or 1) == 1
-        self.scheduler = Scheduler(
-            [job for job in missing if not job.parent], self.workers, take_turns, status.remaining
-        )
-        self._children = ChildQueue(missing)
+        self.scheduler = Scheduler(jobs_among(missing), self.workers, take_turns, status.remaining)
+        self._scorings = ScoringQueue(missing)
         self._shape_of: dict[int, Blueprint] = {}
         self._running: set[str] = set()
         self._unsaved: set[str] = set()  # These running jobs have steps that would be lost.
@@ -172,15 +169,13 @@ class _Dispatcher:
         watch(self.status)
         try:
             if self.status.missing:
-                wanted = any(
-                    Kernels.NATIVE in job.blueprint.architecture.kernels for job in self.status.missing.values()
-                )
+                wanted = any_native(trained_for(self.status.missing.values()))
                 conv = settle_conv(self.pool.compute.conv, self.pool.hardware, wanted, tell)
                 workers = self.pool.start(self.plan, self.directory.path, self.workers, conv)
                 with postponed_signals() as self._signals:
                     self._serve(workers, merge, watch)
         finally:
-            self.pool.stop()  # before the directory's lock is released
+            self.pool.stop()  # The workers must end before the directory's lock is released.
         if self.status.finished < len(self.status.missing):
             raise RunError("Stopped by a signal. Finished work is kept: the same study goes on from here.")
 
@@ -213,20 +208,20 @@ class _Dispatcher:
                 return self._next_unit(worker)
             case messages.NextJob():
                 return self._next_job(worker)
-            case messages.NextSiblings():
-                keys = None if self._signals else self._children.take()
+            case messages.NextScorings():
+                keys = None if self._signals else self._scorings.take()
                 self._running.update(keys or ())
                 return keys
             case messages.Advanced(key, step):
                 status.advance(key, step)
                 self._unsaved.add(key)
-                return not (self._signals or self.scheduler.should_give_way(status.missing[key]))
+                return not (self._signals or self.scheduler.should_give_way(status.missing[key].job))
             case messages.HandedBack(key):
-                self.scheduler.put_back(worker, status.missing[key])
+                self.scheduler.put_back(worker, status.missing[key].job)
                 self._release(key)
             case messages.Finished(key):
                 status.finish(key)
-                self._children.note_finished(key)
+                self._scorings.note_finished(key)
                 self._release(key)
             case messages.Used(usage):
                 status.usage.update(usage)

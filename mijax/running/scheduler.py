@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from mijax.engine.blueprint import Blueprint
-from mijax.planning.jobs import Job
+from mijax.planning.jobs import Entry, Job, Scoring
 from mijax.planning.units import among_workers
 
 SWAP_MARGIN_SECONDS = 4.0
@@ -74,16 +74,15 @@ class Scheduler:
         return max((job for queue in self._queues for job in queue), key=self._remaining)
 
 
-class ChildQueue:
-    """Hands out the children of finished parents, those of one parent and one fold at a time."""
+class ScoringQueue:
+    """Hands out the scorings of finished parents, those of one parent and one fold at a time."""
 
-    def __init__(self, missing: Sequence[Job]) -> None:
-        siblings: dict[str, dict[str, list[str]]] = {}
-        for job in missing:
-            if job.parent:
-                siblings.setdefault(job.parent.key, {}).setdefault(job.fold.name, []).append(job.key)
-        self._waiting = {job.key: siblings.pop(job.key) for job in missing if job.key in siblings}
-        self._ready = deque(keys for folds in siblings.values() for keys in folds.values())
+    def __init__(self, missing: Sequence[Entry]) -> None:
+        folds: dict[str, dict[str, list[str]]] = {}
+        for scoring in (entry for entry in missing if isinstance(entry, Scoring)):
+            folds.setdefault(scoring.parent.key, {}).setdefault(scoring.fold.name, []).append(scoring.key)
+        self._waiting = {job.key: folds.pop(job.key) for job in missing if job.key in folds}
+        self._ready = deque(keys for own in folds.values() for keys in own.values())
 
     def note_finished(self, key: str) -> None:
         self._ready.extend(self._waiting.pop(key, {}).values())

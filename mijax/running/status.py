@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 
 from mijax.planning import costs
-from mijax.planning.jobs import Job, with_parents
+from mijax.planning.jobs import Entry, Job, with_parents
 from mijax.storage.directory import RunDirectory
 from mijax.storage.snapshot import snapshot_step
 
 
-def missing_jobs(jobs: Sequence[Job], directory: RunDirectory) -> list[Job]:
+def missing_jobs(jobs: Sequence[Entry], directory: RunDirectory) -> list[Entry]:
     """Those that are not finished, with the unfinished parents that they need."""
     needed = with_parents(job for job in jobs if directory.record(job.key) is None)
     return [job for job in needed if directory.record(job.key) is None]
@@ -23,11 +23,11 @@ class Status:
         missing: The jobs that were not finished at the start, by key.
         steps: The step that each of them has reached.
         cost_skipped: The cost of the epochs that early stopping saved.
-        cost_of_children: The cost of the children that are left, which no early stopping shortens.
+        cost_of_scorings: The cost of the scorings that are left, which no early stopping shortens.
         usage: The sum of the workers' `Usage`.
     """
 
-    def __init__(self, jobs: Sequence[Job], directory: RunDirectory, place: str) -> None:
+    def __init__(self, jobs: Sequence[Entry], directory: RunDirectory, place: str) -> None:
         self.place, self._directory = place, directory
         self.missing = {job.key: job for job in missing_jobs(jobs, directory)}
         self.jobs = len(with_parents(jobs))
@@ -36,31 +36,33 @@ class Status:
         paths = {key: directory.snapshot(key) for key in self.missing}
         self.steps = {key: snapshot_step(path) for key, path in paths.items() if path.exists()}
         self.cost, self.cost_done, self.cost_skipped = sum(map(self.remaining, self.missing.values())), 0.0, 0.0
-        self.cost_of_children = sum(job.cost for job in self.missing.values() if job.parent)
+        self.cost_of_scorings = sum(job.cost for job in self.missing.values() if not isinstance(job, Job))
         self.usage: Counter[str] = Counter()
-        self.waiting_for = "compiling"  # what holds the study up before its first step
+        self.waiting_for = "compiling"  # This is what holds the study up before its first step.
         self.started = time.monotonic()
         self.notices: list[str] = []
         if self.steps:
             self.notices.append(f"Resuming {len(self.steps)} unfinished, {sum(self.steps.values()):,} steps in.")
 
-    def remaining(self, job: Job) -> float:
-        return job.cost - self.steps.get(job.key, 0) * job.step_cost
+    def remaining(self, entry: Entry) -> float:
+        return entry.cost - self.steps.get(entry.key, 0) * entry.job.step_cost
 
     def advance(self, key: str, step: int) -> None:
-        job, new = self.missing[key], step - self.steps.get(key, 0)
-        if job.steps and new > 0:  # a job that went back to its snapshot counts no step twice
+        job, new = self.missing[key].job, step - self.steps.get(key, 0)
+        if job.steps and new > 0:  # A job that went back to its snapshot counts no step twice.
             self.steps[key] = step
             self.trials += new * job.blueprint.batch
             self.cost_done += new * job.step_cost
 
     def finish(self, key: str) -> None:
-        job, record = self.missing[key], self._directory.record(key)
-        if record:
-            self.advance(key, job.steps * len(record["history"]) // (job.cell.epochs or 1))
-        self.cost_done += (beyond_steps := costs.JOB_SECONDS + job.adapting_seconds)
-        self.cost_skipped += self.remaining(job) - beyond_steps
-        self.cost_of_children -= job.cost if job.parent else 0
+        entry, record = self.missing[key], self._directory.record(key)
+        if isinstance(entry, Job):
+            self.advance(key, entry.steps * len(record["history"]) // entry.cell.course.epochs if record else 0)
+            self.cost_done += costs.JOB_SECONDS
+            self.cost_skipped += self.remaining(entry) - costs.JOB_SECONDS
+        else:
+            self.cost_done += entry.cost
+            self.cost_of_scorings -= entry.cost
         self.finished += 1
         if record and record["state"] == "failed":
             self.failed += 1

@@ -1,147 +1,84 @@
-"""A worker's side of a study: asks for jobs, feeds them to the engine, and stores what comes out."""
+"""A worker's side of a study: `fit` with a monitor that talks to the parent, and a loop that stores the outcomes."""
 
 import copy
 import dataclasses
+import itertools
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
-from typing import Any
+from pathlib import Path
 
 import jax
 import numpy as np
 
-from mijax.engine.autotune import Tuner, out_of_memory
-from mijax.engine.batches import Batches, job_entropy, split_validation
-from mijax.engine.blueprint import Blueprint, Layout
-from mijax.engine.lane_job import Course, LaneJob, Mirror, State
-from mijax.engine.lanes import Lanes
-from mijax.engine.trainer import Trainer
-from mijax.errors import RunError
-from mijax.machine import cpu_fact
+from mijax.engine.autotune import Tuner
+from mijax.engine.blueprint import Layout
+from mijax.engine.compiling import time_less_compiling
+from mijax.engine.lane_job import LaneJob, Progress, State
+from mijax.engine.monitor import Monitor, Usage, Verdict
 from mijax.methods.fitted import Fitted
+from mijax.methods.programs import Programs
+from mijax.methods.recipe import Method
 from mijax.planning import costs
-from mijax.planning.folds import VALIDATION_SHARE
-from mijax.planning.jobs import Job, trained_for, with_parents
+from mijax.planning.jobs import Job, Scoring, trained_for
 from mijax.planning.plan import Plan
 from mijax.planning.units import even_width, units_of
 from mijax.running import messages
 from mijax.running.background import Background
-from mijax.running.cell_inputs import CellInputs
-from mijax.running.children import ChildRunner
 from mijax.running.hardware import Hardware
 from mijax.running.processes import run_on
 from mijax.settings.compute import Compute
-from mijax.storage.checkpoint import checkpointer, write_checkpoint
-from mijax.storage.directory import RunDirectory
-from mijax.storage.records import make_record, prediction_rows
+from mijax.storage.backbones import stored_backbone
+from mijax.storage.checkpoint import checkpointer, read_arrays, write_checkpoint, write_scoring
+from mijax.storage.directory import BACKBONES, RunDirectory
+from mijax.storage.records import job_record, prediction_rows, scoring_record
+from mijax.storage.shared_features import shared_part
 from mijax.storage.snapshot import read_snapshot, write_snapshot
-from mijax.trials.mirroring import mirrored_classes
-from mijax.trials.names import class_codes
+from mijax.training.fit import Outcome, fit
+from mijax.training.scoring import score
 
 WAITING_SECONDS = 0.1
 
 
-def make_lane_job(plan: Plan, job: Job, labels: np.ndarray) -> LaneJob:
-    cell, entropy, mirror = job.cell, job_entropy(job.seed, job.fold.name), None
-    groups, validation = split_validation(list(job.fold.pools.values()), labels, VALIDATION_SHARE, entropy)
-    batches = Batches(groups if cell.batching == "balanced" else [np.concatenate(groups)], job.per_group, entropy)
-    course = Course(
-        rate=cell.learning_rate or 0.0,
-        weight_decay=cell.weight_decay or 0.0,
-        head_factor=cell.head_factor or 1.0,
-        epochs=cell.epochs or 1,
-        patience=cell.patience or cell.epochs or 1,
-        keeps_last_epoch=cell.keeps_last_epoch,
-    )
-    if cell.mirror != "off":
-        mirror = Mirror(len(labels), mirrored_classes(plan.trials.classes), cell.mirror == "both")
-        labels = np.append(labels, mirror.classes[labels])
-    audit = plan.study.audit_selection
-    return LaneJob(job.key, job.features, batches, labels, validation, job.fold.test, course, audit, mirror)
+class RunMonitor(Monitor):
+    """Keeps snapshots in the run directory, and lets the parent decide whether a job goes on."""
 
+    def __init__(self, ask: messages.Ask, directory: RunDirectory, writes: Background, digest: str) -> None:
+        self._ask, self._directory, self._writes, self._digest = ask, directory, writes, digest
 
-class JobSupply:
-    """The engine's `Supply`, backed by the scheduler in the parent process and by the run directory.
+    def resume(self, job: LaneJob) -> tuple[Progress, State] | None:
+        if job.step:  # The job was in a lane a moment ago, so its snapshot may still be on its way to the disk.
+            self._writes.drain()
+        return read_snapshot(self._directory.snapshot(job.name))
 
-    Attributes:
-        computed: On what and how the present unit is computed, for the records.
-        held: The keys of the jobs that this worker was given and has not finished.
-        queued: Those of them that the engine has yet to take.
-    """
+    def advanced(self, job: LaneJob) -> Verdict:
+        self._writes.check()
+        return Verdict.GO_ON if self._ask(messages.Advanced(job.name, job.step)) else Verdict.PAUSE
 
-    def __init__(self, ask: messages.Ask, plan: Plan, directory: RunDirectory) -> None:
-        self.ask, self.plan, self.directory = ask, plan, directory
-        self.jobs = {job.key: job for job in with_parents(plan.jobs)}
-        self._inputs = CellInputs(plan, directory, lambda text: ask(messages.Preparing(text)))
-        self.writes = Background()
-        self.computed: dict[str, Any] = {}
-        self.held: list[str] = []
-        self.queued: list[str] = []
-        self._labels = np.array(class_codes(plan.trials.labels, plan.classes), np.int32)
+    def save(self, job: LaneJob, state: State) -> None:
+        snapshot = (self._directory.snapshot(job.name), job.step, copy.deepcopy(job.progress), state)
+        self._writes.submit(lambda: write_snapshot(*snapshot), _bytes_of(state))
 
-    def take(self) -> LaneJob | None:
-        if self.queued:
-            key = self.queued.pop(0)
-        elif offered := self.ask(messages.NextJob()):
-            self.held.append(key := offered)
-        else:
-            return None
-        lane_job = make_lane_job(self.plan, self.jobs[key], self._labels)
-        if snapshot := read_snapshot(self.directory.snapshot(key)):
-            lane_job.progress, lane_job.state = snapshot
-        return lane_job
+    def paused(self, job: LaneJob) -> None:
+        self._writes.drain()  # Whoever takes the job next reads its snapshot.
+        self._ask(messages.HandedBack(job.name))
 
-    def features(self, lane_job: LaneJob) -> np.ndarray:
-        return self._inputs.features(self.jobs[lane_job.name])
+    def shared(self, name: str, compute: Callable[[], np.ndarray], wait: bool) -> np.ndarray | None:
+        return shared_part(self._directory.path / "features" / self._digest / f"{name}.npz", compute, wait)
 
-    def given_weights(self, lane_job: LaneJob) -> dict[str, np.ndarray]:
-        job = self.jobs[lane_job.name]
-        return {} if job.has_frozen_layers else self._inputs.given_weights(job)
+    def preparing(self, text: str) -> None:
+        self._ask(messages.Preparing(text))
 
-    def advanced(self, lane_job: LaneJob) -> bool:
-        self.writes.check()
-        return self.ask(messages.Advanced(lane_job.name, lane_job.step))
+    def notice(self, text: str) -> None:
+        self._ask(messages.Notice(text))
 
-    def save(self, lane_job: LaneJob, state: State) -> None:
-        snapshot = (self.directory.snapshot(lane_job.name), lane_job.step, copy.deepcopy(lane_job.progress), state)
-        self.writes.submit(lambda: write_snapshot(*snapshot), _bytes_of(state))
-
-    def hand_back(self, lane_job: LaneJob) -> None:
-        self.writes.drain()  # whoever takes it next reads its snapshot
-        self.held.remove(lane_job.name)
-        self.ask(messages.HandedBack(lane_job.name))
-
-    def finish(self, lane_job: LaneJob, state: State, probabilities: np.ndarray | None) -> None:
-        job, computed, trials = self.jobs[lane_job.name], self.computed, self.plan.trials
-        trained = state["weights" if probabilities is None else "best"]
-        backbone = self._inputs.backbone(job) if job.has_frozen_layers else None
-        weights = self._inputs.given_weights(job) | trained
-        fitted = Fitted(
-            job.method, job.cell, job.problem.channels, trials.sfreq, trials.classes, weights, state["scaling"]
-        )
-        arrays = fitted.arrays | {"weights": trained}
-        facts = {"computed": computed, "fingerprint": fitted.fingerprinted().fingerprint}
-
-        def write() -> None:
-            record = make_record(self.plan, job, lane_job, probabilities) | facts
-            predictions = prediction_rows(self.plan, job, record, probabilities)
-            write_checkpoint(self.directory.checkpoint(job.key), record, arrays, predictions, backbone)
-            self.directory.snapshot(job.key).unlink(missing_ok=True)
-            self.ask(messages.Finished(job.key))
-
-        checkpointer()  # imports Orbax here: two threads that import at once can see half-made modules
-        self.held.remove(job.key)
-        self.writes.submit(write, _bytes_of(arrays))
+    def used(self, usage: Usage) -> None:
+        self._ask(messages.Used(dataclasses.asdict(usage)))
 
 
 def _bytes_of(arrays: State) -> int:
     return sum(x.nbytes for x in jax.tree.leaves(arrays))
-
-
-def device_model() -> str:
-    device = jax.local_devices()[0]
-    return cpu_fact("model name") if device.platform == "cpu" else device.device_kind
 
 
 def room_for(job: Job) -> Callable[[str], int] | None:
@@ -158,54 +95,77 @@ def unit_layout(widest: Layout, devices: int, jobs: int, cells: int) -> Layout:
     return dataclasses.replace(widest, devices=devices, width=width, cells=cells)
 
 
-def train_unit(supply: JobSupply, blueprint: Blueprint, layout: Layout) -> None:
-    while supply.held:
-        supply.queued = list(supply.held)
-        supply.computed = {
-            "device": device_model(),
-            "conv": layout.conv,
-            "precision": blueprint.learning.precision,
-            "lane_width": layout.width,
-        }
-        try:
-            usage = Trainer(Lanes(blueprint, layout), supply).run()
-        except Exception as error:
-            if not out_of_memory(error):
-                raise
-            if layout.width == 1:
-                raise RunError("Out of memory with one job per device. Use a smaller --batch-sizes.") from None
-            supply.writes.drain()  # the jobs go on from their snapshots
-            width = layout.width // 2
-            layout = dataclasses.replace(layout, width=width, cells=min(layout.cells, width * layout.devices))
-            supply.ask(messages.Notice(f"Out of memory; going on with a lane width of {width}."))
-        else:
-            supply.ask(messages.Used(dataclasses.asdict(usage)))
+class Worker:
+    def __init__(self, ask: messages.Ask, plan: Plan, directory: RunDirectory) -> None:
+        self.ask, self.plan, self.directory, self.writes = ask, plan, directory, Background()
+        self._backbones: dict[Method, Path] = {}
+        self._programs: dict[str, Programs] = {}
+        self._latest: dict[Job, Fitted] = {}
 
+    def train_all(self, hardware: Hardware, compute: Compute) -> None:
+        monitor = RunMonitor(self.ask, self.directory, self.writes, self.plan.digest)
+        tuner, devices = Tuner(compute.lane_width, compute.conv, monitor.notice), hardware.devices // hardware.workers
+        jobs = {job.key: job for job in trained_for(self.plan.entries)}
+        units = sorted(units_of(list(jobs.values())), key=len)
+        most_lanes = {unit[0].blueprint.architecture.name: -(-len(unit) // devices) for unit in units}
+        while offer := self.ask(messages.NextUnit()):
+            first = jobs[offer.key]
+            if hardware.kind == "cores":
+                widest = Layout(1, compute.lane_width or 1, compute.conv or "winograd")
+            else:
+                widest = tuner.layout(first.blueprint, most_lanes[first.blueprint.architecture.name], room_for(first))
+            layout = unit_layout(widest, devices, offer.jobs, offer.tables)
+            keys = itertools.chain([offer.key], iter(lambda: self.ask(messages.NextJob()), None))
+            for outcome in fit(self.plan.trials, (jobs[key] for key in keys), layout, monitor):
+                self._store(outcome)
+        self.writes.drain()
 
-def train_all(supply: JobSupply, hardware: Hardware, compute: Compute) -> None:
-    tuner = Tuner(compute.lane_width, compute.conv, lambda text: supply.ask(messages.Notice(text)))
-    devices = hardware.devices // hardware.workers
-    units = sorted(units_of(trained_for(supply.plan.jobs)), key=len)
-    most_jobs = {unit[0].blueprint.architecture.name: len(unit) for unit in units}
-    while offer := supply.ask(messages.NextUnit()):
-        supply.held, job = [offer.key], supply.jobs[offer.key]
-        blueprint = job.blueprint
-        if hardware.kind == "cores":
-            widest = Layout(1, compute.lane_width or 1, compute.conv or "winograd")
-        else:
-            widest = tuner.layout(blueprint, -(-most_jobs[blueprint.architecture.name] // devices), room_for(job))
-        train_unit(supply, blueprint, unit_layout(widest, devices, offer.jobs, offer.tables))
-    supply.writes.drain()
+    def _store(self, outcome: Outcome) -> None:
+        job, trials, fitted = outcome.job, self.plan.trials, outcome.fitted.fingerprinted()
+        if outcome.frozen and job.method not in self._backbones:
+            self._backbones[job.method] = stored_backbone(self.directory.path / BACKBONES, outcome.frozen)
+        trained = {name: x for name, x in fitted.weights.items() if name not in outcome.frozen}
+        arrays, backbone = fitted.arrays | {"weights": trained}, self._backbones[job.method] if outcome.frozen else None
 
+        def write() -> None:
+            record = job_record(trials, self.plan.digest, outcome) | {"fingerprint": fitted.fingerprint}
+            predictions = prediction_rows(trials, job.split.test, record, outcome.probabilities)
+            write_checkpoint(self.directory.checkpoint(job.key), record, arrays, predictions, backbone)
+            self.directory.snapshot(job.key).unlink(missing_ok=True)
+            self.ask(messages.Finished(job.key))
 
-def run_children(supply: JobSupply, conv: str | None) -> None:
-    runner = ChildRunner(supply.plan, supply.directory, conv)
-    while (keys := supply.ask(messages.NextSiblings())) is not None:
-        if not keys:
-            time.sleep(WAITING_SECONDS)
-            continue
-        for job in runner.run([supply.jobs[key] for key in keys]):
-            supply.ask(messages.Finished(job.key))
+        checkpointer()  # Orbax is imported here, since two threads that import at once can see half-made modules.
+        self.writes.submit(write, _bytes_of(arrays))
+
+    def score_all(self, conv: str | None) -> None:
+        scorings = {scoring.key: scoring for scoring in self.plan.scorings}
+        while (keys := self.ask(messages.NextScorings())) is not None:
+            if keys:
+                self._score([scorings[key] for key in keys], conv)
+            else:
+                time.sleep(WAITING_SECONDS)
+
+    def _score(self, scorings: Sequence[Scoring], conv: str | None) -> None:
+        """They are all of one parent and one fold. If the parent failed, they fail too."""
+        parent, trials = scorings[0].parent, self.plan.scored_trials
+        record, folder = self.directory.verified_record(parent.key), self.directory.checkpoint(parent.key)
+        if (done := record["state"] == "done") and parent not in self._latest:
+            fitted = Fitted.stored(parent.method, parent.cell, record, read_arrays(folder, record))
+            self._latest = {parent: fitted}
+            if parent.model_key not in self._programs:
+                self._programs[parent.model_key] = Programs.under(conv, parent.blueprint, fitted, parent.model_key)
+        started = time_less_compiling()
+        for scoring, probabilities in (
+            score(self._latest[parent], self._programs[parent.model_key], trials, scorings)
+            if done
+            else ((scoring, None) for scoring in scorings)
+        ):
+            sound = probabilities if probabilities is not None and np.isfinite(probabilities).all() else None
+            own = scoring_record(self.plan, scoring, record, sound, time_less_compiling() - started)
+            predictions = prediction_rows(trials, scoring.fold.test, own, sound)
+            write_scoring(self.directory.checkpoint(scoring.key), own, folder, predictions)
+            self.ask(messages.Finished(scoring.key))
+            started = time_less_compiling()
 
 
 def main(link: Connection) -> None:
@@ -220,10 +180,10 @@ def main(link: Connection) -> None:
     jax.devices()  # This starts XLA while the process is still pinned.
     if assignment.free_cores:
         run_on(assignment.free_cores)
-    supply = JobSupply(ask, messages.map_plan(assignment.plan_file, assignment.extents), RunDirectory(assignment.out))
+    worker = Worker(ask, messages.map_plan(assignment.plan_file, assignment.extents), RunDirectory(assignment.out))
     try:
-        train_all(supply, assignment.hardware, assignment.compute)
-        run_children(supply, assignment.compute.conv)
+        worker.train_all(assignment.hardware, assignment.compute)
+        worker.score_all(assignment.compute.conv)
     finally:
-        supply.writes.close()
+        worker.writes.close()
     ask(messages.Done())

@@ -1,27 +1,25 @@
-"""One point of a study's grid. Its fields follow from the swept settings of `Study`."""
+"""One point of a study's grid, and the parts that it resolves into."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+from mijax.engine.blueprint import Learning
+from mijax.engine.lane_job import Course
 from mijax.errors import InputError
 from mijax.features.geometry import hop_length
-from mijax.ranges import format_range
+from mijax.ranges import Range, format_range
 from mijax.settings.model_options import plain_value
 from mijax.settings.study import SWEEPS
 from mijax.settings.sweeps import Affects
+from mijax.trials.alignment import Alignment
 from mijax.trials.preparation import Preparation
+from mijax.trials.steps import EogRegression
+from mijax.trials.trials import sample_count
 
 OPTION_PREFIX = "model."
 ADAMW_DECAY = 0.05
 CROSS_DATASET = "cross-dataset"  # This is the protocol of a cell that is scored on other data than it was trained on.
-
-if TYPE_CHECKING:
-    _Fields = Any
-else:
-    _Fields = dataclasses.make_dataclass(
-        "_Fields", [("method", str), *((sweep.column, Any, sweep.off) for sweep in SWEEPS.values())], frozen=True
-    )
 
 
 def usual_decay(optimizer: str) -> float:
@@ -38,12 +36,40 @@ def _implied_by_earlier_releases(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Cell(_Fields):
-    """A `method`, and one value under each swept setting's column name. A setting that the method ignores is None.
+class Cell:
+    """A `method`, and one value of each setting that `Study` sweeps. A setting that the method ignores is None.
 
     `model` holds a (name, value) pair for each of the model's options that the study states.
     """
 
+    method: str
+    segment: Range
+    window: int | None = None
+    overlap: float | None = None
+    band: Range | None = None
+    scaling: str | None = None
+    optimizer: str | None = None
+    learning_rate: float | None = None
+    batching: str | None = None
+    batch_size: int | None = None
+    head_factor: float | None = None
+    epochs: int | None = None
+    patience: int | None = None
+    precision: str | None = None
+    weights: str | None = None
+    freeze: bool | None = None
+    mirror: str = "off"
+    align: bool = False
+    eog: str = "keep"
+    reject: float = 0.0
+    protocol: str = "loso"
+    stimuli: str | None = None
+    weight_decay: float | None = None
+    schedule: str | None = None
+    augment: str = "none"
+    adapt: str = "none"
+    calibration: int | None = None
+    channel_set: str | None = None
     model: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
@@ -77,7 +103,7 @@ class Cell(_Fields):
         return {name: value for name, value in self._settings().items() if value != off.get(name)}
 
     def _settings(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(_Fields)}
+        return {"method": self.method} | {sweep.column: getattr(self, sweep.column) for sweep in SWEEPS.values()}
 
     @property
     def keeps_last_epoch(self) -> bool:
@@ -94,20 +120,41 @@ class Cell(_Fields):
         protocol = "loso" if self.protocol == CROSS_DATASET else self.protocol
         return self.changed(adapt="none", calibration=None, protocol=protocol)
 
-    def key(self, affected: Affects) -> str:
-        """Equal for cells of one method that can share what is `affected`."""
-        return repr([getattr(self, sweep.column) for sweep in SWEEPS.values() if sweep.affects & affected])
+    def deciding(self, affected: Affects) -> dict[str, Any]:
+        """The stated settings that decide what is `affected`. Cells of one method that agree in them share it."""
+        columns = {sweep.column for sweep in SWEEPS.values() if sweep.affects & affected}
+        return {name: value for name, value in self.stated().items() if name in columns}
 
-    def feature_function(self) -> str:
-        """Equal for cells whose feature function is the same."""
-        return f"{self.method} {self.key(Affects.FEATURES)}"
+    def preparation(self, sfreq: float, channels: Sequence[str]) -> Preparation:
+        steps = [
+            *([EogRegression(len(channels))] if self.eog == "regress" else []),
+            *([Alignment(sfreq, self.reject)] if self.align else []),
+        ]
+        return Preparation(self.segment, sfreq, tuple(steps), self.reject)
 
-    def preparation(self, sfreq: float) -> Preparation:
-        return Preparation(self.segment, sfreq, self.eog == "regress", self.reject, self.align, self.mirror != "off")
+    def learning(self, label_smoothing: float, weighs_classes: bool) -> Learning:
+        """What the compiled step depends on. A model that is fitted in closed form has no optimiser."""
+        if not self.optimizer:
+            return Learning(weighs_classes=weighs_classes)
+        descent = self.optimizer, self.schedule or "constant", bool(self.weight_decay)
+        return Learning(*descent, label_smoothing, weighs_classes, self.precision or "f32", self.augmentations)
+
+    @property
+    def course(self) -> Course:
+        """What may differ between the lanes of one program. A fit in closed form counts as one epoch."""
+        rates, epochs = (self.learning_rate or 0.0, self.weight_decay or 0.0, self.head_factor or 1.0), self.epochs or 1
+        return Course(*rates, epochs, self.patience or epochs, self.keeps_last_epoch)
+
+    @property
+    def passband(self) -> Range:
+        """The band of a method that always has one."""
+        assert self.band
+        return self.band
 
     def spectrum(self) -> tuple[int, int]:
-        """The window and the hop, in samples."""
+        """The window and the hop in samples, of a method that computes spectra."""
+        assert self.window and self.overlap is not None
         return self.window, hop_length(self.window, self.overlap)
 
     def samples(self, sfreq: float) -> int:
-        return self.preparation(sfreq).samples
+        return sample_count(self.segment, sfreq)

@@ -19,7 +19,7 @@ from safetensors.numpy import load_file
 
 from mijax.errors import InputError
 from mijax.files import temporary_beside, write_json, write_text
-from mijax.version import __version__
+from mijax.version import __version__, commit
 
 FORMAT = 2  # It adds the file BACKBONE. A checkpoint without one states format 1, which every release can open.
 RECORD, ARRAYS, PREDICTIONS = "job.json", "arrays", "predictions.csv"
@@ -28,13 +28,13 @@ REMEDY = "Restore it from a copy, or delete the checkpoint's folder and run its 
 UNMERGED = "ocdbt.process_0"  # Orbax writes here first, and then merges it into the folder above.
 LARGEST_PACKED = 10**8  # Packing holds so many bytes in memory, and writes them a second time.
 FILES_AND_FOLDERS = 10  # A packed checkpoint has so many.
-Arrays = dict[str, dict[str, np.ndarray]]  # "weights", "scaling" and, if it was adapted to a person, "alignment"
+Arrays = dict[str, dict[str, np.ndarray]]  # These are what `Fitted.arrays` gives.
 
 
 @functools.cache
-def versions() -> dict[str, str]:
+def versions() -> dict[str, str | None]:
     packages = ("jax", "flax", "optax", "orbax-checkpoint", "numpy", "scipy", "mne")
-    return {"mijax": __version__} | {name: metadata.version(name) for name in packages}
+    return {"mijax": __version__, "commit": commit()} | {name: metadata.version(name) for name in packages}
 
 
 def _checksum(path: Path) -> str | None:
@@ -139,8 +139,8 @@ def write_checkpoint(
             _link(backbone, temporary / BACKBONE)
 
 
-def write_child(folder: Path, record: dict[str, Any], parent: Path, predictions: str) -> None:
-    """A child has its parent's weights."""
+def write_scoring(folder: Path, record: dict[str, Any], parent: Path, predictions: str) -> None:
+    """A scoring's checkpoint has its parent's weights."""
     with _appearing_whole(folder, record, predictions) as temporary:
         shutil.copytree(parent / ARRAYS, temporary / ARRAYS, copy_function=_link)
         if BACKBONE in record["checksums"]:

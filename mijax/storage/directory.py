@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 from mijax.errors import InputError, RunError
 from mijax.files import TEMPORARY_PREFIX, atomic_open, write_json, write_text
 from mijax.locks import acquired, is_held
-from mijax.planning.jobs import Job, with_parents
+from mijax.planning.jobs import Entry, with_parents
 from mijax.storage import records
 from mijax.storage.checkpoint import PREDICTIONS, DamagedError, read_record, read_versioned
 from mijax.storage.manifest import FORMAT
@@ -147,7 +147,7 @@ class RunDirectory:
         return sorted(locked | {path.stem.removeprefix("process-of-") for path in notes})
 
     @contextlib.contextmanager
-    def claimed(self, manifest: dict[str, Any], part: int, split: str, jobs: Sequence[Job]) -> Iterator[str]:
+    def claimed(self, manifest: dict[str, Any], part: int, split: str, jobs: Sequence[Entry]) -> Iterator[str]:
         """Claims this part for as long as the process lives, and yields its name.
 
         Only other parts of the same study and the same split may run beside it.

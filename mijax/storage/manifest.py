@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mijax.planning.jobs import Scoring
 from mijax.planning.plan import Plan
 from mijax.storage.checkpoint import versions
 from mijax.trials.summary import summarize
@@ -37,8 +38,8 @@ def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
         "jobs": [
             {"key": job.key, "cell": cells[job.cell], "subject": job.fold.subject, "seed": job.seed}
             | ({"subjects": job.fold.subjects} if len(job.fold.subjects) > 1 else {})
-            | ({"parent": job.parent.key} if job.parent else {})
-            for job in plan.jobs
+            | ({"parent": job.parent.key} if isinstance(job, Scoring) else {})
+            for job in plan.entries
         ],
         "steps": [{"name": name, "cells": [cells[cell] for cell in members]} for name, members in plan.stages],
         "descriptions": _descriptions(plan),

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mijax.engine.lane_job import LaneJob
 from mijax.metrics import all_scores
-from mijax.planning.jobs import Job
+from mijax.planning.jobs import Entry, Scoring
 from mijax.planning.plan import Plan
 from mijax.settings.cell import OPTION_PREFIX, Cell
 from mijax.settings.study import SWEEPS
 from mijax.storage.checkpoint import versions
 from mijax.text import csv_text
 from mijax.trials.checks import typical_amplitude
-from mijax.trials.names import class_codes
 from mijax.trials.trials import Trials
+
+if TYPE_CHECKING:
+    from mijax.training.fit import Outcome
 
 Record = dict[str, Any]
 JOB_COLUMNS = ("method", "segment", "window", "overlap", "seed", "subject", "fold")
@@ -55,10 +56,17 @@ def _per_subject(trials: Trials, rows: np.ndarray) -> dict[str, int]:
     return dict(zip(names.tolist(), counts.tolist(), strict=True))
 
 
-def _outcome(plan: Plan, job: Job, probabilities: np.ndarray | None, validation: Record, audit: Record) -> Record:
+def _tested(
+    trials: Trials,
+    classes: Sequence[str],
+    job: Entry,
+    probabilities: np.ndarray | None,
+    validation: Record,
+    audit: Record,
+) -> Record:
     """The part of a record that says which job it is and how it scored."""
-    trials, test, tested = plan.tested_trials(job), job.fold.test, job.fold.subjects
-    labels = np.array(class_codes(trials.labels[test], plan.classes), int)
+    test, tested = job.fold.test, job.fold.subjects
+    labels = trials.codes(classes)[test]
 
     def scores_of(subjects: Sequence[str]) -> Record:
         own = np.isin(trials.subjects[test], subjects)
@@ -81,12 +89,14 @@ def _outcome(plan: Plan, job: Job, probabilities: np.ndarray | None, validation:
     }
 
 
-def child_record(plan: Plan, job: Job, parent: Record, probabilities: np.ndarray | None, seconds: float) -> Record:
+def scoring_record(
+    plan: Plan, job: Scoring, parent: Record, probabilities: np.ndarray | None, seconds: float
+) -> Record:
     """It keeps the parent's history and validation scores, and its facts on the training data."""
-    trials, validation = plan.tested_trials(job), {name: parent["scores"].get(name) for name in VALIDATION_SCORES}
+    trials, validation = plan.scored_trials, {name: parent["scores"].get(name) for name in VALIDATION_SCORES}
     return {
         **parent,
-        **_outcome(plan, job, probabilities, validation, {}),
+        **_tested(trials, parent["data"]["classes"], job, probabilities, validation, {}),
         "parent": parent["key"],
         "split": parent["split"] | {"test": _per_subject(trials, job.fold.test)},
         "seconds": round(seconds, 2),
@@ -94,32 +104,34 @@ def child_record(plan: Plan, job: Job, parent: Record, probabilities: np.ndarray
     }
 
 
-def make_record(plan: Plan, job: Job, lane_job: LaneJob, probabilities: np.ndarray | None) -> Record:
-    trials, progress = plan.trials, lane_job.progress
+def job_record(trials: Trials, digest: str, outcome: "Outcome") -> Record:
+    """`digest` is that of the trials."""
+    job, progress, classes = outcome.job, outcome.progress, outcome.fitted.classes
     validation, audit = {}, {}
-    if probabilities is not None:
+    if outcome.probabilities is not None:
         validation = {name: progress.history[progress.best_epoch - 1][name] for name in VALIDATION_SCORES}
-        if lane_job.audit and len(lane_job.test):  # The epoch would be picked on the whole test set.
+        if job.audit and len(job.split.test):  # The epoch would be picked on the whole test set.
             audit[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
-    split = {name: _per_subject(trials, getattr(lane_job, name)) for name in ("training", "validation", "test")}
+    parts = {"training": job.split.training_rows, "validation": job.split.validation, "test": job.split.test}
     return {
-        **_outcome(plan, job, probabilities, validation, audit),
+        **_tested(trials, classes, job, outcome.probabilities, validation, audit),
         "data": {
             "kind": trials.source.dataset or "recorded",
-            "digest": plan.digest,
+            "digest": digest,
             "channels": job.problem.channels,
             "sfreq": trials.sfreq,
-            "classes": plan.classes,
+            "classes": classes,
             "paradigm": trials.source.paradigm,
         },
         "reading": trials.source.told,
         "amplitude": typical_amplitude(trials.signals),
-        "split": split,
+        "split": {name: _per_subject(trials, rows) for name, rows in parts.items()},
         "batch": job.blueprint.batch,
         "weighted": job.blueprint.learning.weighs_classes,
         "history": [{name: x if math.isfinite(x) else None for name, x in row.items()} for row in progress.history],
         "best_epoch": progress.best_epoch,
         "seconds": round(progress.seconds, 2),
+        "computed": outcome.computed,
     }
 
 
@@ -161,10 +173,9 @@ def csv_rows(rows: Iterable[Record], columns: Sequence[str]) -> str:
     return csv_text([row.get(column) for column in columns] for row in rows)
 
 
-def prediction_rows(plan: Plan, job: Job, record: Record, probabilities: np.ndarray | None) -> str:
+def prediction_rows(trials: Trials, rows: np.ndarray, record: Record, probabilities: np.ndarray | None) -> str:
     """The job's part of predictions.csv, with its header."""
-    trials, rows, result = plan.tested_trials(job), job.fold.test, result_row(record)
-    classes = plan.classes
+    result, classes = result_row(record), record["data"]["classes"]
     table: list[list] = [prediction_columns(classes)]
     for row, values in zip(rows, () if probabilities is None else probabilities, strict=False):
         trial = (str(trials.sessions[row]), int(trials.numbers[row]), str(trials.labels[row]), classes[values.argmax()])

@@ -11,6 +11,7 @@ from mijax.errors import InputError
 from mijax.text import counted
 from mijax.trials.dead import dead_channels, spoilt
 from mijax.trials.likeness import Group, alike_groups
+from mijax.trials.names import channel_name
 from mijax.trials.overlap import CROPS_WARNING, shared_samples
 from mijax.trials.trials import Trials
 
@@ -152,7 +153,9 @@ def typical_amplitude(signals: np.ndarray) -> float:
     return float(np.median(deviations[deviations > 0])) if (deviations > 0).any() else 0.0
 
 
-def prediction_warnings(segments: np.ndarray, channels: Sequence[str], trained_on: float | None) -> list[str]:
+def prediction_warnings(
+    segments: np.ndarray, channels: Sequence[str], trained_on: float | None, bad: Sequence[str] = ()
+) -> list[str]:
     """Of segments that a model is to predict. `trained_on` is the `typical_amplitude` of its study, if it is known."""
     typical, (low, high), found = typical_amplitude(segments), PLAUSIBLE_DEVIATION, []
     if trained_on:
@@ -163,6 +166,11 @@ def prediction_warnings(segments: np.ndarray, channels: Sequence[str], trained_o
             f"Implausible amplitude: the signals deviate by {typical:.3g} µV{usual}. The predictions will be wrong if "
             "they are in another unit. MNE's arrays are in volts, so multiply those by 1e6."
         )
+    found += [
+        f"Channel {name} is marked as bad, and the model reads it."
+        for name in map(channel_name, bad)
+        if name in channels
+    ]
     flat = (segments.max(2) == segments.min(2)).sum(0)
     return found + [
         f"Channel {name} is flat in {count:,} of {counted(len(segments), 'trial')}."

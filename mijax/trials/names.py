@@ -135,12 +135,6 @@ def class_order(labels: Iterable[object]) -> tuple[str, ...]:
     return (*(name for name in KNOWN_CLASSES if name in present), *(n for n in present if n not in KNOWN_CLASSES))
 
 
-def class_codes(labels: Iterable[str], classes: Sequence[str]) -> list[int]:
-    """Each label's position among the classes."""
-    codes = {name: code for code, name in enumerate(classes)}
-    return [codes[label] for label in labels]
-
-
 def same_name(first: str, second: str) -> bool:
     """Whether two subject or session names agree, up to letter case and a number's leading zeros."""
     return first.casefold() == second.casefold() or (

@@ -77,9 +77,13 @@ def centred(signals: np.ndarray) -> np.ndarray:
     return result
 
 
+def sample_count(segment: Range, sfreq: float) -> int:
+    return round((segment[1] - segment[0]) * sfreq)
+
+
 def segment_slice(segment: Range, sfreq: float, tmin: float, samples: int, remedy: str = WITHIN_SPAN) -> slice:
     start = round((segment[0] - tmin) * sfreq)
-    stop = start + round((segment[1] - segment[0]) * sfreq)
+    stop = start + sample_count(segment, sfreq)
     if start < 0 or stop > samples:
         raise InputError(
             f"The segment {format_range(segment)} s lies outside the trials, which span "
@@ -170,6 +174,11 @@ class Trials:
     @property
     def classes(self) -> tuple[str, ...]:
         return class_order(np.unique(self.labels))
+
+    def codes(self, classes: Sequence[str] | None = None) -> np.ndarray:
+        """Each trial's position among its own `classes`, or among the given ones."""
+        names, inverse = np.unique(self.labels, return_inverse=True)
+        return np.array(list(map((classes or self.classes).index, names)), np.int32)[inverse]
 
     @property
     def span(self) -> Range:

@@ -83,7 +83,10 @@ def test_runs_on_different_data_give_methods_by_data_sets_and_combined_tests(tmp
 def test_the_smallest_calibration_that_is_not_significantly_worse_is_named():
     base, noise = np.linspace(0.6, 0.8, 9), 0.01 * np.resize([1, -1], 9)
     gains = {5: 0.01, 10: 0.05 + noise, 20: 0.06, 40: 0.05}
-    curve = Curve({Cell("x"): base} | {Cell("x", adapt="align", calibration=k): base + x for k, x in gains.items()})
+    curve = Curve(
+        {Cell("x", (0, 4)): base}
+        | {Cell("x", (0, 4), adapt="align", calibration=k): base + x for k, x in gains.items()}
+    )
     assert curve.smallest_enough("align").calibration == 10 and curve.smallest_enough("finetune") is None
     assert [p for _, p in curve.against_baseline().values()] == pytest.approx([4 * 2 / 2**9] * 4)
     assert Curve({cell: x[:5] for cell, x in curve.scores.items()}).smallest_enough("align") is None

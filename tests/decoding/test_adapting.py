@@ -29,7 +29,7 @@ def test_fine_tuning_finds_the_weights_that_scipy_finds_most_probable(aligned, p
     few = person.take(np.concatenate([np.flatnonzero(person.labels == x)[:n] for x, n in (("left", 4), ("right", 9))]))
     few = dataclasses.replace(few, labels=np.roll(few.labels, 2))  # Wrong labels give it something to learn.
     before, after = aligned._fitted, aligned.adapt(few)._fitted
-    x = np.asarray(before.scaled(before.features(after.whitening @ few.cut((0, 2))))).reshape(13, -1)
+    x = np.asarray(before.scaled(before.features(after.preparation.segments(few)))).reshape(13, -1)
     x, labels = np.c_[x, np.ones(13)].astype(float), (few.labels == "right").astype(int)
     start, found = (np.r_[f.weights["head/kernel"], [f.weights["head/bias"]]] for f in (before, after))
     variance = fine_tuning.CLOSED_FORM_SPREAD**2 / (2 * (x[: fine_tuning.PROBED_TRIALS] ** 2).sum(1).mean())

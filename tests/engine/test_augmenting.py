@@ -3,12 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from studies import command, table, train
+from studies import command, lane_job_of, table, train
 
 import mijax
 from mijax.engine import augmenting
 from mijax.planning.plan import make_plan
-from mijax.running.worker import make_lane_job
 from mijax.storage.checkpoint import read_record
 
 KEY = np.array([3, 4], np.uint32)
@@ -18,7 +17,7 @@ ALL = "recombine+noise+shift"
 @pytest.mark.parametrize(("length", "pieces"), [(100, 8), (5, 5)])
 def test_half_the_trials_are_joined_from_pieces_of_training_trials_of_their_class(length, pieces):
     plan = make_plan(mijax.Study(methods=["shallow"], mirror=["train"]), mijax.simulate(3, 1, 40))
-    job = make_lane_job(plan, plan.jobs[0], np.unique(plan.trials.labels, return_inverse=True)[1])
+    job = lane_job_of(plan, plan.jobs[0])
     rows, donors = job.next_rows(1)[0], dict(zip(("rows", "bounds"), job.donors(2), strict=True))
     features = 1000 * np.arange(len(job.labels))[:, None, None] + np.arange(length) + np.zeros((3, 1), int)
     found = np.asarray(

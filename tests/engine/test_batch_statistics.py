@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 import pytest
 from flax import nnx
-from lane_jobs import LABELS, TINY, ListSupply, make_jobs
+from lane_jobs import LABELS, TINY, Recorder, make_jobs
 
 import mijax
 from mijax.engine import statistics
 from mijax.engine.blueprint import Architecture, Layout
 from mijax.engine.lanes import Lanes
-from mijax.engine.trainer import Trainer, score
+from mijax.engine.trainer import score
 from mijax.methods import BUILT_IN
 from mijax.models.layers import Dense, Dropout
 from mijax.ops.noise import seed_of
@@ -37,9 +37,7 @@ NORMED = dataclasses.replace(
 
 
 def run(jobs, layout, **options):
-    supply = ListSupply(jobs, **options)
-    Trainer(Lanes(NORMED, layout, cached=False), supply).run()
-    return supply
+    return Recorder(**options).run(Lanes(NORMED, layout), jobs)
 
 
 @pytest.mark.parametrize(("layout", "trials"), [(Layout(), 256), (Layout(2, 2, cells=2, scanned=True), 52)], ids=str)
@@ -47,11 +45,11 @@ def test_the_kept_epoch_has_the_statistics_of_its_training_trials_and_was_valida
     layout, trials, monkeypatch
 ):
     monkeypatch.setattr(statistics, "TRIALS", trials)
-    supply = run(make_jobs(6), layout)
-    assert len(supply.results) == 6
-    for job, state, _ in supply.results.values():
+    recorder = run(make_jobs(6), layout)
+    assert len(recorder.results) == 6
+    for job, state, _ in recorder.results.values():
         weights, epoch = state["best"], job.progress.best_epoch - 1
-        hidden = supply.features(job).reshape(100, -1) @ weights["first/kernel"] + weights["first/bias"]
+        hidden = job.table().reshape(100, -1) @ weights["first/kernel"] + weights["first/bias"]
         seen = hidden[job.batches.epoch(epoch)[: 7 if trials == 52 else None].ravel()]
         np.testing.assert_allclose([weights["norm/mean"], weights["norm/var"]], [seen.mean(0), seen.var(0)], atol=1e-4)
         normed = (hidden - seen.mean(0)) / np.sqrt(seen.var(0) + 1e-5) * weights["norm/scale"] + weights["norm/bias"]
@@ -61,8 +59,8 @@ def test_the_kept_epoch_has_the_statistics_of_its_training_trials_and_was_valida
 
 
 def test_a_job_that_was_stopped_ends_the_same():
-    unbroken = run(make_jobs(3), Layout()).results
-    for name, (_, _, probabilities) in run(run(make_jobs(3), Layout(), pause_at=2).paused, Layout()).results.items():
+    unbroken, first = run(make_jobs(3), Layout()).results, run(make_jobs(3), Layout(), pause_at=2)
+    for name, (_, _, probabilities) in run(first.left, Layout(), earlier=first).results.items():
         np.testing.assert_array_equal(probabilities, unbroken.pop(name)[2])
     assert not unbroken
 

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
+from studies import lane_job_of
 
 import mijax
 from mijax.engine.batches import Batches
 from mijax.planning.plan import make_plan
-from mijax.running.worker import make_lane_job
 
 
 def tasks(trials, **settings):
-    plan, labels = make_plan(mijax.Study(**settings), trials), (trials.labels == "right").astype(int)
-    return [(job, make_lane_job(plan, job, labels)) for job in plan.jobs]
+    plan = make_plan(mijax.Study(**settings), trials)
+    return [(job, lane_job_of(plan, job)) for job in plan.jobs]
 
 
 @pytest.fixture(params=range(4))

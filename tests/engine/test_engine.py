@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from lane_jobs import LABELS, TINY, ListSupply, make_jobs
+from lane_jobs import LABELS, TINY, Recorder, make_jobs
 from studies import builder
 
 import mijax
@@ -16,15 +16,13 @@ from mijax.engine.blueprint import Architecture, Blueprint, Kernels, Layout, Lea
 from mijax.engine.lane_job import Course
 from mijax.engine.lanes import Lanes, over_lanes
 from mijax.engine.optimizers import make_optimizer, max_norm, scheduled_rate
-from mijax.engine.trainer import Trainer, score
+from mijax.engine.trainer import score
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
 
 def run(jobs, layout=None, **options):
-    supply = ListSupply(jobs, **options)
-    Trainer(Lanes(TINY, layout or Layout()), supply).run()
-    return supply
+    return Recorder(**options).run(Lanes(TINY, layout or Layout()), jobs)
 
 
 @pytest.fixture(scope="module")
@@ -55,8 +53,8 @@ def test_a_lane_trains_like_the_job_alone(layout, alone):
 
 def test_jobs_stopped_on_one_layout_resume_on_another(alone):
     first = run(make_jobs(), Layout(4, 1, cells=2), pause_at=2)
-    assert len(first.paused) == 11 and any(job.progress.position for job in first.paused)
-    assert_like_alone(run(first.paused, Layout(1, 3, cells=2)).results, alone)
+    assert len(first.left) == 11 and any(job.progress.position for job in first.left)
+    assert_like_alone(run(first.left, Layout(1, 3, cells=2), earlier=first).results, alone)
 
 
 def test_a_diverging_lane_fails_alone(alone):
@@ -226,16 +224,15 @@ def test_the_tfoc_step_lowers_for_cuda_at_its_precision_without_host_calls(conv,
 
 def test_usage_counts_the_steps_of_idle_lanes():
     jobs, layout = make_jobs(3), Layout(1, 2, cells=1, scanned=True)  # 2, 3 and 4 epochs of 6, 7 and 7 steps
-    usage = Trainer(Lanes(TINY, layout), ListSupply(jobs)).run()
+    usage = run(jobs, layout).usage
     assert (usage.job_steps, usage.lane_steps) == (2 * 6 + 3 * 7 + 4 * 7, 2 * 6 * TINY.epoch_steps)
 
 
 def test_a_long_epoch_is_cut_into_equal_scans(alone, monkeypatch):
     monkeypatch.setattr("mijax.engine.lanes.LONGEST_SCAN", 4)
-    lanes, supply = Lanes(TINY, Layout(1, 2, scanned=True), cached=False), ListSupply(make_jobs(4))
-    Trainer(lanes, supply).run()
+    lanes = Lanes(TINY, Layout(1, 2, scanned=True), cached=False)
     assert lanes.steps == 3
-    assert_like_alone(supply.results, alone, "0123")
+    assert_like_alone(Recorder().run(lanes, make_jobs(4)).results, alone, "0123")
 
 
 @pytest.mark.skipif(jax.default_backend() == "cpu", reason="needs a GPU or TPU")
@@ -289,7 +286,7 @@ def test_the_schedules_courses():
 
 def test_each_lane_has_its_own_weight_decay():
     jobs = [dataclasses.replace(make_jobs(1)[0], name=str(x), course=Course(0.01, x, epochs=2)) for x in (0, 20)]
-    supply, blueprint = ListSupply(jobs), dataclasses.replace(TINY, learning=Learning(decays_weights=True))
-    Trainer(Lanes(blueprint, Layout(1, 2)), supply).run()
-    free, decayed = (np.linalg.norm(supply.results[name][1]["weights"]["head/kernel"]) for name in ("0", "20"))
+    blueprint = dataclasses.replace(TINY, learning=Learning(decays_weights=True))
+    results = Recorder().run(Lanes(blueprint, Layout(1, 2)), jobs).results
+    free, decayed = (np.linalg.norm(results[name][1]["weights"]["head/kernel"]) for name in ("0", "20"))
     assert decayed < 0.3 * free  # Twelve steps leave 0.8 ** 12 of the first weights.

@@ -23,7 +23,6 @@ from mijax.features.correlation import canonical_correlations
 from mijax.models.lda import shrinkage_lda
 from mijax.models.spatial_fits import common_spatial_patterns
 from mijax.planning.plan import make_plan
-from mijax.running.worker import make_lane_job
 from mijax.trials.balance import trial_weights
 
 SFREQ, CHANNELS = 100, ["F3", "F4", "C3", "Cz", "C4", "P3", "P4", "Oz"]
@@ -86,10 +85,9 @@ def oracle(method, trials, training, weighted):
 )
 def test_on_average_referenced_data_the_probabilities_are_the_oracles(method, shares, tmp_path):
     study, trials = mijax.Study(methods=[method], segments=["0-1"]), mixed(shares)
-    plan = make_plan(study, trials)
-    lane_job = make_lane_job(plan, plan.jobs[0], trials.labels.astype(int))
+    split = make_plan(study, trials).jobs[0].split
     (job,) = table(train(study, trials, tmp_path, "a"), "results").itertuples()
-    expected = oracle(method, trials, lane_job.training, weighted=shares[0] > 0.5)[lane_job.test]
+    expected = oracle(method, trials, split.training_rows, weighted=shares[0] > 0.5)[split.test]
     np.testing.assert_allclose(table(tmp_path).filter(regex="^p_"), expected, atol=2e-3)
     assert job.auc > 0.7
 

@@ -31,7 +31,6 @@ from mijax.models.backbones.weights import fetch_weights, fetched_file
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
 from mijax.running.forecast import forecast
-from mijax.running.worker import make_lane_job
 from mijax.settings.compute import Compute
 from mijax.storage.backbones import stored_backbone
 from mijax.storage.checkpoint import folder_bytes, read_arrays, read_record, write_checkpoint
@@ -256,13 +255,10 @@ def test_a_frozen_resnets_head_is_a_logistic_regression_unless_told_how_to_train
     assert make_plan(dataclasses.replace(study, epochs=3), trials).cells[0].optimizer == "adam"
     plan, labels = make_plan(study, trials), (trials.labels == "right").astype(int)
     (job,) = table(train(study, trials, tmp_path, "sim01"), "results").itertuples()
-    lane_job, x = (
-        make_lane_job(plan, plan.jobs[0], labels),
-        np.load(next(tmp_path.glob("features/*/*.npz")))["features"],
-    )
-    fitted = x[lane_job.training].astype(float)
+    split, x = plan.jobs[0].split, np.load(next(tmp_path.glob("features/*/*.npz")))["features"]
+    fitted = x[split.training_rows].astype(float)
     oracle = LogisticRegression(C=5 / fitted.var(0).sum(), solver="newton-cholesky", tol=1e-9)
-    expected = oracle.fit(fitted, labels[lane_job.training]).predict_proba(x[lane_job.test])
+    expected = oracle.fit(fitted, labels[split.training_rows]).predict_proba(x[split.test])
     np.testing.assert_allclose(table(tmp_path).p_left, expected[:, 0], atol=1e-3)
     checkpoint = mijax.load_checkpoint(tmp_path / job.checkpoint)
     np.testing.assert_allclose(checkpoint.predict(trials.select(["sim01"])), expected, atol=2e-3)

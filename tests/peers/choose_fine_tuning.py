@@ -31,9 +31,9 @@ def gains(checkpoint, programs, trials, rows, others):
     """(size, candidate), for one session."""
     fitted, preparation = checkpoint._fitted, checkpoint._fitted.preparation
     labels = np.array([fitted.classes.index(label) for label in trials.labels[rows]])
-    segments, found = preparation.cleaned(trials, rows), []
+    segments, found = preparation.inputs(trials, rows), []
     for size in SIZES:
-        aligned = preparation.whitening_by(segments[:size]) @ segments
+        aligned = preparation.fitted_to(segments[:size]).apply(segments)
         scored, first = programs.views(aligned[max(SIZES) :]), programs.views(aligned[:size])
         shares = np.resize(class_weights(labels[:size], 2)[labels[:size]], len(first)) * size / len(first)
         own = first, programs.view_labels(labels[:size]), shares

@@ -25,11 +25,12 @@ import numpy as np
 from braindecode_models import CLASSES
 
 import mijax
+from mijax.engine.monitor import Monitor
 from mijax.machine import allowed_cores
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
 from mijax.running.hardware import MALLOC_SETTINGS
-from mijax.running.worker import make_lane_job
+from mijax.training.fit import Fitting
 
 HERE = Path(__file__).parent
 JOB_SECONDS = 5  # Unless the epochs are stated, a job of mijax is sized to take about so long.
@@ -37,8 +38,8 @@ JOB_SECONDS = 5  # Unless the epochs are stated, a job of mijax is sized to take
 
 def write_job(plan, job, path):
     """A job's segment and index arrays, for the peers."""
-    labels = np.unique(plan.trials.labels, return_inverse=True)[1]
-    lane_job, cell = make_lane_job(plan, job, labels), job.cell
+    labels, cell = plan.trials.codes(), job.cell
+    lane_job = Fitting(plan.trials, Monitor()).lane_job(job)
     batches = np.stack([lane_job.batches.epoch(number) for number in range(cell.epochs)])
     rows = {"training": lane_job.training, "validation": lane_job.validation, "test": lane_job.test, "batches": batches}
     settings = {"method": cell.method, "sfreq": plan.trials.sfreq, "window": cell.window or 0}

@@ -14,11 +14,12 @@ import mijax  # noqa: E402
 from mijax.engine.blueprint import Layout  # noqa: E402
 from mijax.engine.extraction import in_chunks  # noqa: E402
 from mijax.engine.lanes import Lanes  # noqa: E402
+from mijax.engine.monitor import Monitor  # noqa: E402
 from mijax.features.images import resize  # noqa: E402
 from mijax.methods.imagenet.stockwell import stacked  # noqa: E402
 from mijax.planning.plan import make_plan  # noqa: E402
-from mijax.running.cell_inputs import feature_table  # noqa: E402
-from mijax.running.worker import make_lane_job  # noqa: E402
+from mijax.training.fit import Fitting  # noqa: E402
+from mijax.training.inputs import feature_table  # noqa: E402
 
 METHOD = "stockwell-resnet18"
 
@@ -26,8 +27,8 @@ METHOD = "stockwell-resnet18"
 class JobInLane:
     def __init__(self, plan, job, conv="native"):
         job.method.fetch()
-        self.job, self.features = job, feature_table(plan, job)
-        self.lane_job = make_lane_job(plan, job, np.unique(plan.trials.labels, return_inverse=True)[1])
+        self.job, self.features = job, feature_table(plan.trials, job)
+        self.lane_job = Fitting(plan.trials, Monitor()).lane_job(job)
         self.lanes = Lanes(job.blueprint, Layout(conv=conv))
         self.lanes.set_features(0, self.features)
         state = self.lanes.fresh_state(0, self.lane_job.training, self.lane_job.key)

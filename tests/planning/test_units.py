@@ -20,7 +20,7 @@ from mijax.settings.compute import Compute
 class MadeUpJob:
     blueprint: int
     cost: float
-    parent = None
+    job = property(lambda self: self)
 
 
 def made_up(counts, costs):

@@ -17,10 +17,10 @@ from mijax import cache
 from mijax.analysis.report import page
 from mijax.engine.autotune import out_of_memory
 from mijax.planning.plan import make_plan
-from mijax.running.cell_inputs import feature_table
 from mijax.running.processes import explained
 from mijax.storage.directory import RunDirectory
 from mijax.storage.manifest import make_manifest
+from mijax.training.inputs import feature_table
 
 LDA_FLAGS = ["--methods", "bandpower-lda", "--segments", "0-2"]
 OUTPUTS = ("results.csv", "predictions.csv", "curves.csv")
@@ -83,7 +83,7 @@ def test_a_full_disk_is_neither_a_lack_of_memory_nor_every_other_failure():
 
 def test_segments_of_equally_many_samples_do_not_share_a_program_that_resamples(trials):
     plan = make_plan(mijax.Study(methods=["eegnet"], segments=["0-0.996", "0-0.997"]), trials)
-    assert {feature_table(plan, job).shape[2] for job in plan.jobs[::3]} == {127, 128}
+    assert {feature_table(plan.trials, job).shape[2] for job in plan.jobs[::3]} == {127, 128}
 
 
 def test_what_a_killed_run_left_is_removed(finished, trials, tmp_path):

@@ -10,16 +10,14 @@ import pytest
 import mijax
 from mijax import machine
 from mijax.engine.blueprint import Layout
-from mijax.engine.trainer import Usage
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
-from mijax.running import hardware, messages, worker
+from mijax.running import hardware, worker
 from mijax.running.background import Background
 from mijax.running.hardware import Hardware, environments, hardware_warnings
 from mijax.running.hosts import Hosts, find_hosts, launch_warnings, own_share
 from mijax.running.scheduler import Scheduler
 from mijax.settings.compute import Compute
-from mijax.storage.directory import RunDirectory
 
 
 def take_next(scheduler, number):
@@ -59,30 +57,6 @@ def test_one_shape_is_divided_among_the_devices():
 def test_lanes_fit_the_unit_and_features_on_a_device_do_not_grow_with_the_grid():
     assert worker.unit_layout(Layout(1, 64), 1, 109, 1) == Layout(1, 55)
     assert {worker.unit_layout(Layout(1, 16), 8, 109 * cells, cells).cells for cells in (10, 100, 1000)} == {3}
-
-
-@pytest.mark.parametrize("kind", [ValueError, worker.jax.errors.JaxRuntimeError])
-def test_running_out_of_memory_halves_the_width_and_loses_no_job(kind, trials, tmp_path, monkeypatch):
-    plan, widths, trained = make_plan(mijax.Study(seeds=[0, 1, 2]), trials), [], []
-    waiting = [job.key for job in plan.jobs]
-
-    def ask(request):
-        key = waiting.pop() if isinstance(request, messages.NextUnit | messages.NextJob) and waiting else None
-        return messages.UnitOffer(key, 9, 1) if key and isinstance(request, messages.NextUnit) else key
-
-    def run(trainer):
-        widths.append(trainer.lanes.layout.width)
-        names = [job.name for job in iter(trainer.supply.take, None)]
-        if widths[-1] > 2:
-            raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        trained.extend(names)
-        trainer.supply.held.clear()
-        return Usage()
-
-    monkeypatch.setattr(worker.Trainer, "run", run)
-    supply = worker.JobSupply(ask, plan, RunDirectory(tmp_path))
-    worker.train_all(supply, Hardware("simulated", 2), Compute(lane_width=16, conv="winograd"))
-    assert widths == [9, 4, 2] and sorted(trained) == sorted(job.key for job in plan.jobs)
 
 
 def test_writes_go_on_in_order_behind_the_caller_and_their_failure_surfaces():

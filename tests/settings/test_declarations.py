@@ -1,5 +1,6 @@
-"""A setting is declared once, and all else follows."""
+"""A setting is a field of `Study` and a typed field of `Cell`, and all else follows."""
 
+import dataclasses
 import json
 import shutil
 import sys
@@ -10,6 +11,8 @@ from studies import spawn
 
 import mijax
 from mijax.planning.plan import make_plan
+from mijax.settings.cell import Cell
+from mijax.settings.study import SWEEPS
 
 LAST_FIELD = "    shuffle_labels: bool"
 USE = """
@@ -27,11 +30,19 @@ print(json.dumps([[job.key for job in jobs], [job.cell.notch for job in jobs], s
 """
 
 
+def test_a_cell_has_each_swept_setting_in_order_and_is_off_by_default():
+    fields = dataclasses.fields(Cell)[1:-1]
+    assert [field.name for field in fields] == [sweep.column for sweep in SWEEPS.values()]
+    assert [field.default for field in fields[1:]] == [sweep.off for sweep in SWEEPS.values()][1:]
+
+
 @pytest.mark.parametrize(("affects", "features_and_programs"), [("FEATURES", [2, 1]), ("PROGRAM", [1, 2])])
-def test_one_line_adds_a_swept_setting(affects, features_and_programs, tmp_path):
+def test_two_lines_add_a_swept_setting(affects, features_and_programs, tmp_path):
     source = shutil.copytree(Path(mijax.__file__).parent, tmp_path / "mijax") / "settings" / "study.py"
     line = f'    notches: tuple[int, ...] | None = swept("notch", at_least(0, 60), {affects}, off=0)\n'
     source.write_text(source.read_text().replace(LAST_FIELD, line + LAST_FIELD))
+    cell, last = source.with_name("cell.py"), "    model: tuple"
+    cell.write_text(cell.read_text().replace(last, f"    notch: int = 0\n{last}"))
     out, err = spawn("-c", USE, program=[sys.executable], cwd=tmp_path).communicate()
     assert "2 cells" in out and "--notches: 900 is out of range" in err, err
     keys, values, shared, column = json.loads(out.splitlines()[-1])

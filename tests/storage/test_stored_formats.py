@@ -65,3 +65,41 @@ def test_its_jobs_gain_the_weight_decay_and_schedule_that_they_had(stored):
     had = {"compact": (0.05, "one-cycle"), "eegnet": (0, "constant"), "bandpower-lda": ("", "")}
     for job in table(stored / "run", "results").astype(object).fillna("").itertuples():
         assert (job.weight_decay, job.schedule) == had[job.method]
+
+
+@pytest.fixture
+def calibrated(tmp_path):
+    """A study of every adaptation, finished and unfinished, and a checkpoint that was adapted to sim01."""
+    return shutil.copytree(Path(__file__).parent / "calibration" / "52ed7a1", tmp_path / "sample")
+
+
+def resumed(folder, name):
+    file, seen = open_study(folder / "study.toml"), []
+    train(file.study, mijax.load(file.data), folder / name, watch=seen.append)
+    return seen[-1]
+
+
+def test_its_finished_calibration_leaves_nothing_to_do(calibrated):
+    before = table(calibrated / "run", "results")
+    status = resumed(calibrated, "run")
+    assert status.reused == status.jobs == 4 + len(before) and table(calibrated / "run", "results").equals(before)
+
+
+def test_its_unfinished_calibration_goes_on_to_the_same_end(calibrated):
+    """One model and one of its scorings are done, another model has a snapshot, and the rest have yet to start."""
+    (path,) = (calibrated / "unfinished-run" / "unfinished").iterdir()
+    step, (progress, state) = snapshot_step(path), read_snapshot(path)
+    progress.history[0]["loss"] = 123.0
+    write_snapshot(path, step, progress, state)
+    status = resumed(calibrated, "unfinished-run")
+    assert (status.reused, status.finished) == (2, 10)
+    assert (table(calibrated / "unfinished-run", "curves").loss == 123).sum() == 1
+    found, expected = (table(calibrated / name) for name in ("unfinished-run", "run"))
+    assert found.checkpoint.equals(expected.checkpoint)
+    np.testing.assert_allclose(found.p_left, expected.p_left, atol=1e-3)
+
+
+def test_its_adapted_checkpoint_keeps_its_alignment(calibrated):
+    checkpoint, trials = mijax.load_checkpoint(calibrated / "adapted"), mijax.load(calibrated / "trials.npz")
+    expected = table(calibrated, "adapted-predictions")[:3]
+    np.testing.assert_allclose(checkpoint.predict(trials.take(np.arange(3))), expected, atol=1e-3)

@@ -1,6 +1,7 @@
 """Jobs for the engine alone, with a network small enough to compile many times."""
 
 import copy
+import functools
 
 import numpy as np
 from flax import nnx
@@ -8,6 +9,8 @@ from flax import nnx
 from mijax.engine.batches import Batches
 from mijax.engine.blueprint import Architecture, Blueprint, Table
 from mijax.engine.lane_job import Course, LaneJob
+from mijax.engine.monitor import Monitor, Verdict
+from mijax.engine.trainer import Trainer
 from mijax.models.layers import ConvBlock, Dense, Dropout
 from mijax.ops.noise import derive, seed_of
 
@@ -26,42 +29,42 @@ TINY = Blueprint(Architecture("tiny", Tiny), Table(100, (4, 2, 4)), classes=2, b
 LABELS = np.arange(100) % 2
 
 
+def features(number):
+    noise = np.random.default_rng(number).standard_normal((100, *TINY.table.shape), np.float32)
+    return noise + 0.5 * LABELS[:, None, None, None].astype(np.float32)
+
+
 def make_jobs(count=11):
     """They differ in features, steps per epoch, learning rate and epochs."""
     jobs = []
     for n in range(count):
-        batches = Batches([np.arange(20), np.arange(20, 44 + n)], 4, entropy=n)
-        rows = (np.arange(60, 80), np.arange(80, 100))
-        jobs.append(
-            LaneJob(
-                str(n), str(n // 4), batches, LABELS, *rows, Course(0.01 / (1 + n % 2), epochs=2 + n % 3, patience=9)
-            )
-        )
+        batches, rows = Batches([np.arange(20), np.arange(20, 44 + n)], 4, n), (np.arange(60, 80), np.arange(80, 100))
+        table, course = functools.partial(features, n // 4), Course(0.01 / (1 + n % 2), epochs=2 + n % 3, patience=9)
+        jobs.append(LaneJob(str(n), str(n // 4), table, batches, LABELS, *rows, course))
     return jobs
 
 
-class ListSupply:
-    def __init__(self, jobs, pause_at=None):
-        self.jobs, self.pause_at, self.paused, self.results = list(jobs), pause_at, [], {}
+class Recorder(Monitor):
+    """Runs jobs through lanes, and keeps what they leave. It resumes those that an `earlier` one has paused."""
 
-    def take(self):
-        return self.jobs.pop(0) if self.jobs else None
+    def __init__(self, pause_at=None, earlier=None):
+        self.pause_at, self.saved, self.left = pause_at, earlier.saved if earlier else {}, []
 
-    def features(self, job):
-        noise = np.random.default_rng(int(job.features)).standard_normal((100, *TINY.table.shape), np.float32)
-        return noise + 0.5 * LABELS[:, None, None, None].astype(np.float32)
+    def run(self, lanes, jobs):
+        self.results = {job.name: (job, *rest) for job, *rest in Trainer(lanes, self).run(iter(jobs))}
+        return self
 
-    def given_weights(self, job):
-        return {}
+    def resume(self, job):
+        return self.saved.get(job.name)
 
     def advanced(self, job):
-        return self.pause_at is None or job.step < self.pause_at
+        return Verdict.GO_ON if self.pause_at is None or job.step < self.pause_at else Verdict.PAUSE
 
     def save(self, job, state):
-        job.state = copy.deepcopy(state)
+        self.saved[job.name] = copy.deepcopy((job.progress, state))
 
-    def hand_back(self, job):
-        self.paused.append(job)
+    def paused(self, job):
+        self.left.append(job)
 
-    def finish(self, job, state, probabilities):
-        self.results[job.name] = (job, state, probabilities)
+    def used(self, usage):
+        self.usage = usage

@@ -23,6 +23,15 @@ STUDIES = {
     "fine-tuned squeezenet": {"methods": ["stockwell-squeezenet"], "weights": "random"},
     "frozen alexnet": {"methods": ["stockwell-alexnet"], "weights": "random", "freeze": True},
     "solved resnet": {"methods": ["stft-resnet18"], "weights": "random", "freeze": True, **FOLDS},
+    **{name: {"methods": [name]} for name in ("shallow", "eeg-tcnet", "atcnet", "conformer", "tcformer", "fbcsp-lda")},
+    "options": {
+        "methods": ["eegnet"],
+        "model": {"dropout": [0.25, 0.5]},
+        "augment": ["noise"],
+        "schedules": ["cosine"],
+    },
+    "channel sets": {"methods": ["csp-lda"], "channel_sets": ["C3,C4", "all"], "final_model": True, "seeds": [0, 1]},
+    "fine-tuned resnet": {"methods": ["stockwell-resnet18"], "weights": "random"},
     "registered": {"methods": ["mine"]},
     "registered like compact": {"methods": ["mine-compact"]},
 }

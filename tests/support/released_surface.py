@@ -9,7 +9,7 @@ import re
 import mijax
 from mijax.cli.main import run_command
 
-COMMANDS = ("study", "status", "data", "report", "inspect", "predict", "methods", "bench")
+COMMANDS = ("study", "status", "data", "report", "inspect", "predict", "adapt", "methods", "bench")
 HIDDEN = {"study": [["--mesh"], ["--coordinator", "first:1234"]]}
 
 

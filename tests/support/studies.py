@@ -14,6 +14,8 @@ import pandas as pd
 
 import mijax
 from mijax.cli.main import run_command
+from mijax.engine.blueprint import Layout
+from mijax.engine.monitor import Monitor
 from mijax.methods import METHODS
 from mijax.planning.plan import make_plan
 from mijax.running import worker
@@ -21,6 +23,7 @@ from mijax.running.parent import execute, worker_pool
 from mijax.running.processes import Child
 from mijax.settings.cell import Cell
 from mijax.settings.compute import Compute
+from mijax.training.fit import Fitting, fit
 
 # One shape for all tests of tfoc, since each takes many seconds to compile.
 SMALL = mijax.Study(methods=["tfoc", "bandpower-lda"], segments=["0-2"], windows=[64], overlaps=[0.0], epochs=8)
@@ -57,12 +60,28 @@ class ThreadWorker(Child):
         self.thread.join()
 
 
+def of_subject(entries, subject):
+    return [entry for entry in entries if subject in (None, entry.fold.subject or entry.fold.name)]
+
+
+def outcomes(study, trials, subject=None, jobs=None, conv="native"):
+    """Trains in this process and writes nothing; given a subject, only its folds, and of those only so many `jobs`."""
+    plan = make_plan(study, trials)
+    return list(fit(plan.trials, of_subject(plan.jobs, subject)[:jobs], Layout(conv=conv)))
+
+
+def lane_job_of(plan, job):
+    return Fitting(plan.trials, Monitor()).lane_job(job)
+
+
 def train_in_workers(
     study, trials, out, subject=None, jobs=None, watch=lambda status: None, test_trials=None, **compute
 ):
     """Trains, without a report; given a subject, only its folds, and of those only so many `jobs`."""
     plan = make_plan(study, trials, test_trials)
-    plan = dataclasses.replace(plan, jobs=[job for job in plan.jobs if subject in (None, job.fold.subject)][:jobs])
+    plan = dataclasses.replace(
+        plan, jobs=of_subject(plan.jobs, subject)[:jobs], scorings=of_subject(plan.scorings, subject)
+    )
     with worker_pool(Compute(**{"devices": 1} | compute)) as pool:
         execute(plan, out, pool, watch, "mijax study")
     return out

@@ -12,10 +12,12 @@ from mijax.engine.batches import Batches
 from mijax.engine.lane_job import LaneJob, Mirror
 from mijax.planning.plan import make_plan
 from mijax.reading.formats.npz import export
-from mijax.trials import cleaning
+from mijax.trials.alignment import Alignment, band_covariances
 from mijax.trials.mirroring import mirrored_channels, mirrored_classes
-from mijax.trials.trials import centred
+from mijax.trials.preparation import Preparation
+from mijax.trials.steps import EogRegression
 
+ALIGNED = Preparation((0, 4), 250, (Alignment(250),))
 EVERYTHING = dataclasses.replace(LDA, eog=["regress"], reject=[150], align=True, mirror=["both"])
 
 
@@ -44,9 +46,10 @@ def prepared_run(noisy, tmp_path_factory):
 def test_eog_regression_removes_nine_tenths_of_planted_artefact_power(trials):
     dirty, clean = with_blinks(trials), trials.cut((0, 4))
     before = ((dirty.cut((0, 4)) - clean) ** 2).mean()
-    after = ((cleaning.regress_eog(dirty.cut((0, 4)), centred(dirty.eog)) - clean) ** 2).mean()
+    regression = Preparation((0, 4), 250, (EogRegression(3),))
+    after = ((regression.segments(dirty) - clean) ** 2).mean()
     assert before > 2 * (clean**2).mean() and after < 0.1 * before
-    np.testing.assert_array_equal(cleaning.regress_eog(clean, np.zeros_like(clean)), clean)
+    np.testing.assert_array_equal(regression.segments(dataclasses.replace(trials, eog=0 * dirty.eog)), clean)
 
 
 def test_other_eog_makes_other_jobs_only_where_it_is_used(noisy):
@@ -60,12 +63,22 @@ def test_alignment_whitens_the_band_whatever_the_mixing_and_the_drift(trials):
     mixed = rng.standard_normal((3, 3)) @ trials.cut((0, 4)) + rng.normal(0, 50, (180, 3, 1)) * np.linspace(-1, 1, 1000)
     band = signal.sosfiltfilt(signal.butter(8, (8, 30), "bandpass", fs=250, output="sos"), mixed)
     expected = linalg.inv(linalg.sqrtm(np.einsum("tcs,tds->cd", band, band) / band[:, 0].size)) @ mixed
-    assert np.linalg.norm(cleaning.session_whitening(mixed, 250) @ mixed - expected) < 0.08 * np.linalg.norm(expected)
+    assert np.linalg.norm(ALIGNED.apply(mixed) - expected) < 0.08 * np.linalg.norm(expected)
     referenced = mixed - mixed.mean(1, keepdims=True)
-    powers = np.linalg.eigvalsh(
-        cleaning.band_covariances(cleaning.session_whitening(referenced, 250) @ referenced, 250).mean(0)
-    )
+    powers = np.linalg.eigvalsh(band_covariances(ALIGNED.apply(referenced), 250).mean(0))
     np.testing.assert_allclose(powers, [0, 1, 1], atol=1e-3)
+
+
+def test_a_running_chain_gives_what_a_fit_to_the_trials_so_far_gives(noisy):
+    chain = Preparation((0, 2), 250, (EogRegression(3), Alignment(250, 150)), 150)
+    inputs = chain.inputs(noisy, slice(30))
+    running = chain.running()
+    found = np.concatenate([running.apply(inputs[:7]), running.apply(inputs[7:])])
+    assert not chain.within_limit(inputs).all() and found.shape == (30, 3, 500)
+    for count in (1, 5, 30):
+        np.testing.assert_allclose(
+            found[count - 1], chain.fitted_to(inputs[:count]).apply(inputs)[count - 1], atol=1e-4
+        )
 
 
 def test_mirror_pairs():
@@ -92,7 +105,7 @@ def test_mirror_pairs():
 
 def test_half_of_each_batch_is_mirrored_however_the_epoch_is_cut():
     none, batches = np.zeros(0, int), Batches([np.arange(12), np.arange(12, 24)], 2, entropy=0)
-    lane_job = LaneJob("", "", batches, none, none, none, mirror=Mirror(30, np.array([1, 0]), False))
+    lane_job = LaneJob("", "", None, batches, none, none, none, mirror=Mirror(30, np.array([1, 0]), False))
     rows = lane_job.next_rows(99)
     assert ((rows >= 30).sum(1) == 2).all() and (rows % 30 == batches.epoch(0)).all()
     lane_job.progress.position = 3

@@ -99,7 +99,7 @@ def _folds(plan: Plan) -> dict[tuple[Range, str], list[Fold]]:
     """Those of the first cell of each segment and protocol."""
     firsts = {(cell.segment, cell.protocol): cell for cell in reversed(plan.cells)}
     folds: dict[tuple[Range, str], dict[Fold, None]] = {}
-    for job in plan.jobs:
+    for job in plan.entries:
         if job.fold.subjects and job.cell == firsts[key := (job.cell.segment, job.cell.protocol)]:
             folds.setdefault(key, {})[job.fold] = None
     return {key: list(own) for key, own in folds.items()}
@@ -119,7 +119,7 @@ def _evidence(name: str, plan: Plan, sources: Sources, segment: Range) -> Eviden
 
 def run_controls(plan: Plan) -> Controls:
     trials, sources, classes = plan.trials, Sources(plan), plan.trials.classes
-    labels = np.array(list(map(classes.index, trials.labels)), np.int16)
+    labels = trials.codes().astype(np.int16)
     outcomes, unsupported, done = [], {}, dict[tuple, tuple[str, list[int], float]]()
     for name in NAMES:
         for (segment, protocol), folds in _folds(plan).items():

@@ -1,7 +1,6 @@
 """The controls' outcomes in a run directory: controls.json for the report, and controls.csv for the user."""
 
 import dataclasses
-import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mijax.files import write_json, write_text
+from mijax.keys import key_of
 from mijax.metrics import accuracy, balanced_accuracy, confusion_of
 from mijax.storage.checkpoint import read_versioned
 from mijax.storage.directory import job_keys
@@ -49,7 +49,7 @@ class Controls:
 
 def _study_digest(jobs: list[str]) -> str:
     """A job's key covers the data, the segment and the fold."""
-    return hashlib.sha256(" ".join(jobs).encode()).hexdigest()
+    return key_of(" ".join(jobs).encode(), 64)
 
 
 def write_controls(folder: Path, jobs: list[str], controls: Controls) -> None:

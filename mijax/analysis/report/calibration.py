@@ -52,7 +52,7 @@ def findings(results: Results) -> list[str]:
                 most = curve.series(adapt)[-1]
                 sentences.append(
                     f"{doing} {name}: the fewest trials that are not significantly worse than {most.calibration} "
-                    f"({percent(curve.scores[most].mean())}%) are {_trials(results, enough.calibration)}, with "
+                    f"({percent(curve.scores[most].mean())}%) are {_trials(results, enough.calibration or 0)}, with "
                     f"{percent(curve.scores[enough].mean())}%."
                 )
     if results.set_aside and results.scored:
@@ -69,7 +69,7 @@ def _draw(panel: Any, curve: Curve) -> None:
     largest = max(cell.calibration or 0 for cell in curve.scores)
     for side, (adapt, (_, label, colour, marker)) in zip((-1, 1), SERIES.items(), strict=True):
         if cells := curve.series(adapt):
-            places = [cell.calibration + side * 0.008 * largest for cell in cells]
+            places = [(cell.calibration or 0) + side * 0.008 * largest for cell in cells]
             bounds = 100 * (
                 np.array([bootstrap_interval(curve.scores[cell] - baseline) for cell in cells]) + baseline.mean()
             )

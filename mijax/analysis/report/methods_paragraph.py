@@ -129,7 +129,7 @@ def _training_of(results: Results, name: str) -> list[str]:
         return sentences
     sizes = _listed(sorted({r["batch"] for r in results.records if r["cell"]["method"] == name and r["subject"]}))
     kept = (KEPT_EPOCHS[cell.keeps_last_epoch] for cell in cells)
-    rate = f"{_listed(SCHEDULES[cell.schedule] for cell in cells)} {_values(cells, 'learning_rate')}"
+    rate = f"{_listed(SCHEDULES[str(cell.schedule)] for cell in cells)} {_values(cells, 'learning_rate')}"
     decay = f", decoupled weight decay {_values(cells, 'weight_decay')}" if any(c.weight_decay for c in cells) else ""
     return [
         *sentences,
@@ -152,6 +152,12 @@ def _controls(controls: Controls | None) -> str:
         f"Control decoders ({_listed((outcome.control for outcome in controls.outcomes), 'and')}) ran on the same "
         f"folds, and were tested against chance by {PERMUTATIONS} permutations of the labels, with Holm's correction."
     )
+
+
+def _release(stored: dict[str, Any]) -> str:
+    """A run that was resumed after an upgrade holds jobs of several."""
+    versions = stored["versions"]
+    return versions["mijax"] + (f" (commit {versions['commit']})" if versions.get("commit") else "")
 
 
 def methods_paragraph(results: Results, controls: Controls | None) -> str:
@@ -187,6 +193,6 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
         f"Intervals are percentile bootstraps over subjects ({RESAMPLES:,} resamples).",
         "Settings were compared by two-sided Wilcoxon signed-rank tests with Holm's correction." if cells[1:] else "",
         _controls(controls),
-        f"The analysis used mijax {results.manifest['versions']['mijax']}.",
+        f"The analysis used mijax {_listed(map(_release, [*results.records, results.manifest]), 'and')}.",
     ]
     return " ".join(filter(None, sentences))

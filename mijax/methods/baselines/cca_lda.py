@@ -17,7 +17,7 @@ FILTER_ORDER = 4
 
 
 def _frequencies(cell: Cell) -> list[float]:
-    return list(map(float, cell.stimuli.split()))
+    return list(map(float, (cell.stimuli or "").split()))
 
 
 def _bank(cell: Cell, sfreq: float) -> list[Range]:
@@ -53,7 +53,7 @@ def describe(cell: Cell, sfreq: float) -> str:
     return (
         f"For cca-lda, each segment was band-passed to {', '.join(map(format_range, _bank(cell, sfreq)))} Hz (after "
         f"Chen et al., 2015). Each band's canonical correlations with sines and cosines at "
-        f"{', '.join(cell.stimuli.split())} Hz, with up to {HARMONICS} harmonics (Lin et al., 2006), fed a linear "
+        f"{str(cell.stimuli).replace(' ', ', ')} Hz, with up to {HARMONICS} harmonics (Lin et al., 2006), fed a linear "
         "discriminant with Ledoit-Wolf shrinkage."
     )
 

@@ -15,12 +15,12 @@ BAND_WIDTH = 4.0  # Hz
 
 
 def _edges(cell: Cell) -> list[float]:
-    low, high = cell.band
+    low, high = cell.passband
     return np.linspace(low, high, max(round((high - low) / BAND_WIDTH), 1) + 1).tolist()
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
-    require_below_nyquist(cell.band, sfreq, "Lower --bands, or correct --sfreq.")
+    require_below_nyquist(cell.passband, sfreq, "Lower --bands, or correct --sfreq.")
     centres = np.convolve(_edges(cell), [0.5, 0.5], "valid")
     return {"frequency": centres, "channel": np.array(channels), "other channel": np.array(channels)}
 
@@ -43,7 +43,7 @@ def model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
 def describe(cell: Cell, sfreq: float) -> str:
     return (
         f"For fbcsp-lda, each segment was split into {len(_edges(cell)) - 1} equal bands over "
-        f"{format_range(cell.band)} Hz, each with up to two pairs of common spatial patterns. The four log power "
+        f"{format_range(cell.passband)} Hz, each with up to two pairs of common spatial patterns. The four log power "
         "shares with the most mutual information about the class, and their partners (Ang et al., 2012), fed a linear "
         "discriminant with Ledoit-Wolf shrinkage."
     )

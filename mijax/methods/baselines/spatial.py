@@ -14,7 +14,7 @@ from mijax.settings.cell import Cell
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
-    require_below_nyquist(cell.band, sfreq, "Lower --bands, or correct --sfreq.")
+    require_below_nyquist(cell.passband, sfreq, "Lower --bands, or correct --sfreq.")
     return {"channel": np.array(channels), "other channel": np.array(channels)}
 
 
@@ -22,7 +22,7 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     from mijax.features.covariance import shrunk_covariances
     from mijax.features.filtering import bandpass
 
-    return shrunk_covariances(bandpass(signals, cell.band, sfreq))
+    return shrunk_covariances(bandpass(signals, cell.passband, sfreq))
 
 
 def patterns_model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
@@ -39,8 +39,8 @@ def tangent_model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
 
 def describe(cell: Cell, sfreq: float, classifier: str) -> str:
     return (
-        f"For {cell.method}, each segment was band-passed ({format_range(cell.band)} Hz) and its covariance between "
-        f"channels was estimated with oracle approximating shrinkage. {classifier}"
+        f"For {cell.method}, each segment was band-passed ({format_range(cell.passband)} Hz) and its covariance "
+        f"between channels was estimated with oracle approximating shrinkage. {classifier}"
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from mijax.engine import statistics
 from mijax.engine.blueprint import Architecture, Kernels, Table
+from mijax.keys import key_of
 from mijax.methods.recipe import Choices, Design, Features, Method, Model, Problem, Size, Weights, training
 from mijax.models.backbones.catalogue import IMAGENET, RANDOM, Backbone
 from mijax.models.backbones.tensor_files import read_tensors
@@ -66,13 +67,13 @@ class ImageNetMethod(Method):
         """Under a frozen backbone only the head trains, on the backbone's outputs."""
         whole, width = super().design(cell, problem, rows), self.backbone.width
         if _renews_statistics(cell, self.backbone):
-            # The first releases kept moving averages. The key keeps their results from being reused.
+            # Version 0.1.0 at first kept moving averages. This part of the key keeps those results from being reused.
             renewing = dataclasses.replace(whole.architecture, renews_statistics=True)
             return dataclasses.replace(whole, architecture=renewing, key_parts={"statistics": statistics.TRIALS})
         if not cell.freeze:
             return whole
         solve = None if cell.optimizer else fit_frozen_head
-        head = Architecture(f"{self.name}'s head", _new_head, cell.key(Affects.PROGRAM), solve=solve)
+        head = Architecture(f"{self.name}'s head", _new_head, key_of(cell.deciding(Affects.PROGRAM)), solve=solve)
         size = Size(width, 0, whole.size.activation_bytes / 8, self.backbone.multiplications, self.backbone.parameters)
         return Design(head, Table(rows, (width,), "none"), size)
 
@@ -104,8 +105,7 @@ class ImageNetMethod(Method):
             return self._network(cell, problem).model(weights).embed(images)[0]
 
         unused_head = {"head/kernel": np.zeros((self.backbone.width, 2), "f4"), "head/bias": np.zeros(2, "f4")}
-        description = f"{cell.feature_function()} {cell.samples(problem.sfreq)} {problem.sfreq}"
-        return functools.partial(extraction.trunk_outputs, description, embed, given | unused_head)
+        return functools.partial(extraction.trunk_outputs, self.feature_key(cell, problem), embed, given | unused_head)
 
     def _network(self, cell: Cell, problem: Problem) -> Any:
         from mijax.engine.network import Network

@@ -31,10 +31,11 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     from mijax.features.filtering import bandpass
     from mijax.features.spectra import stft
 
+    window, hop = cell.spectrum()
     # With phases counted from the middle of a frame, neighbouring rows add up to a wider band.
-    signs = 1 - 2 * (np.arange(cell.window // 2 + 1, dtype=np.float32)[:, None] % 2)
-    spectra = stft(bandpass(signals, cell.band, sfreq), *cell.spectrum()) * signs
-    spectra = spectra[..., band_rows(cell.band, cell.window, sfreq), :]
+    signs = 1 - 2 * (np.arange(window // 2 + 1, dtype=np.float32)[:, None] % 2)
+    spectra = stft(bandpass(signals, cell.passband, sfreq), window, hop) * signs
+    spectra = spectra[..., band_rows(cell.passband, window, sfreq), :]
     parts = jnp.stack([spectra.real, spectra.imag], -1)
     power = 2 * (parts**2).mean((-4, -3, -2, -1), keepdims=True)
     return parts / jnp.sqrt(jnp.where(power > 0, power, 1))
@@ -53,9 +54,9 @@ def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
 
 def describe(cell: Cell, sfreq: float) -> str:
     return (
-        f"For compact, each segment was band-passed ({format_range(cell.band)} Hz), and its complex STFT was scaled to "
-        "unit power. Learned spatio-spectral filters gave log power three times a second, whose mean (through a tanh "
-        "layer) and whose deviations from it fed a linear classifier. Labels were smoothed by 0.1."
+        f"For compact, each segment was band-passed ({format_range(cell.passband)} Hz), and its complex STFT was "
+        "scaled to unit power. Learned spatio-spectral filters gave log power three times a second, whose mean "
+        "(through a tanh layer) and whose deviations from it fed a linear classifier. Labels were smoothed by 0.1."
     )
 
 

@@ -28,12 +28,12 @@ OPTIONS = {
 
 
 def _rows(cell: Cell, sfreq: float, cropped: bool) -> slice:
-    return band_rows(cell.band, cell.window, sfreq) if cropped else slice(None)
+    return band_rows(cell.passband, cell.spectrum()[0], sfreq) if cropped else slice(None)
 
 
 def axes(cell: Cell, sfreq: float, channels: Sequence[str], cropped: bool = True) -> Axes:
     window, hop = cell.spectrum()
-    require_below_nyquist(cell.band, sfreq, "Lower --bands, or correct --sfreq.")
+    require_below_nyquist(cell.passband, sfreq, "Lower --bands, or correct --sfreq.")
     return {
         "channel": np.array(channels),
         "frequency": frequencies(window, sfreq)[_rows(cell, sfreq, cropped)],
@@ -45,7 +45,7 @@ def features(signals: Any, cell: Cell, sfreq: float, cropped: bool = True) -> An
     from mijax.features.filtering import bandpass
     from mijax.features.spectra import stft_magnitude
 
-    spectra = stft_magnitude(bandpass(signals, cell.band, sfreq, FILTER_ORDER), *cell.spectrum())
+    spectra = stft_magnitude(bandpass(signals, cell.passband, sfreq, FILTER_ORDER), *cell.spectrum())
     return spectra[..., _rows(cell, sfreq, cropped), :]
 
 
@@ -76,8 +76,8 @@ def size(shape: tuple[int, ...], options: Mapping[str, Any], pool: int = 2) -> S
 def describe(cell: Cell, sfreq: float, spectra: str, pooling: str = "with 2 × 2 max pooling after each block") -> str:
     return (
         f"For {cell.method}, each segment was cut, then band-passed (Butterworth, order {FILTER_ORDER}, forward and "
-        f"backward; {format_range(cell.band)} Hz). STFT magnitudes (Hann window) {spectra} fed TFOC-Net (Habashi et "
-        f"al., arXiv:2507.02510) {pooling}."
+        f"backward; {format_range(cell.passband)} Hz). STFT magnitudes (Hann window) {spectra} fed TFOC-Net (Habashi "
+        f"et al., arXiv:2507.02510) {pooling}."
     )
 
 

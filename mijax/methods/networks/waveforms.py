@@ -18,19 +18,21 @@ def waveforms(rate: float | None) -> Features:
 
 def preparation_sentence(cell: Cell, rate: float, network: str) -> str:
     return (
-        f"For {cell.method}, each segment was band-passed ({format_range(cell.band)} Hz), resampled to {rate:g} Hz and "
-        f"fed to {network}."
+        f"For {cell.method}, each segment was band-passed ({format_range(cell.passband)} Hz), resampled to {rate:g} Hz "
+        f"and fed to {network}."
     )
 
 
 def _axes(rate: float | None, cell: Cell, sfreq: float, channels: Sequence[str]) -> Axes:
     rate = rate or sfreq
-    require_below_nyquist(cell.band, min(sfreq, rate), f"Lower --bands: {cell.method} works at {rate:g} Hz at most.")
+    require_below_nyquist(
+        cell.passband, min(sfreq, rate), f"Lower --bands: {cell.method} works at {rate:g} Hz at most."
+    )
     return {"channel": np.array(channels), "time": cell.segment[0] + np.arange(max(cell.samples(rate), 1)) / rate}
 
 
 def _compute(rate: float | None, signals: Any, cell: Cell, sfreq: float) -> Any:
     from mijax.features.filtering import bandpass, resample
 
-    filtered, samples = bandpass(signals, cell.band, sfreq), max(cell.samples(rate or sfreq), 1)
+    filtered, samples = bandpass(signals, cell.passband, sfreq), max(cell.samples(rate or sfreq), 1)
     return filtered if samples == filtered.shape[-1] else resample(filtered, samples)

@@ -10,7 +10,7 @@ from typing import Any
 
 from mijax.errors import InputError, RunError
 from mijax.files import absolute, atomic_open, writing_to
-from mijax.planning.jobs import Job, trained_for
+from mijax.planning.jobs import Entry, trained_for
 from mijax.planning.plan import Plan
 from mijax.planning.units import divide
 from mijax.running.messages import write_plan
@@ -38,7 +38,7 @@ def submit(
         raise InputError(f"--out {str(out)!r}: SLURM would take part of this path for a pattern. Choose a plainer one.")
     with writing_to(out):
         directory.require_usable()
-        fetch_weights(plan.jobs)  # compute nodes often have no network
+        fetch_weights(plan.entries)  # compute nodes often have no network
         _wait_for_ending_tasks(out)
         with directory.guard():
             if (earlier := last_submission(out)) and _states(earlier):
@@ -47,7 +47,7 @@ def submit(
                 return earlier, False
             with directory.claimed(manifest, 1, "submission", []):
                 directory.write_tables(manifest)
-            missing = [job for job in plan.jobs if directory.record(job.key) is None]
+            missing = [job for job in plan.entries if directory.record(job.key) is None]
             if not missing:
                 return None, False
             (out / FOLDER).mkdir(exist_ok=True)
@@ -78,7 +78,7 @@ def _wait_for_ending_tasks(out: Path) -> None:
         time.sleep(2)
 
 
-def _sbatch(request: ArrayRequest, submitted: Submitted, shares: list[list[Job]]) -> Submission:
+def _sbatch(request: ArrayRequest, submitted: Submitted, shares: list[list[Entry]]) -> Submission:
     import submitit
 
     executor = submitit.SlurmExecutor(submitted.out / FOLDER)

@@ -1,7 +1,6 @@
 """What one element of the job array does."""
 
 import contextlib
-import hashlib
 import os
 import signal
 import subprocess
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mijax.errors import InputError, RunError
+from mijax.keys import key_of
 from mijax.planning.plan import Plan
 from mijax.running.hosts import Share
 from mijax.running.messages import Extents, map_plan
@@ -24,12 +24,11 @@ from mijax.storage.directory import RunDirectory
 ERROR_MARK = "mijax: error: "
 
 
-def installation() -> dict[str, str]:
+def installation() -> dict[str, str | None]:
     """Equal where a job would compute the same."""
-    package, digest = Path(__file__).parents[2], hashlib.sha256()
-    for source in sorted(path for path in package.rglob("*") if path.suffix in (".py", ".cc", ".h")):
-        digest.update(source.read_bytes())
-    return versions() | {"mijax's source": digest.hexdigest()[:12]}
+    sources = sorted(path for path in Path(__file__).parents[2].rglob("*") if path.suffix in (".py", ".cc", ".h"))
+    # A node without git cannot tell the commit, so the source stands for it.
+    return versions() | {"commit": None, "mijax's source": key_of(b"".join(map(Path.read_bytes, sources)), 12)}
 
 
 class _Stop(BaseException):
@@ -52,7 +51,7 @@ class Submitted:
     tasks: int
     compute: Compute
     command: str
-    installation: dict[str, str]
+    installation: dict[str, str | None]
     import_path: list[str]  # finds the modules of a user's own model
     watching: Callable[[], Any]  # → a context manager that gives a `Watcher`
     conclude: Callable[[Path], None]  # for the task that completes the study
@@ -111,7 +110,7 @@ def _train(submitted: Submitted, part: int, keys: list[str], watch: Watcher) -> 
     with contextlib.ExitStack() as locks:
         with worker_pool(submitted.compute) as pool:
             plan = submitted.plan()
-            jobs = {job.key: job for job in plan.jobs}
+            jobs = {job.key: job for job in plan.entries}
             share = Share([jobs[key] for key in keys], part, f"{submitted.tasks}-tasks")
             complete = execute(plan, submitted.out, pool, watch, submitted.command, share, locks)
         if complete:

@@ -1,4 +1,4 @@
-"""Jobs that start from another's fitted model: those that adapt it to a new person, or score it on other data."""
+"""Plans what is done with the trained models: adapting them to a new person, or scoring them on other data."""
 
 import dataclasses
 import functools
@@ -7,8 +7,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from mijax.errors import InputError
+from mijax.keys import key_of
 from mijax.planning.folds import Fold
-from mijax.planning.jobs import Job, digest_of
+from mijax.planning.jobs import Job, Scoring
 from mijax.settings.cell import Cell
 from mijax.settings.study import Study
 from mijax.text import counted, naturally_sorted
@@ -18,12 +19,12 @@ from mijax.trials.overlap import overlapping
 from mijax.trials.preparation import Preparation
 from mijax.trials.trials import Trials
 
-# Raise one with any change to what that adaptation does, so that only its jobs get new keys.
+# Raise one with any change to what that adaptation does, so that only its scorings get new keys.
 REVISIONS = {"none": 1, "align": 1, "online": 1, "finetune": 1}
 
 
-class Children:
-    """Plans the children of a study's cells.
+class Scorings:
+    """Plans the scorings of a study's cells.
 
     Attributes:
         other: The other data set, matched to the training trials. It is None if the study holds its own people out.
@@ -44,19 +45,17 @@ class Children:
         self._people = functools.cache(self._other_people)
         self._scored = functools.cache(self._after_calibration)
 
-    def jobs(self, trained: Mapping[Cell, Sequence[Job]]) -> Iterator[Job]:
+    def of(self, trained: Mapping[Cell, Sequence[Job]]) -> Iterator[Scoring]:
         """`trained` has the jobs of each cell's parent."""
         for cell in self._cells:
             eog = self._eog_digest if cell.eog == "regress" else None
             for parent in trained[cell.parent]:
                 for fold, sessions, digest in map(self._scored, self._folds(parent)):
                     if cell.adapt == "finetune":
-                        self._require_every_class(sessions, cell.calibration)
+                        self._require_every_class(sessions, cell.calibration or 0)
                     adaptation = cell.adapt, REVISIONS[cell.adapt], cell.calibration
-                    key = digest_of([parent.key, adaptation, self._digest, eog, digest])
-                    yield dataclasses.replace(
-                        parent, key=key, cell=cell, fold=fold, steps=0, parent=parent, sessions=sessions
-                    )
+                    key = key_of([parent.key, adaptation, self._digest, eog, digest])
+                    yield Scoring(key, cell, fold, parent.seed, parent, sessions)
 
     @functools.cached_property
     def _eog_digest(self) -> str:
@@ -66,18 +65,17 @@ class Children:
         """A held-out person belongs to the model that left them out, and other data to the model of everyone."""
         if self.other is None:
             return [parent.fold] if parent.fold.subjects else []
-        return [] if parent.fold.subjects else self._people(parent.cell.preparation(self._sfreq))
+        return [] if parent.fold.subjects else self._people(parent.cell.preparation(self._sfreq, self.other.channels))
 
     def _other_people(self, preparation: Preparation) -> list[Fold]:
         trials, folds = self._tested, []
-        preparation.cut(trials.signals[:1], trials.sfreq, trials.tmin)  # This refuses trials that lack the segment.
         kept = preparation.usable(trials)
         for subject in naturally_sorted(np.unique(trials.subjects)):
             own = trials.subjects == subject
             if not (own & kept).any():
                 raise InputError(f"--reject leaves {subject} of {trials.source.name} no trial. Raise it.")
             rejected = {subject: int((own & ~kept).sum())}
-            folds.append(Fold(subject, (subject,), {}, np.flatnonzero(own & kept), [], rejected, False))
+            folds.append(Fold(subject, (subject,), {}, np.flatnonzero(own & kept), rejected, False))
         return folds
 
     def _after_calibration(self, fold: Fold) -> tuple[Fold, tuple[np.ndarray, ...], str]:
@@ -124,8 +122,8 @@ def _require_compatible(study: Study, cells: Sequence[Cell], cross_dataset: bool
 
 
 def _require_bands(other: Trials, cells: Sequence[Cell]) -> None:
-    for cell in (cell for cell in cells if cell.band and cell.band[1] > other.sfreq / 2):
+    for cell in (cell for cell in cells if cell.band and cell.passband[1] > other.sfreq / 2):
         raise InputError(
             f"{other.source.name} has {other.sfreq:g} Hz, and so nothing above {other.sfreq / 2:g} Hz, while "
-            f"{cell.method} reads up to {cell.band[1]:g} Hz. Lower --bands."
+            f"{cell.method} reads up to {cell.passband[1]:g} Hz. Lower --bands."
         )

@@ -1,4 +1,4 @@
-"""Calibration and other data sets: jobs that start from a parent's model."""
+"""Calibration and other data sets: what is done with a model once it is trained."""
 
 import dataclasses
 import json
@@ -16,7 +16,7 @@ from mijax.planning.plan import make_plan
 from mijax.planning.units import divide
 from mijax.reading.formats.npz import export
 from mijax.running import worker
-from mijax.trials.cleaning import band_covariances
+from mijax.trials.alignment import band_covariances
 from mijax.trials.trials import resample
 
 CURVE = dataclasses.replace(LDA, adapt=["none", "align", "online", "finetune"], calibration=[10, 16])
@@ -76,10 +76,10 @@ def test_later_trials_and_other_labels_change_no_prediction(curve, trials, tmp_p
     assert moved.by[(moved.trial <= 22) & learnt].max() > 0.01 and moved.by[moved.trial > 22].max() > 0.01
 
 
-def test_a_finished_studys_models_are_reused_and_a_lost_child_is_made_again(trials, tmp_path, monkeypatch):
+def test_a_finished_studys_models_are_reused_and_a_lost_scoring_is_made_again(trials, tmp_path, monkeypatch):
     aligned, study = dataclasses.replace(LDA, align=True), dataclasses.replace(CURVE, align=True)
     whole = table(train(aligned, trials, tmp_path)).query("trial >= 16")
-    monkeypatch.setattr(worker, "train_unit", lambda *_: pytest.fail("A model was trained again."))
+    monkeypatch.setattr(worker, "fit", lambda *_: pytest.fail("A model was trained again."))
     before = predictions(train(study, trials, tmp_path))
     assert list(before.loc["none"].p_left) == pytest.approx(list(whole.p_left), abs=1e-5)
     assert set(table(tmp_path, "results").query("adapt == 'none'").access) == {"unlabelled"}
@@ -92,7 +92,7 @@ def test_a_finished_studys_models_are_reused_and_a_lost_child_is_made_again(tria
 def test_a_family_stays_in_one_part_and_shards_make_the_same_study(curve, trials, tmp_path):
     plan = make_plan(CURVE, trials)
     for parts in (2, 4, 9):
-        shares = divide(plan.jobs, parts)
+        shares = divide(plan.entries, parts)
         keys = [job.key for share in shares for job in with_parents(share)]
         assert len(keys) == len(set(keys)) == 18 + 2 * 3 and sum(map(bool, shares)) == min(parts, 6)
     for shard in ("2/2", "1/2"):
@@ -107,7 +107,7 @@ def test_a_calibrated_jobs_checkpoint_says_that_it_is_the_model_before(curve):
 
 def test_no_trial_that_shares_samples_with_the_calibration_is_scored(trials):
     crowded = dataclasses.replace(trials, onsets=0.9 * trials.numbers)
-    assert trials.numbers[make_plan(CURVE, crowded).jobs[0].fold.test].min() == 16 + 2
+    assert trials.numbers[make_plan(CURVE, crowded).scorings[0].fold.test].min() == 16 + 2
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def other():
 def test_another_data_set_is_scored_by_the_final_model_which_is_trained_once(trials, other, tmp_path, monkeypatch):
     train(dataclasses.replace(LDA, final_model=True), trials, tmp_path)
     (final,) = (x for x in map(mijax.load_checkpoint, tmp_path.glob("checkpoints/*")) if len(x.trained_on) == 3)
-    monkeypatch.setattr(worker, "train_unit", lambda *_: pytest.fail("A model was trained again."))
+    monkeypatch.setattr(worker, "fit", lambda *_: pytest.fail("A model was trained again."))
     results = table(train(LDA, trials, tmp_path, test_trials=other), "results")
     assert list(results.n_test) == [39, 39] and set(zip(results.access, results.protocol, strict=True)) == {
         ("none", "cross-dataset")
