@@ -12,7 +12,7 @@ from mijax.errors import InputError, unknown
 from mijax.files import given_path
 from mijax.ranges import format_range, parse_range
 
-Rule = Callable[[Any, str], Any]  # (value, the flag's name) → the value in its one spelling
+Rule = Callable[[Any, str], Any]  # A rule takes a value and its flag's name, and gives the value in its one spelling.
 
 
 def flag_name(field: str) -> str:

@@ -62,7 +62,8 @@ def read_text(path: Path, notes: list[str] | None = None) -> str:
         if notes is not None:
             notes.append(f"Text that is not Unicode is taken to be {encoding}. If names look wrong, save it as UTF-8.")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a")
-    return re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text  # copied from a page
+    # Text copied from a page may have fences.
+    return re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text
 
 
 def natural_key(name: object) -> tuple:

@@ -1,4 +1,10 @@
 import os
+
+# Two of xdist's workers already fill the cores, where idle threads of BLAS and XLA would spin. The libraries read
+# this when they are imported.
+os.environ |= dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+import gc
 from pathlib import Path
 
 import jax
@@ -11,6 +17,12 @@ import mijax
 
 # Set here and not in the environment, which worker processes would inherit.
 jax.config.update("jax_num_cpu_devices", 8)
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of small objects, and each full collection would walk through all the libraries."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

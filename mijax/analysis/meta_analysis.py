@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-FEWEST_FOR_WILCOXON = 20  # subjects
+FEWEST_FOR_WILCOXON = 20  # With fewer subjects, the signs are permuted instead.
 NEARLY_NOTHING = 1e-15  # Stouffer's method cannot take a p of 0 or 1.
 
 

@@ -27,7 +27,7 @@ _WORDINGS = {
     "protocol": "{}",
     "channel_set": "channels {}",
 }
-ALWAYS_NAMED = ("method", "segment", "protocol", "align", "channel_set")  # also where they differ only between methods
+ALWAYS_NAMED = ("method", "segment", "protocol", "align", "channel_set")  # Even if only the methods differ in them.
 ADAPTATION = {"align", "adapt", "calibration"}  # In a study of calibration, one phrase stands for these.
 FEW_TRIALS_SHARE = 0.25  # A subject with less than this share of the median number of test trials is named.
 SubjectFold = tuple[str, str]  # A subject, and one of the folds that test it.
@@ -148,7 +148,7 @@ class Results:
         return folds
 
     def test_trials(self, cell: Cell, count: str = "n_test") -> Counter[str]:
-        """Of each subject, over its folds."""
+        """Counts each subject's test trials over all its folds."""
         counts: Counter[str] = Counter()
         for (subject, _), seeds in self.by_fold(cell).items():
             counts[subject] += seeds[0]["scores"].get(count, 0)

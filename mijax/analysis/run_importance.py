@@ -8,7 +8,7 @@ from mijax.decoding.importance import ENOUGH_SWAPS, Importance, importance_of, o
 from mijax.decoding.new_files import needs_of, trials_for
 from mijax.decoding.stored_model import read_fitted
 from mijax.errors import InputError
-from mijax.methods.programs import programs_on_this_machine
+from mijax.methods.programs import Programs
 from mijax.reading.options import ReadOptions
 
 
@@ -29,7 +29,7 @@ def run_importance(
         folder, own = results.path_of(job), trials.take(trials.subjects == job["subject"])
         if len(tested_rows(folder, job, own)) > 1:
             fitted = read_fitted(folder, job)
-            programs = programs or programs_on_this_machine(fitted)
+            programs = programs or Programs(fitted)
             found = importance_of(folder, job, fitted, programs, own, 2 * ENOUGH_SWAPS // len(jobs))
             parts.setdefault(job["subject"], []).append(found)
     if not parts:

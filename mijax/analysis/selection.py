@@ -88,7 +88,7 @@ class Selection:
         self.chosen_scores = np.array([by_validation.scores[subject] for subject in results.compared_subjects])
 
     def chance_thresholds(self) -> dict[str, float]:
-        """Of each subject, for the best cell's test trials."""
+        """The score that each subject must reach on the best cell's test trials to be above chance."""
         threshold = balanced_chance_threshold if self.results.unequal else chance_threshold
         return {subject: threshold(counts) for subject, counts in self.results.class_counts(self.best).items()}
 

@@ -9,7 +9,7 @@ from scipy import signal, stats
 
 ALPHA = 0.05
 RESAMPLES = 10_000
-EXACT_UP_TO = 100  # subjects
+EXACT_UP_TO = 100  # Up to so many subjects, Wilcoxon's p is exact.
 FINEST_STEPS = 20_000
 
 
@@ -25,7 +25,7 @@ def chance_threshold(counts: np.ndarray) -> float:
 def balanced_chance_threshold(counts: np.ndarray) -> float:
     """The same for balanced accuracy, and a guess that names each class that occurs equally often."""
     sizes = counts[counts > 0].tolist()
-    steps, probability = min(math.lcm(*sizes), FINEST_STEPS), np.ones(1)  # of a class's share of hits
+    steps, probability = min(math.lcm(*sizes), FINEST_STEPS), np.ones(1)  # Each class's recall is put on this grid.
     for size in sizes:
         hits, own = np.arange(size + 1), np.zeros(steps + 1)
         np.add.at(own, hits * steps // size, stats.binom.pmf(hits, size, 1 / len(sizes)))

@@ -13,8 +13,8 @@ from mijax.storage.predictions import read_predictions
 @dataclass(frozen=True)
 class Vote:
     seeds: int
-    accuracies: np.ndarray  # of each subject
-    kappas: np.ndarray  # where defined
+    accuracies: np.ndarray  # There is one for each subject.
+    kappas: np.ndarray  # There is one for each subject whose kappa is defined.
 
 
 def vote(results: Results, cell: Cell) -> Vote | None:

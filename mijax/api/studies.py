@@ -172,7 +172,7 @@ def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command
         job = f"the SLURM job {submission.job}"
         say(f"Submitted {job}." if new else f"Nothing was submitted: {job} is already at work on this study.")
     _add_signal(plan, out)
-    _add_controls(plan, out)  # here, since the tasks need not see the recordings
+    _add_controls(plan, out)  # They run here, since the tasks need not be able to see the recordings.
     if submission is None:
         return True
     if compute.detach:  # the last task writes the report, unless it has ended before all this

@@ -22,6 +22,20 @@ class Case:
 
 
 @dataclass(frozen=True)
+class Prepared:
+    """A compiled step.
+
+    Attributes:
+        losses: For each lane, those of its first steps. All lanes start alike and see the same batch.
+        flops_per_trial: It is None where the program does not show it, as for native kernels.
+    """
+
+    compile_seconds: float
+    losses: list[list[float]]
+    flops_per_trial: float | None = None
+
+
+@dataclass(frozen=True)
 class Choices:
     """What the user stated. `cpu_conv` is the lowering that a study on this machine's cores would take."""
 

@@ -7,13 +7,13 @@ import sys
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
-from typing import Any, assert_never
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mijax.bench import requests
+from mijax.bench.cases import Prepared
 from mijax.decoding.checkpoint import Checkpoint
 from mijax.engine.arithmetic import equations, product_flops
 from mijax.engine.autotune import cause_of, device_model, start_alike, warmed_up
@@ -94,11 +94,12 @@ def _milliseconds(call: Callable[[int], object]) -> dict[str, float]:
 
 
 class Probe:
-    def prepare(self, plan: Plan, layout: Layout) -> requests.Prepared | str:
+    def prepare(self, plan: Plan, layout: Layout) -> Prepared | str:
+        """Compiles a training step afresh. If that fails, it gives the cause."""
         blueprint, examples, before = plan.jobs[0].blueprint, _examples(plan), tally.seconds
         if solve := blueprint.architecture.solve:
             self.train = _fitting(solve, *examples)
-            return requests.Prepared(0.0, [])
+            return Prepared(0.0, [])
         lanes = Lanes(blueprint, layout, cached=False)
         try:
             losses, self.train = first_losses(lanes, *examples), warmed_up(lanes, examples)
@@ -107,17 +108,18 @@ class Probe:
         work = jax.tree.map(lambda x: x[0], lanes.blank_work())
         step = jax.make_jaxpr(lanes.learner.train)(lanes.feature_table, lanes.read(0), work).jaxpr
         native = any(equation.primitive.name == "ffi_call" for equation in equations(step))
-        return requests.Prepared(
-            tally.seconds - before, losses, None if native else product_flops(step) / blueprint.batch
-        )
+        return Prepared(tally.seconds - before, losses, None if native else product_flops(step) / blueprint.batch)
 
     def reference_losses(self, plan: Plan) -> list[float]:
         # A CPU is ten times slower at XLA's convolutions within a loop, so each call takes one step.
         stepwise = dataclasses.replace(plan.jobs[0].blueprint, epoch_steps=1)
         return first_losses(Lanes(stepwise, Layout(conv="lax")), *_examples(plan))[0]
 
+    def device_model(self) -> str:
+        return device_model()
+
     def peak_bytes(self) -> int:
-        """Of the accelerator, or on a CPU of this process."""
+        """The most memory that the accelerator has held or, on a CPU, this process."""
 
         on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
         return on_device or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -161,31 +163,8 @@ class Probe:
         chunks = np.split(recording, range(step, recording.shape[1], step), 1)[:-1]
         return _milliseconds(lambda call: stream.push(chunks[call % len(chunks)]))
 
-    def answer(self, request: requests.Request) -> object:
-        match request:
-            case requests.Prepare(plan, layout):
-                return self.prepare(plan, layout)
-            case requests.FirstLosses(plan):
-                return self.reference_losses(plan)
-            case requests.Train(seconds):
-                return self.train(seconds)
-            case requests.PeakBytes():
-                return self.peak_bytes()
-            case requests.DeviceModel():
-                return device_model()
-            case requests.MatmulPeak(tuning):
-                return self.matmul_peak(tuning)
-            case requests.FeatureSpeed(plan):
-                return self.features(plan)
-            case requests.Latency(plan):
-                return self.latency(plan)
-            case requests.StreamLatency(plan):
-                return self.stream_latency(plan)
-            case _:
-                assert_never(request)
-
 
 def main(link: Connection) -> None:
     probe = Probe()
     while True:
-        link.send(probe.answer(link.recv()))
+        link.send(link.recv()(probe))

@@ -7,19 +7,17 @@ import tempfile
 from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from mijax.bench import requests
-from mijax.bench.cases import METHODS, Case, Choices, best_case, flags_for
+from mijax.bench.cases import METHODS, Case, Choices, Prepared, best_case, flags_for
 from mijax.engine.blueprint import Layout
 from mijax.machine import cpu_fact
 from mijax.ops.tuning import Tuning
 from mijax.planning.plan import Plan, make_plan
 from mijax.running.hardware import Hardware, environments
 from mijax.running.hosts import Share
-from mijax.running.messages import Answer, Asks
 from mijax.running.parent import execute, worker_pool
 from mijax.running.processes import Child, started
 from mijax.running.status import Status
@@ -29,6 +27,10 @@ from mijax.storage.checkpoint import versions
 from mijax.trials.simulator import simulate
 from mijax.trials.trials import Trials
 
+if TYPE_CHECKING:
+    from mijax.bench.probes import Probe
+
+Answer = TypeVar("Answer")
 ROUNDS = 3
 PROBES = "mijax.bench.probes"
 # A loss may differ from the CPU's in float32 by this share before it counts as wrong.
@@ -43,8 +45,8 @@ def _plan(case: Case, trials: Trials, **settings: Any) -> Plan:
     return make_plan(Study(**stated | settings), trials)
 
 
-def _ask(workers: Sequence[Child], request: Asks[Answer]) -> list[Answer]:
-    """All work on it at once."""
+def _ask(workers: Sequence[Child], request: Callable[["Probe"], Answer]) -> list[Answer]:
+    """All workers run the request on their probes at once."""
     for worker in workers:
         worker.send(request)
     return [worker.receive() for worker in workers]
@@ -84,7 +86,7 @@ class Timings:
         if (key := (case.method, case.segment)) not in self._references:
             plan = _plan(dataclasses.replace(case, precision="f32"), self._trials)
             with started(PROBES, environments(Hardware("cores", 1))) as workers:
-                (self._references[key],) = _ask(workers, requests.FirstLosses(plan))
+                (self._references[key],) = _ask(workers, lambda probe: probe.reference_losses(plan))
         return self._references[key]
 
     def _timed(self, case: Case, plan: Plan) -> Row:
@@ -94,20 +96,20 @@ class Timings:
         sides = [sides[1], sides[0] * sides[2]] if case.method == "tfoc" else sides  # Its channels lie side by side.
         row: Row = {"input": sides, "batch": None if solved else blueprint.batch, "trials_per_second": None}
         reference = None if solved else self._reference(case)
+        seconds, tuning = self._seconds / ROUNDS, Tuning(case.conv, case.precision)
         with started(PROBES, environments(hardware)) as workers:
-            answers = _ask(workers, requests.Prepare(plan, layout))
-            prepared = [answer for answer in answers if isinstance(answer, requests.Prepared)]
+            answers = _ask(workers, lambda probe: probe.prepare(plan, layout))
+            prepared = [answer for answer in answers if isinstance(answer, Prepared)]
             if len(prepared) < len(answers):
                 return row | {"fault": next(answer for answer in answers if isinstance(answer, str))}
             if reference:
                 row["loss_error"] = error = max(loss_error(each.losses, reference) for each in prepared)
                 if error > LOSS_TOLERANCES[blueprint.learning.precision]:
                     return row | {"fault": f"WRONG: its loss differs from the CPU's by {error:.1%}", "wrong": True}
-            train = requests.Train(self._seconds / ROUNDS)
-            _ask(workers, train)  # The first steps leave few zeros to skip.
-            speeds = [sum(_ask(workers, train)) for _ in range(ROUNDS)]
-            memory = max(_ask(workers, requests.PeakBytes()))
-            peak = sum(_ask(workers, requests.MatmulPeak(Tuning(case.conv, case.precision)))) * layout.devices
+            # One more round comes first and does not count, since the first steps leave few zeros to skip.
+            speeds = [sum(_ask(workers, lambda probe: probe.train(seconds))) for _ in range(1 + ROUNDS)][1:]
+            memory = max(_ask(workers, lambda probe: probe.peak_bytes()))
+            peak = sum(_ask(workers, lambda probe: probe.matmul_peak(tuning))) * layout.devices
         speed, flops = statistics.median(speeds), prepared[0].flops_per_trial
         return row | {
             "trials_per_second": speed,
@@ -148,11 +150,12 @@ def run_suite(choices: Choices, seconds: float, tell: Callable[[str], None]) -> 
     tell("Features and prediction")
     plan = make_plan(Study(), trials)
     with started(PROBES, environments(Hardware(hardware.kind, 1))) as workers:
-        (features,), (model,) = _ask(workers, requests.FeatureSpeed(plan)), _ask(workers, requests.DeviceModel())
-    with started(PROBES, [{}]) as workers:  # as in a user's own process
-        (latency,) = _ask(workers, requests.Latency(plan))
+        ((features, model),) = _ask(workers, lambda probe: (probe.features(plan), probe.device_model()))
+    # It gets none of a worker's settings, and so runs as a user's own process does.
+    with started(PROBES, [{}]) as workers:
+        (latency,) = _ask(workers, lambda probe: probe.latency(plan))
         aligned = {name: make_plan(Study(methods=(name,), align=True), trials) for name in ("compact", "tfoc")}
-        streams = {name: _ask(workers, requests.StreamLatency(own))[0] for name, own in aligned.items()}
+        (streams,) = _ask(workers, lambda probe: {name: probe.stream_latency(own) for name, own in aligned.items()})
     return {
         "hardware": {"kind": hardware.kind, "devices": hardware.devices, "model": model, "cpu": cpu_fact("model name")},
         "versions": versions(),

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 Facts = dict[str, Any]
 PARTS = {"channel": "{}", "neighbours": "{} and its neighbours", "band": "{} Hz", "time": "{} s"}
-MOST_PRINTED = 4  # of each kind
+MOST_PRINTED = 4  # So many channels, bands and stretches of time are printed, each.
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class InspectCommand:
         from mijax.decoding.inspection import Inspection
         from mijax.decoding.new_files import needs_of, trials_for
         from mijax.decoding.stored_model import checkpoint_folder
-        from mijax.methods.programs import programs_on_this_machine
+        from mijax.methods.programs import Programs
 
         folder = checkpoint_folder(path)
         if not self.data:
@@ -89,7 +89,7 @@ class InspectCommand:
         out, trials = self._figure_for(folder), trials_for(needs_of(folder), self.data, self.reading)
         inspection = Inspection(folder, trials)
         saliency, fitted = inspection.saliency(), inspection.fitted
-        importance = importance_of(folder, inspection.record, fitted, programs_on_this_machine(fitted), trials)
+        importance = importance_of(folder, inspection.record, fitted, Programs(fitted), trials)
         whose = f"test subject {inspection.record['subject']}" if importance.whose == "test" else "the given data"
         simulated = "simulated " * (trials.source.dataset == "simulated")
         title = f"{fitted.cell.method} on {importance.trials} {simulated}trials of {whose}"

@@ -110,7 +110,7 @@ def _fail(message: str, code: int) -> int:
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's time limit is a Ctrl-C
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # SLURM's time limit then acts like Ctrl-C.
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:

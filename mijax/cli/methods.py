@@ -31,12 +31,7 @@ class MethodsCommand:
         header = ["method", "paper", "segment", "optimizer", "protocol"]
         print_table(header, [[method.get(name) for name in header] for method in facts], len(header))
         rows = [
-            [
-                method.name if not place else "",
-                name,
-                "" if option.required else str(option.default),
-                option.meaning,
-            ]
+            [method.name if not place else "", name, "" if option.required else str(option.default), option.meaning]
             for method in all_methods().values()
             for place, (name, option) in enumerate(method.model.options.items())
         ]

@@ -9,7 +9,7 @@ from mijax.errors import InputError
 from mijax.keys import key_of
 from mijax.methods.fine_tuning import fine_tuned
 from mijax.methods.fitted import Fitted
-from mijax.methods.programs import programs_on_this_machine
+from mijax.methods.programs import Programs
 from mijax.storage.checkpoint import versions
 from mijax.storage.records import VALIDATION_SCORES, Record
 from mijax.text import counted
@@ -55,7 +55,7 @@ def adapted(fitted: Fitted, segments: np.ndarray, labels: np.ndarray | None) -> 
     fitted = dataclasses.replace(fitted, cell=cell, states=preparation.states)
     if labels is None:
         return fitted
-    codes, programs = _codes(labels[usable], fitted.classes), programs_on_this_machine(fitted)
+    codes, programs = _codes(labels[usable], fitted.classes), Programs(fitted)
     fitted = fine_tuned(fitted, programs, programs.views(segments[codes >= 0]), codes[codes >= 0])
     if not all(np.isfinite(x).all() for x in fitted.weights.values()):
         raise InputError("Fine-tuning gave weights that are not finite. Check the trials' unit and their electrodes.")

@@ -24,10 +24,8 @@ def _draw_bars(panel: Any, importance: Importance, kind: str) -> None:
     means, intervals = importance.mean(kind), importance.intervals(kind)
     names, label = list(means), LABELS[kind]
     if kind == "channel" and len(names) > MOST_BARS:
-        names, label = (
-            sorted(names, key=lambda name: -means[name])[:MOST_BARS],
-            f"The {MOST_BARS} most important channels",
-        )
+        names = sorted(names, key=lambda name: -means[name])[:MOST_BARS]
+        label = f"The {MOST_BARS} most important channels"
     panel.bar(range(len(names)), [100 * means[name] for name in names], color=COLOURS[5])
     panel.vlines(range(len(names)), *100 * np.array([intervals[name] for name in names]).T, color="black", linewidth=1)
     panel.axhline(0, color=GREY, linewidth=0.6)

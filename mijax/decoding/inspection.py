@@ -159,11 +159,11 @@ class Inspection:
         lead = (leads * (logits - logits.mean(0))).sum(1).mean()
         faithful = bool(0.5 * lead < values.sum() < 2 * lead)
         axes, features = dict(self.axes), self.features
-        if axes.pop("part", None) is not None:  # of complex numbers
+        if axes.pop("part", None) is not None:  # The features are the two parts of complex numbers.
             values, features = values.sum(-1), np.linalg.norm(features, axis=-1)
-        elif axes.pop("other channel", None) is not None:  # of covariances
+        elif axes.pop("other channel", None) is not None:  # The features are covariances.
             values, features = values.sum(-1), np.diagonal(features, axis1=-2, axis2=-1)
-        elif "frequency" not in axes and not self.fitted.method.model.solve:  # rhythms, whose mean cancels
+        elif "frequency" not in axes and not self.fitted.method.model.solve:  # The mean of waveforms cancels out.
             features = np.abs(features)
         means = {name: features[labels == name].mean(0) for name in classes if name in labels}
         return Saliency(axes, values, means, len(labels), self.held_out, faithful)

@@ -53,11 +53,11 @@ def _load_or_compile(description: object, lower: Callable[[], Any], devices: Seq
     if path is None:
         return _compile(lower, devices[0].platform)
     with cache.entry(path):
-        with contextlib.suppress(Exception):  # missing or damaged: compile it again
+        with contextlib.suppress(Exception):  # A program that is missing or damaged is compiled again.
             program, inputs, outputs = pickle.loads(path.read_bytes())
             return serialize_executable.deserialize_and_load(program, inputs, outputs, execution_devices=devices)
         executable = _compile(lower, devices[0].platform)
-        if "lapack_" in executable.as_text():  # JAX sets those kernels up while lowering; merely loaded, it crashes
+        if "lapack_" in executable.as_text():  # Such a program crashes if it is loaded without being lowered first.
             return executable
         # A full disk, or a backend that cannot serialise, costs only time.
         with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):

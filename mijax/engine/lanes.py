@@ -76,7 +76,7 @@ class Lanes:
         self.devices = (devices or jax.local_devices())[: layout.devices]
         self.on_cpu = self.devices[0].platform == "cpu"
         if blueprint.architecture.is_native_under(layout.conv):
-            calls.registered()  # a cached program is loaded without being traced
+            calls.registered()  # A cached program is loaded without being traced, so nothing else would do this.
         self.steps = _steps_per_call(blueprint, layout, self.on_cpu)
         self._on_host = self.on_cpu and layout.lanes == 1  # the state then needs no program to be moved
         # A CPU is fastest while activations fit its cache. Elsewhere, evaluation must need no more room than training.
@@ -123,7 +123,7 @@ class Lanes:
     def write(self, lane: int, state: State) -> None:
         """Replaces one lane's state in place. Lanes that never had one get a copy, and idle on it."""
         if self._on_host:
-            self._state = {}  # frees a large network first
+            self._state = {}  # Freeing the old state first makes room for a large network.
             stacked = jax.tree.map(lambda x: np.asarray(x)[None], state)
             self._state = jax.device_put(stacked, self._by_lane, may_alias=False)
             return

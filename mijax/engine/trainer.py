@@ -127,7 +127,7 @@ class Trainer:
         self.usage.training_seconds += seconds
         for lane, job in self._active.items():
             progress = job.progress
-            for loss, accuracy in scores[lane, : work["count"][lane]].tolist():  # in order, however rounds were cut
+            for loss, accuracy in scores[lane, : work["count"][lane]].tolist():  # Summing in order gives equal digits.
                 progress.loss_sum += loss
                 progress.accuracy_sum += accuracy
             progress.position += int(work["count"][lane])

@@ -26,7 +26,7 @@ def bandpass(x: Array, band: tuple[float, float], sfreq: float, order: int = 6) 
 
 
 def lowpass(x: Array, edge: float, sfreq: float, order: int = 6) -> Array:
-    """As `bandpass`, for an even order."""
+    """Filters as `bandpass` does. The order must be even."""
     return _forward_and_back(x, edge, "lowpass", sfreq, order)
 
 

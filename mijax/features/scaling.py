@@ -15,7 +15,7 @@ def fit_scaling(x: Array, chosen: Array, kind: str, shared_axes: tuple[int, ...]
     where = jnp.broadcast_to(chosen.reshape(-1, *[1] * (x.ndim - 1)), x.shape)
     mean = x.mean(axes, keepdims=True, where=where)
     shift, scale = jnp.zeros_like(mean), jnp.ones_like(mean)
-    if kind == "none":  # so that XLA drops the pass over x
+    if kind == "none":  # Returning early lets XLA drop the pass over x.
         return {"shift": shift[0], "scale": scale[0]}
     if kind == "zscore":
         shift, scale = mean, jnp.sqrt(((x - mean) ** 2).mean(axes, keepdims=True, where=where))

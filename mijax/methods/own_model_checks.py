@@ -153,10 +153,8 @@ def fault_of(build: Callable[..., Any], shape: tuple[int, ...], classes: int) ->
 def require_sound(name: str, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> None:
     check = functools.partial(fault_of, build, shape, classes)
     if has_plugin() and os.environ.get("JAX_PLATFORMS") != "cpu":
-        command, environment = (
-            [sys.executable, "-P", "-c", ON_THE_CPU, *sys.path],
-            os.environ | {"JAX_PLATFORMS": "cpu"},
-        )
+        command = [sys.executable, "-P", "-c", ON_THE_CPU, *sys.path]
+        environment = os.environ | {"JAX_PLATFORMS": "cpu"}
         done = subprocess.run(command, input=cloudpickle.dumps(check), env=environment, capture_output=True)
         if done.returncode:
             cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mijax.engine.blueprint import Blueprint, Kernels
+from mijax.engine.blueprint import Kernels
 from mijax.engine.compiling import compiled
 from mijax.engine.extraction import extractor, in_chunks
 from mijax.engine.lane_job import mean_of_views
@@ -29,23 +29,21 @@ def feature_extractor(method: Method, cell: Cell, problem: Problem) -> Callable[
 class Programs:
     """Takes any number of trials through programs of one size.
 
+    They use the `native` code if the model has any and this machine can build it.
     `identity` must tell the model from any other. With it, the programs are kept in the machine's cache.
     """
 
-    def __init__(self, example: Fitted, conv: str = "lax", identity: str | None = None) -> None:
-        self._example, self._conv, self._identity = example, conv, identity
+    def __init__(self, example: Fitted, native: bool = True, identity: str | None = None) -> None:
+        self._example, self._conv, self._identity = example, "lax", identity
         self._render = example.method.features.table(example.cell, example.problem, 1).render
         self._extract = feature_extractor(example.method, example.cell, example.problem)
         self.chunk = example.batch
         self._both_views = example.cell.mirror == "both"
         self._compiled: dict[str, Any] = {}
-        if conv == "native":
-            calls.registered()  # A cached program is loaded without being traced.
-
-    @classmethod
-    def under(cls, conv: str | None, blueprint: Blueprint, example: Fitted, identity: str) -> "Programs":
-        """With the native code if the model was trained with it."""
-        return cls(example, "native" if blueprint.architecture.is_native_under(conv) else "lax", identity)
+        if native and Kernels.NATIVE in example.method.model.kernels and jax.default_backend() == "cpu":
+            with contextlib.suppress(BuildError):
+                calls.registered()  # A cached program is loaded without being traced, so nothing else would do this.
+                self._conv = "native"
 
     def views(self, segments: np.ndarray) -> np.ndarray:
         """The features of the segments, followed by those of their mirror images if the model averages the two."""
@@ -98,11 +96,3 @@ class Programs:
                 description, lambda: jax.jit(function).lower(*arguments), jax.local_devices()[:1], cached
             )
         return self._compiled[name](*arguments)
-
-
-def programs_on_this_machine(fitted: Fitted, identity: str | None = None) -> Programs:
-    """With the native code, if the model has any and this CPU can build it."""
-    if Kernels.NATIVE in fitted.method.model.kernels and jax.default_backend() == "cpu":
-        with contextlib.suppress(BuildError):
-            return Programs(fitted, "native", identity)
-    return Programs(fitted, identity=identity)

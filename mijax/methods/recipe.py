@@ -2,6 +2,7 @@
 
 import functools
 import math
+import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -231,14 +232,17 @@ class Method:
         return lambda features: features
 
 
-def _linear(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
-    from mijax.models.linear import Linear
+def _built(home: str, *arguments: Any, **options: Any) -> Any:
+    return pkgutil.resolve_name(f"mijax.models.{home}")(*arguments, **options)
 
-    return Linear(shape, classes, rngs)
+
+def network(home: str, **fixed: Any) -> Callable[..., Any]:
+    """A `Model.build` for a class such as "compact:CompactNet". Flax is imported only once a model is built."""
+    return functools.partial(_built, home, **fixed)
 
 
 def linear_model(solve: Callable[..., dict]) -> Model:
-    return Model(_linear, solve=solve)
+    return Model(network("linear:Linear"), solve=solve)
 
 
 def training(optimizer: str, rate: float, batch: int | None, epochs: int | None, **others: Any) -> dict[str, Any]:

@@ -34,7 +34,7 @@ class Dropout(nnx.Module):
         self.key = nnx.RngKey(jax.random.key(0), tag="dropout")
 
     def noise(self) -> Noise | None:
-        """For an operation that applies the dropout itself."""
+        """Gives the rate and the seed to an operation that applies the dropout itself."""
         return None if self.deterministic else Noise(self.rate, seed_of(self.key[...]))
 
     def __call__(self, x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-LOGIT_VARIANCE = 5.0  # that a frozen network's head is expected to have, before it sees a label
+LOGIT_VARIANCE = 5.0  # Before it sees a label, a frozen network's head is expected to give logits of this variance.
 
 
 def logistic_regression(

@@ -42,7 +42,7 @@ class FilterBankPatterns(nnx.Module):
 
 def _spectrum(x: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(x)
-    return jnp.maximum(values, 1e-7 * values[..., -1:]), vectors  # below that, float32 holds only rounding
+    return jnp.maximum(values, 1e-7 * values[..., -1:]), vectors  # Below that floor, float32 holds only rounding.
 
 
 @jax.custom_jvp

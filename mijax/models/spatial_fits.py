@@ -9,7 +9,7 @@ from mijax.models.lda import shrinkage_lda
 from mijax.models.logistic import logistic_regression
 
 FILTERS = 6
-MEAN_TOLERANCE, MOST_ITERATIONS = 1e-4, 50  # the first per channel, on the mean logarithm
+MEAN_TOLERANCE, MOST_ITERATIONS = 1e-4, 50  # The Riemannian mean is found when its gradient per channel is that small.
 
 
 def _mapped(function: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:

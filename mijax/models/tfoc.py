@@ -53,7 +53,7 @@ class TfocNet(Watchable):
 class ImageTfocNet(TfocNet):
     """The same, after the channels, side by side, are resized to a square image."""
 
-    def __init__(self, classes: int, rngs: nnx.Rngs, *, side: int, **options: Any) -> None:
+    def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs, *, side: int, **options: Any) -> None:
         super().__init__((1, side, side), classes, rngs, **options)
         self.side = side
 

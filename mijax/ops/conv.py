@@ -6,7 +6,7 @@ from jax import Array, lax
 from mijax.ops.tuning import current_tuning
 from mijax.ops.winograd import shift, winograd_conv
 
-FEW_CHANNELS = 3  # up to here the transforms cost more than they save
+FEW_CHANNELS = 3  # With no more channels than this, Winograd's transforms cost more than they save.
 
 
 def conv3x3(x: Array, kernel: Array, size: tuple[int, int] | None = None) -> Array:

@@ -128,10 +128,8 @@ _native_pool.defvjp(_pool_forward, _pool_backward)
 def _norm_forward(
     x: Array, scale: Array, bias: Array, shortcut: Array, shortcut_pixels: int, epsilon: float, relu: bool
 ) -> tuple:
-    results, settings = (
-        [_like(each.shape) for each in (x, scale, scale)],
-        {"epsilon": np.float32(epsilon), "relu": relu},
-    )
+    results = [_like(each.shape) for each in (x, scale, scale)]
+    settings = {"epsilon": np.float32(epsilon), "relu": relu}
     y, mean, variance = calls.call("image_norm", results, x, scale, bias, shortcut, **settings)
     return (y, mean, variance), (x, scale, mean, variance, y)
 

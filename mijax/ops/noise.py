@@ -37,7 +37,7 @@ def bits(seed: Array, shape: tuple[int, ...]) -> Array:
 
 
 def uniform(seed: Array, shape: tuple[int, ...]) -> Array:
-    """In ±1."""
+    """Gives values from −1 to 1."""
     return (bits(seed, shape) >> 8).astype(jnp.float32) * 2.0**-23 - 1
 
 

@@ -5,7 +5,7 @@ import contextvars
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-PORTABLE_LOWERINGS = ("winograd", "lax", "patches")  # for any device
+PORTABLE_LOWERINGS = ("winograd", "lax", "patches")  # These run on any device.
 LOWERINGS = ("native", *PORTABLE_LOWERINGS)
 # The type of convolution operands, and the precision of other products. An accelerator's default is not float32.
 PRECISIONS = {"f32": ("float32", "highest"), "tf32": ("float32", "high"), "bf16": ("bfloat16", "high")}

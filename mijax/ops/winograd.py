@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 MAX_TILE = 4
-POINTS = (0, 0.625, -0.625, 1.5, -1.5)  # round less than the usual 0, ±1, ±2
+POINTS = (0, 0.625, -0.625, 1.5, -1.5)  # These points give smaller rounding errors than the usual 0, ±1 and ±2.
 HEIGHT, WIDTH = -3, -2
 
 # Without barriers XLA fuses neighbouring transforms and recomputes each once per consumer.

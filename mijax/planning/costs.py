@@ -10,22 +10,23 @@ from mijax.engine.blueprint import Blueprint, Kernels
 from mijax.methods.recipe import Size
 
 STEP_SECONDS = 0.001
-MULTIPLICATION_SECONDS = 6.5e-11  # per multiplication of a direct forward pass; covers the backward pass and validation
-FROZEN_MULTIPLICATION_SECONDS = 3.7e-11  # a backbone's forward pass alone
-STOCK_CONV_FACTOR = 2.0  # without Winograd's savings
+# Each multiplication of a forward pass stands for the backward pass and validation too.
+MULTIPLICATION_SECONDS = 6.5e-11
+FROZEN_MULTIPLICATION_SECONDS = 3.7e-11  # A frozen backbone has only a forward pass.
+STOCK_CONV_FACTOR = 2.0  # XLA's own convolutions lack Winograd's savings.
 NATIVE_IMAGES_FACTOR, PLAIN_IMAGES_FACTOR = 1.2, 5.0  # These fit SqueezeNet and ResNet-18.
 RENDER_SECONDS = 0.04  # Every step makes each of its trials' images anew.
 NATIVE_FACTOR = 0.3  # The native blocks of spectra skip zeros.
 NATIVE_WAVEFORM_FACTOR, PLAIN_WAVEFORM_FACTOR = 0.8, 5.0
 PARAMETER_SECONDS = 4e-9
 JOB_SECONDS = 0.3
-FEATURE_SECONDS, FINE_TUNING_PASSES = 1e-4, 15  # per trial
+FEATURE_SECONDS, FINE_TUNING_PASSES = 1e-4, 15  # Both hold for each trial.
 COMPILE_SECONDS, NATIVE_COMPILE_SECONDS = 8.0, 2.5
 START_SECONDS = 10.0
-RUNTIME_BYTES = 0.8e9  # Python, JAX and the compiler
+RUNTIME_BYTES = 0.8e9  # Python, JAX and the compiler take this much.
 SMALL_FILES_BYTES = 60_000  # A disk gives each of a checkpoint's files and folders a whole block.
 PREDICTION_BYTES, EPOCH_BYTES = 110, 130
-PARAMETER_BYTES = 40  # weights, best weights, moments and gradients, and a copy to save
+PARAMETER_BYTES = 40  # This covers a weight, its best value, its moments, its gradient and a copy to save.
 STATE_BYTES = 16  # On an accelerator, a lane keeps each weight, its best value and two moments.
 WORKSPACE_BYTES = 5e6  # cuBLAS asks for this much.
 PATCH_SHARES = {"patches": 1.0, "winograd": 0.4}  # Winograd's tiles are smaller copies than patches are.

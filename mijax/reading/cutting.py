@@ -30,7 +30,7 @@ class Part:
 
     path: Path
     trials: Trials
-    cue_count: int = 0  # of kept and dropped trials; 0 if the file stores the numbers
+    cue_count: int = 0  # It counts kept and dropped trials, and is 0 if the file stores the trials' numbers.
     run: str | None = None
     dropped: Counter[str] = field(default_factory=Counter)
     other_events: Counter[str] = field(default_factory=Counter)
@@ -51,7 +51,7 @@ def choose_channels(recording: Recording, options: ReadOptions) -> tuple[list[in
     given = options.channel_names
     grouped = any(name.casefold() in CHANNEL_GROUPS for name in listed or ())
     if not given and not recording.named and listed and len(listed) == len(signal) and not grouped:
-        numbered = "C3" not in names and set(listed) <= set(names)  # picked by their placeholder names
+        numbered = "C3" not in names and set(listed) <= set(names)  # The user picks by placeholder names.
         given = None if numbered else listed
     if given:
         if len(given) not in (len(signal), len(with_sensors)):

@@ -23,7 +23,7 @@ from mijax.trials.names import same_name
 @dataclass(frozen=True)
 class Download:
     url: str
-    cache: str  # below the data folder, the URL's path is mirrored in this one
+    cache: str  # This folder, within the data folder, mirrors the path of the URL.
     subjects: tuple[str, ...]
 
 

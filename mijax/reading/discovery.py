@@ -56,7 +56,7 @@ _NEVER_SIGNALS = re.compile(
 
 @dataclass
 class Folder:
-    recordings: dict[Path, str] = field(default_factory=dict)  # path → format
+    recordings: dict[Path, str] = field(default_factory=dict)  # It gives each file's format.
     event_tables: list[Path] = field(default_factory=list)
     unread: list[Path] = field(default_factory=list)
     archives: list[Path] = field(default_factory=list)
@@ -115,7 +115,7 @@ def walk(root: Path) -> list[Path]:
     for folder, subfolders, names in os.walk(root, followlinks=True):
         seen.add(os.path.realpath(folder))
         ignored = IGNORED_FOLDERS | (BIDS_EXTRAS if "dataset_description.json" in names else set())
-        if "run.json" in names and "checkpoints" in subfolders:  # a study's output
+        if "run.json" in names and "checkpoints" in subfolders:  # This is a study's output, and holds no recordings.
             subfolders.clear()
             continue
         files += [
@@ -189,11 +189,11 @@ def survey(root: Path) -> Folder:
 
 def may_be_recording(path: Path, kind: str) -> bool:
     """A quick look, so that a stray table or array does not spoil the layout of a folder's recordings."""
-    if kind == "text":  # mostly digits, and too long for a list of participants
+    if kind == "text":  # A recording is mostly digits, and longer than a list of participants.
         with path.open("rb") as file:
             head = file.read(8192).replace(b"\0", b"")
         return len(head) > 1000 and sum(map(head.count, b"0123456789")) > 0.3 * len(head)
-    if kind == "npz":  # an export names its own subjects
+    if kind == "npz":  # An export names its own subjects, so it has no part in the layout.
         return "etyp" in (names := array_names(path)) or holds_plain_arrays(names)
     if kind == "npy":  # Labels have one axis, and the header gives the shape.
         with path.open("rb") as file:
@@ -201,6 +201,6 @@ def may_be_recording(path: Path, kind: str) -> bool:
     if kind == "mat":
         from mijax.reading.formats.mat_variables import holds_signals
 
-        with contextlib.suppress(Exception):  # its reader will say what is wrong
+        with contextlib.suppress(Exception):  # If the file is damaged, its reader will say so.
             return holds_signals(path)
     return not _FIF_RESULTS.search(path.name)

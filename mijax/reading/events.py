@@ -16,7 +16,7 @@ from mijax.trials.paradigms import MOTOR_IMAGERY
 
 GDF_CLASSES = {"769": "left", "770": "right", "771": "feet", "772": "tongue"}
 GDF_WITHHELD = "783"
-MOST_LOOKED_AT = 16  # channels, for markers
+MOST_LOOKED_AT = 16  # No more channels than this are searched for markers.
 
 
 def _spelling(code: str) -> str:

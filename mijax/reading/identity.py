@@ -20,7 +20,7 @@ HOW_TO_TELL = "Give --pattern, such as '{subject}_{session}*', or a --manifest w
 @dataclass(frozen=True)
 class Identity:
     subject: str
-    session: str | None = None  # None leaves it to the file's content, or 1
+    session: str | None = None  # With None the file's content decides, and failing that it is 1.
     run: str | None = None
     dataset: str | None = None
     events: Path | None = None
@@ -40,7 +40,7 @@ def known_scheme(path: Path) -> Identity | None:
         return Identity(match[1].upper(), "1", str(int(match[2])), "eegmmidb")
     if match := re.fullmatch(r"(?i)data_set_IVa_([a-z]{2})(_1000Hz)?", stem):
         return Identity(match[1].lower(), "1", "", "bciiii4a")
-    if match := re.fullmatch(r"(?i)(.+)S(\d{3})R(\d{2,})\.dat", path.name):  # BCI2000's
+    if match := re.fullmatch(r"(?i)(.+)S(\d{3})R(\d{2,})\.dat", path.name):  # BCI2000 names its files so.
         return Identity(_text(match[1]), str(int(match[2])))
     if match := re.match(r"sub-([^\W_]+)(?:_ses-([^\W_]+))?(?:_|$)", stem):
         folder = next((part[4:] for part in path.parent.parts[-2:] if part.startswith("ses-")), None)
@@ -49,7 +49,7 @@ def known_scheme(path: Path) -> Identity | None:
 
 
 def task_of(path: Path) -> str | None:
-    """As BIDS names it."""
+    """The task in a file's name, where BIDS writes it after `task-`."""
     match = re.search(r"(?:^|_)task-([^\W_]+)", path.name)
     return match[1] if match else None
 
@@ -91,7 +91,7 @@ def read_manifest(manifest: Path, root: Path, assumptions: list[str]) -> dict[Pa
     identities: dict[Path, Identity] = {}
     for line, file, subject, session, events in zip(table.line_numbers, *values, strict=True):
         path = locate(file, line)
-        subject, session = (re.sub(r"^(\d+)[.,]0+$", r"\1", name) for name in (subject, session))  # a spreadsheet's 1.0
+        subject, session = (re.sub(r"^(\d+)[.,]0+$", r"\1", name) for name in (subject, session))  # Excel writes 1.0.
         if not subject or path in identities:
             raise InputError(f"{manifest}, line {line}: {file} {'is listed twice' if subject else 'has no subject'}.")
         identities[path] = Identity(subject, session or None, events=locate(events, line) if events else None)

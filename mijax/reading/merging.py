@@ -22,7 +22,7 @@ from mijax.trials.names import class_order, electrode_key, known_class
 from mijax.trials.paradigms import MOTOR_IMAGERY
 from mijax.trials.trials import Source, Trials, compact, resample
 
-BETWEEN_RECORDINGS = 3600.0  # seconds put between the files of a session, whose trials never overlap
+BETWEEN_RECORDINGS = 3600.0  # So many seconds are put between a session's files, so their trials never overlap.
 
 
 @dataclass

@@ -20,13 +20,13 @@ from mijax.reading.recording import Event, Recording, Unusable, set_recorded_rat
 from mijax.trials.trials import Source, Trials
 
 MOABB_DATASETS = {"BNCI2014_001": "bciiv2a", "BNCI2014_004": "bciiv2b", "PhysionetMI": "eegmmidb"}
-MOABB_ARTEFACT = "bnci_artifact"  # an annotation at the cue
+MOABB_ARTEFACT = "bnci_artifact"  # MOABB puts this annotation at the cue of a spoilt trial.
 MOABB_FILTER = "MOABB's paradigms band-pass their trials (8–32 Hz by default) before mijax sees them."
 
 
 def from_epochs(epochs: Any, subjects: Any, sessions: Any, stated: dict[str, Any]) -> Trials:
     options = ReadOptions.from_keywords(stated)
-    epochs = epochs if epochs.preload else epochs.copy().load_data()  # settles which epochs are rejected
+    epochs = epochs if epochs.preload else epochs.copy().load_data()  # Loading settles which are rejected.
     recording = from_mne(epochs, Path("mne.Epochs"), options)
     set_recorded_rate(recording, options)
     recording.classes = {event.code: event.code for event in recording.events}
@@ -52,7 +52,7 @@ def contents(instance: Any) -> tuple[np.ndarray, list[str], float, float | None,
 
 def from_moabb(signals: Any, labels: Any, metadata: Any, facts: dict[str, Any]) -> Trials:
     subjects, sessions = np.asarray(metadata["subject"]), np.asarray(metadata["session"])
-    tmin = facts.pop("tmin", 0.0)  # a paradigm's own counts from the cue; that of its epochs from the trial's start
+    tmin = facts.pop("tmin", 0.0)  # A paradigm's tmin counts from the cue, but its epochs' from the trial's start.
     if isinstance(signals, mne.BaseEpochs):
         facts = {"channels": signals.ch_names, "sfreq": signals.info["sfreq"]} | facts
         signals = signals.get_data(list(facts["channels"])) * 1e6

@@ -12,7 +12,7 @@ from mijax.errors import InputError
 from mijax.reading.options import MICROVOLTS, ReadOptions
 
 NO_LABEL = ""
-UNLABELLED_CUE = "?"  # as an event's code, or as a class in --events
+UNLABELLED_CUE = "?"  # An event with this code, or this class in --events, is a cue without a label.
 # EEGLAB, ERPLAB, MNE and BrainVision mark so where a recording was cut or resumed.
 BOUNDARY = re.compile(r"(?i)(bad |edge )?boundary|-99(\.0*)?|bad_acq_skip|new segment/.*")
 SAME_CUE_SECONDS = 0.02
@@ -54,10 +54,10 @@ class Event:
 class Timeline:
     """Seconds on a recording's clock → its samples, of which some may be missing or there twice."""
 
-    start: float = 0.0  # what the clock showed at the first sample
-    drift: float = 1.0  # the clock's seconds to one of the amplifier's
-    firsts: list[int] = field(default_factory=lambda: [0])  # of each unbroken stretch
-    positions: list[float] = field(default_factory=lambda: [0.0])  # where those would be had nothing broken
+    start: float = 0.0  # The clock showed this at the first sample.
+    drift: float = 1.0  # So many seconds pass on the clock while one passes on the amplifier.
+    firsts: list[int] = field(default_factory=lambda: [0])  # These samples begin an unbroken stretch.
+    positions: list[float] = field(default_factory=lambda: [0.0])  # With no breaks, they would lie here.
 
     def sample_at(self, position: float) -> tuple[int, bool]:
         """And whether it was recorded."""
@@ -76,30 +76,30 @@ class Recording:
     path: Path
     channels: list[str]
     sfreq: float
-    samples: int  # in all, or per trial
-    read: Callable[[list[int]], np.ndarray]  # channel positions → µV, (channel, sample) or (trial, channel, sample)
+    samples: int  # It counts those of the whole recording or, if that is already cut, of one trial.
+    read: Callable[[list[int]], np.ndarray]  # It takes positions of channels, and gives their µV with time last.
     events: list[Event] = field(default_factory=list)
-    classes: dict[str, str] | None = None  # code → class, where the format defines it
+    classes: dict[str, str] | None = None  # It gives each code's class, where the format defines them.
     tmin: float | None = None
-    onsets: np.ndarray | None = None  # of cut trials: the seconds at which each was cut, where the file tells
+    onsets: np.ndarray | None = None  # If the file tells, these are the seconds at which its trials were cut.
     named: bool = True  # whether the file itself names the channels
     eog: list[int] = field(default_factory=list)
-    auxiliary: list[int] = field(default_factory=list)  # neither EEG nor EOG
-    sensors: list[int] = field(default_factory=list)  # likewise, but going only by their names
-    bad: list[int] = field(default_factory=list)  # marked so in the file
+    auxiliary: list[int] = field(default_factory=list)  # The file says that these channels are neither EEG nor EOG.
+    sensors: list[int] = field(default_factory=list)  # Their names suggest that these are neither.
+    bad: list[int] = field(default_factory=list)  # The file marks these channels as bad.
     unit: float | None = None  # µV per stored value, if the file or its format states one
     reference: str | None = None  # A sidecar may state what the channels were measured against.
     row_samples: np.ndarray | None = None  # If rows of a table were left out, this has each row's sample, or -1.
-    text_columns: list[str] = field(default_factory=list)  # besides the channels, what might hold cues
+    text_columns: list[str] = field(default_factory=list)  # These columns are no channels, and may hold cues.
     timeline: Timeline = field(default_factory=Timeline)
     gaps: list[tuple[int, int]] = field(default_factory=list)  # [start, stop): no trial may span one
-    artefacts: list[tuple[int, int]] = field(default_factory=list)  # trials that touch one are flagged
+    artefacts: list[tuple[int, int]] = field(default_factory=list)  # A trial that touches one is flagged.
     subject: str | None = None
     session: str | None = None
     run: str | None = None  # if set, no other file should hold this run of this session
     dataset: str | None = None
     original: bool = True
-    labels_home: str | None = None  # where withheld labels are published
+    labels_home: str | None = None  # Labels that the file withholds are published at this address.
     assumptions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -25,33 +25,31 @@ REPORT_BYTES, REPORT_FILES, TASK_FILES = 600_000, 35, 5
 class TaskForecast:
     jobs: int
     shapes: int
-    lanes: int  # slots: a lane for the length of a job
+    lanes: int  # It counts slots, each of which is one lane for the length of a job.
     programs: int  # a shape counts once for each worker that runs it
     workers: int
-    seconds: float  # on CPU cores
+    seconds: float  # This is the time that it would take on CPU cores.
 
 
 @dataclass(frozen=True)
 class Forecast:
-    hardware: Hardware  # of one task
+    hardware: Hardware  # Each task has this hardware.
     missing: int = 0
     shapes: list[tuple[str, str, int | None, int]] = field(default_factory=list)  # method, features, batch, jobs
     tasks: list[TaskForecast] = field(default_factory=list)
     worker_bytes: float = 0.0
     conv: str | None = None  # None if no model has a choice, or an accelerator measures it
-    disk_bytes: float = 0.0  # that the missing jobs will add
-    files: int = 0  # and folders, which a quota counts alike
-    accelerator_bytes: float = 0.0  # of each one's own memory, at the widest lanes and with the hungriest lowering
+    disk_bytes: float = 0.0  # The missing jobs will add this much.
+    files: int = 0  # Folders count as files, as they do for a quota.
+    accelerator_bytes: float = 0.0  # Each accelerator needs this much at the widest lanes and the hungriest lowering.
 
 
 def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None] = lambda text: None) -> Forecast:
     directory, array = RunDirectory(out), compute.array()
     if array:
         offered = array.gpus or array.cpus
-        hardware, jobs = (
-            Hardware("gpu" if array.gpus else "cores", min(compute.devices or offered, offered)),
-            plan.entries,
-        )
+        hardware = Hardware("gpu" if array.gpus else "cores", min(compute.devices or offered, offered))
+        jobs = plan.entries
     else:
         hardware, jobs = find_hardware(compute.devices, compute.mesh), list(own_share(plan.entries, compute).jobs)
         for warning in hardware_warnings(hardware) + launch_warnings(compute):

@@ -133,7 +133,7 @@ def environments(hardware: Hardware) -> list[dict[str, str]]:
         return [shared | {"MIJAX_CORE": str(cores[number % len(cores)])} for number in range(hardware.devices)]
     if hardware.kind == "tpu":
         return [{}]
-    granted = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")  # numbers or UUIDs, as a scheduler set them
+    granted = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")  # A scheduler sets numbers or UUIDs.
     names = granted if granted[0] else list(map(str, range(hardware.devices)))
     return [{"CUDA_VISIBLE_DEVICES": name.strip()} for name in names[: hardware.devices]]
 

@@ -1,14 +1,16 @@
 """All that passes between the parent and its workers.
 
-The parent sends each worker one `Assignment`. From then on the worker asks and the parent answers. The type in a
-request's base class is that of its answer.
+The parent sends each worker one `Assignment`. From then on the worker calls the methods of `Parent`.
 """
 
 import mmap
 import pickle
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
+from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import IO, Generic, Protocol, TypeVar
+from typing import IO, Any, Protocol
 
 import cloudpickle
 
@@ -16,7 +18,6 @@ from mijax.planning.plan import Plan
 from mijax.running.hardware import Hardware
 from mijax.settings.compute import Compute
 
-Answer = TypeVar("Answer")
 Extents = list[tuple[int, int]]  # Where in a file a plan's pickle lies, and then each of its arrays.
 ALIGNMENT = 64
 
@@ -47,73 +48,51 @@ class UnitOffer:
     tables: int
 
 
-class Asks(Generic[Answer]):
-    """A request that is answered with an `Answer`."""
+class Parent(Protocol):
+    """What a worker may ask of its parent, or tell it. Jobs and scorings go by their keys."""
+
+    def next_unit(self) -> UnitOffer | None:
+        """The worker is ready to compile another shape. None means that nothing is left."""
+
+    def next_job(self) -> str | None:
+        """The worker has a free lane for another job of its present shape."""
+
+    def next_scorings(self) -> list[str] | None:
+        """Those of one parent and one fold. With an empty list the worker must wait, and with None nothing is left."""
+
+    def advanced(self, key: str, step: int) -> bool:
+        """False asks the worker to save the job and hand it back."""
+
+    def handed_back(self, key: str) -> None: ...
+
+    def finished(self, key: str) -> None:
+        """The checkpoint is on disk."""
+
+    def used(self, usage: dict[str, float]) -> None:
+        """A unit has ended, with these fields of the engine's `Usage`."""
+
+    def preparing(self, text: str) -> None:
+        """Says for the progress bar what holds the worker up before its first step."""
+
+    def notice(self, text: str) -> None: ...
+
+    def done(self) -> None:
+        """The worker has written all its files, and ends."""
 
 
-class NextUnit(Asks[UnitOffer | None]):
-    """The worker is ready to compile another shape. The answer None means that nothing is left."""
+class OverLink:
+    """Stands for the `Parent` in a worker. Each call travels as the method's name and its arguments."""
 
+    def __init__(self, link: Connection) -> None:
+        self._link, self._turn = link, threading.Lock()
 
-class NextJob(Asks[str | None]):
-    """The worker has a free lane, and wants the key of another job of its present shape."""
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            with self._turn:  # The thread that writes files calls too.
+                self._link.send((name, arguments))
+                return self._link.recv()
 
-
-class NextScorings(Asks[list[str] | None]):
-    """The worker has no more to train, and wants the keys of the scorings of one parent and one fold.
-
-    An empty list asks it to wait, since another worker still trains a parent. None means that nothing is left.
-    """
-
-
-@dataclass(frozen=True)
-class Advanced(Asks[bool]):
-    """A job has come to this step. The answer False asks the worker to save it and hand it back."""
-
-    key: str
-    step: int
-
-
-@dataclass(frozen=True)
-class HandedBack(Asks[None]):
-    key: str
-
-
-@dataclass(frozen=True)
-class Finished(Asks[None]):
-    """The job's checkpoint is on disk."""
-
-    key: str
-
-
-@dataclass(frozen=True)
-class Used(Asks[None]):
-    """The fields of the engine's `Usage`, for a unit that has ended."""
-
-    usage: dict[str, float]
-
-
-@dataclass(frozen=True)
-class Preparing(Asks[None]):
-    """What holds the worker up before its first step, in words for the progress bar."""
-
-    text: str
-
-
-@dataclass(frozen=True)
-class Notice(Asks[None]):
-    text: str
-
-
-class Done(Asks[None]):
-    """The worker has written all its files, and ends."""
-
-
-Request = NextUnit | NextJob | NextScorings | Advanced | HandedBack | Finished | Used | Preparing | Notice | Done
-
-
-class Ask(Protocol):
-    def __call__(self, request: Asks[Answer], /) -> Answer: ...
+        return call
 
 
 def write_plan(file: IO[bytes], plan: Plan) -> Extents:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import wait
 from pathlib import Path
-from typing import IO, Any, assert_never
+from typing import IO, Any
 
 from mijax.engine.blueprint import Blueprint
 from mijax.errors import InputError, RunError
@@ -146,7 +146,7 @@ def worker_count(jobs: Sequence[Entry], hardware: Hardware, lane_width: int = 1)
     return max(min(hardware.workers, len(jobs), int(0.8 * memory_bytes() // needed)), 1)
 
 
-class _Dispatcher:
+class _Dispatcher(messages.Parent):
     """Answers the workers until all jobs are finished, or until a signal has come and they are saved."""
 
     def __init__(self, plan: Plan, status: Status, directory: RunDirectory, pool: WorkerPool, part: str) -> None:
@@ -160,6 +160,7 @@ class _Dispatcher:
         self._running: set[str] = set()
         self._unsaved: set[str] = set()  # These running jobs have steps that would be lost.
         self._signals: list[int] = []
+        self._asking = 0  # This is the number of the worker that is being answered.
 
     def run(self, merge: Callable[[], None], watch: Watcher) -> None:
         def tell(text: str) -> None:
@@ -185,10 +186,10 @@ class _Dispatcher:
         while busy and time.monotonic() < deadline and (self._unsaved or not self._signals):
             ready: list[Any] = wait(list(busy), timeout=0.5)
             for link in ready:
-                number = busy[link]
-                request = workers[number].receive()
-                workers[number].send(self._answer(number, request))
-                if isinstance(request, messages.Done):
+                self._asking = busy[link]
+                name, arguments = workers[self._asking].receive()
+                workers[self._asking].send(getattr(self, name)(*arguments))
+                if name == "done":
                     del busy[link]
             watch(status)
             now = time.monotonic()
@@ -201,54 +202,49 @@ class _Dispatcher:
                 self.directory.note_running(self.part, {key: status.steps.get(key, 0) for key in self._running})
                 next_note = now + (NOTE_SECONDS if status.cost_done else 0)  # The first steps are told at once.
 
-    def _answer(self, worker: int, request: messages.Request) -> object:
-        status = self.status
-        match request:
-            case messages.NextUnit():
-                return self._next_unit(worker)
-            case messages.NextJob():
-                return self._next_job(worker)
-            case messages.NextScorings():
-                keys = None if self._signals else self._scorings.take()
-                self._running.update(keys or ())
-                return keys
-            case messages.Advanced(key, step):
-                status.advance(key, step)
-                self._unsaved.add(key)
-                return not (self._signals or self.scheduler.should_give_way(status.missing[key].job))
-            case messages.HandedBack(key):
-                self.scheduler.put_back(worker, status.missing[key].job)
-                self._release(key)
-            case messages.Finished(key):
-                status.finish(key)
-                self._scorings.note_finished(key)
-                self._release(key)
-            case messages.Used(usage):
-                status.usage.update(usage)
-            case messages.Preparing(text):
-                status.waiting_for = text
-            case messages.Notice(text):
-                status.notices.append(text)
-            case messages.Done():
-                pass
-            case _:
-                assert_never(request)
-        return None
-
-    def _next_unit(self, worker: int) -> messages.UnitOffer | None:
-        unit = [] if self._signals else self.scheduler.next_unit(worker)
-        if not unit:
+    def next_unit(self) -> messages.UnitOffer | None:
+        if self._signals or not (unit := self.scheduler.next_unit(self._asking)):
             return None
-        self._shape_of[worker] = unit[0].blueprint
-        key = self._next_job(worker)
+        self._shape_of[self._asking] = unit[0].blueprint
+        key = self.next_job()
         return messages.UnitOffer(key, len(unit), len({job.features for job in unit})) if key else None
 
-    def _next_job(self, worker: int) -> str | None:
-        job = None if self._signals else self.scheduler.take(worker, self._shape_of[worker])
-        if job is None:
+    def next_job(self) -> str | None:
+        if self._signals or not (job := self.scheduler.take(self._asking, self._shape_of[self._asking])):
             return None
         self._running.add(job.key)
         return job.key
+
+    def next_scorings(self) -> list[str] | None:
+        keys = None if self._signals else self._scorings.take()
+        self._running.update(keys or ())
+        return keys
+
+    def advanced(self, key: str, step: int) -> bool:
+        self.status.advance(key, step)
+        self._unsaved.add(key)
+        return not (self._signals or self.scheduler.should_give_way(self.status.missing[key].job))
+
+    def handed_back(self, key: str) -> None:
+        self.scheduler.put_back(self._asking, self.status.missing[key].job)
+        self._release(key)
+
+    def finished(self, key: str) -> None:
+        self.status.finish(key)
+        self._scorings.note_finished(key)
+        self._release(key)
+
+    def used(self, usage: dict[str, float]) -> None:
+        self.status.usage.update(usage)
+
+    def preparing(self, text: str) -> None:
+        self.status.waiting_for = text
+
+    def notice(self, text: str) -> None:
+        self.status.notices.append(text)
+
+    def done(self) -> None:
+        pass
 
     def _release(self, key: str) -> None:
         self._running.discard(key)

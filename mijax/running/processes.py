@@ -42,8 +42,8 @@ class Child:
         far_end.close()
 
     def send(self, message: Any) -> None:
-        with contextlib.suppress(ConnectionError):  # the next receive says why
-            self.link.send_bytes(cloudpickle.dumps(message))  # methods hold lambdas
+        with contextlib.suppress(ConnectionError):  # If the child has ended, the next `receive` says why.
+            self.link.send_bytes(cloudpickle.dumps(message))  # Plain pickle cannot store the methods' lambdas.
 
     def receive(self) -> Any:
         try:
@@ -101,7 +101,7 @@ def serve() -> None:
     link = Connection(int(sys.argv[2]))
     try:
         module = import_module(sys.argv[1])
-        if "MIJAX_CORE" in os.environ:  # before XLA starts, which sizes its thread pools by the cores that it sees
+        if "MIJAX_CORE" in os.environ:  # This must precede XLA, which sizes its thread pools by the cores that it sees.
             run_on([int(os.environ["MIJAX_CORE"])])
         module.main(link)
     except (EOFError, ConnectionError):

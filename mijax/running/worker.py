@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import itertools
-import threading
 import time
 from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
@@ -44,8 +43,8 @@ WAITING_SECONDS = 0.1
 class RunMonitor(Monitor):
     """Keeps snapshots in the run directory, and lets the parent decide whether a job goes on."""
 
-    def __init__(self, ask: messages.Ask, directory: RunDirectory, writes: Background, digest: str) -> None:
-        self._ask, self._directory, self._writes, self._digest = ask, directory, writes, digest
+    def __init__(self, parent: messages.Parent, directory: RunDirectory, writes: Background, digest: str) -> None:
+        self._parent, self._directory, self._writes, self._digest = parent, directory, writes, digest
 
     def resume(self, job: LaneJob) -> tuple[Progress, State] | None:
         if job.step:  # The job was in a lane a moment ago, so its snapshot may still be on its way to the disk.
@@ -54,7 +53,7 @@ class RunMonitor(Monitor):
 
     def advanced(self, job: LaneJob) -> Verdict:
         self._writes.check()
-        return Verdict.GO_ON if self._ask(messages.Advanced(job.name, job.step)) else Verdict.PAUSE
+        return Verdict.GO_ON if self._parent.advanced(job.name, job.step) else Verdict.PAUSE
 
     def save(self, job: LaneJob, state: State) -> None:
         snapshot = (self._directory.snapshot(job.name), job.step, copy.deepcopy(job.progress), state)
@@ -62,19 +61,19 @@ class RunMonitor(Monitor):
 
     def paused(self, job: LaneJob) -> None:
         self._writes.drain()  # Whoever takes the job next reads its snapshot.
-        self._ask(messages.HandedBack(job.name))
+        self._parent.handed_back(job.name)
 
     def shared(self, name: str, compute: Callable[[], np.ndarray], wait: bool) -> np.ndarray | None:
         return shared_part(self._directory.path / "features" / self._digest / f"{name}.npz", compute, wait)
 
     def preparing(self, text: str) -> None:
-        self._ask(messages.Preparing(text))
+        self._parent.preparing(text)
 
     def notice(self, text: str) -> None:
-        self._ask(messages.Notice(text))
+        self._parent.notice(text)
 
     def used(self, usage: Usage) -> None:
-        self._ask(messages.Used(dataclasses.asdict(usage)))
+        self._parent.used(dataclasses.asdict(usage))
 
 
 def _bytes_of(arrays: State) -> int:
@@ -96,26 +95,26 @@ def unit_layout(widest: Layout, devices: int, jobs: int, cells: int) -> Layout:
 
 
 class Worker:
-    def __init__(self, ask: messages.Ask, plan: Plan, directory: RunDirectory) -> None:
-        self.ask, self.plan, self.directory, self.writes = ask, plan, directory, Background()
+    def __init__(self, parent: messages.Parent, plan: Plan, directory: RunDirectory) -> None:
+        self.parent, self.plan, self.directory, self.writes = parent, plan, directory, Background()
         self._backbones: dict[Method, Path] = {}
         self._programs: dict[str, Programs] = {}
         self._latest: dict[Job, Fitted] = {}
 
     def train_all(self, hardware: Hardware, compute: Compute) -> None:
-        monitor = RunMonitor(self.ask, self.directory, self.writes, self.plan.digest)
+        monitor = RunMonitor(self.parent, self.directory, self.writes, self.plan.digest)
         tuner, devices = Tuner(compute.lane_width, compute.conv, monitor.notice), hardware.devices // hardware.workers
         jobs = {job.key: job for job in trained_for(self.plan.entries)}
         units = sorted(units_of(list(jobs.values())), key=len)
         most_lanes = {unit[0].blueprint.architecture.name: -(-len(unit) // devices) for unit in units}
-        while offer := self.ask(messages.NextUnit()):
+        while offer := self.parent.next_unit():
             first = jobs[offer.key]
             if hardware.kind == "cores":
                 widest = Layout(1, compute.lane_width or 1, compute.conv or "winograd")
             else:
                 widest = tuner.layout(first.blueprint, most_lanes[first.blueprint.architecture.name], room_for(first))
             layout = unit_layout(widest, devices, offer.jobs, offer.tables)
-            keys = itertools.chain([offer.key], iter(lambda: self.ask(messages.NextJob()), None))
+            keys = itertools.chain([offer.key], iter(self.parent.next_job, None))
             for outcome in fit(self.plan.trials, (jobs[key] for key in keys), layout, monitor):
                 self._store(outcome)
         self.writes.drain()
@@ -132,14 +131,14 @@ class Worker:
             predictions = prediction_rows(trials, job.split.test, record, outcome.probabilities)
             write_checkpoint(self.directory.checkpoint(job.key), record, arrays, predictions, backbone)
             self.directory.snapshot(job.key).unlink(missing_ok=True)
-            self.ask(messages.Finished(job.key))
+            self.parent.finished(job.key)
 
         checkpointer()  # Orbax is imported here, since two threads that import at once can see half-made modules.
         self.writes.submit(write, _bytes_of(arrays))
 
     def score_all(self, conv: str | None) -> None:
         scorings = {scoring.key: scoring for scoring in self.plan.scorings}
-        while (keys := self.ask(messages.NextScorings())) is not None:
+        while (keys := self.parent.next_scorings()) is not None:
             if keys:
                 self._score([scorings[key] for key in keys], conv)
             else:
@@ -153,7 +152,7 @@ class Worker:
             fitted = Fitted.stored(parent.method, parent.cell, record, read_arrays(folder, record))
             self._latest = {parent: fitted}
             if parent.model_key not in self._programs:
-                self._programs[parent.model_key] = Programs.under(conv, parent.blueprint, fitted, parent.model_key)
+                self._programs[parent.model_key] = Programs(fitted, conv == "native", parent.model_key)
         started = time_less_compiling()
         for scoring, probabilities in (
             score(self._latest[parent], self._programs[parent.model_key], trials, scorings)
@@ -164,26 +163,20 @@ class Worker:
             own = scoring_record(self.plan, scoring, record, sound, time_less_compiling() - started)
             predictions = prediction_rows(trials, scoring.fold.test, own, sound)
             write_scoring(self.directory.checkpoint(scoring.key), own, folder, predictions)
-            self.ask(messages.Finished(scoring.key))
+            self.parent.finished(scoring.key)
             started = time_less_compiling()
 
 
 def main(link: Connection) -> None:
-    turn = threading.Lock()
-
-    def ask(request: messages.Asks[messages.Answer]) -> messages.Answer:
-        with turn:  # The thread that writes files asks too.
-            link.send(request)
-            return link.recv()
-
     assignment: messages.Assignment = link.recv()
     jax.devices()  # This starts XLA while the process is still pinned.
     if assignment.free_cores:
         run_on(assignment.free_cores)
-    worker = Worker(ask, messages.map_plan(assignment.plan_file, assignment.extents), RunDirectory(assignment.out))
+    plan = messages.map_plan(assignment.plan_file, assignment.extents)
+    worker = Worker(messages.OverLink(link), plan, RunDirectory(assignment.out))
     try:
         worker.train_all(assignment.hardware, assignment.compute)
         worker.score_all(assignment.compute.conv)
     finally:
         worker.writes.close()
-    ask(messages.Done())
+    worker.parent.done()

@@ -21,10 +21,10 @@ RESERVED = {
 @dataclass(frozen=True)
 class ArrayRequest:
     tasks: int
-    gpus: int  # per task
+    gpus: int  # Each task gets so many.
     cpus: int
     seconds: int | None  # a task's time limit, if stated
-    options: dict[str, str | bool]  # for sbatch; True for one without a value
+    options: dict[str, str | bool]  # These go to sbatch. One that takes no value has True.
 
 
 def slurm_pairs(value: Any) -> Any:
@@ -58,7 +58,7 @@ def parse_request(pairs: Sequence[str]) -> ArrayRequest:
     if "cpus-per-gpu" in stated:
         cpus = max(gpus, 1) * at_least(1)(stated["cpus-per-gpu"], "--slurm cpus-per-gpu")
     else:
-        if gpus > 1:  # a worker needs a core
+        if gpus > 1:  # Each GPU's worker needs a core of its own.
             stated.setdefault("cpus-per-task", str(gpus))
         cpus = at_least(1)(stated.get("cpus-per-task", 1), "--slurm cpus-per-task")
     options: dict[str, str | bool] = {

@@ -8,18 +8,7 @@ from typing import Annotated, Any
 import tyro
 
 from mijax.errors import InputError, unknown
-from mijax.fields import (
-    at_least,
-    checked,
-    flag,
-    number,
-    one_of,
-    path_text,
-    range_text,
-    setting,
-    stated_fields,
-    text,
-)
+from mijax.fields import at_least, checked, flag, number, one_of, path_text, range_text, setting, stated_fields, text
 from mijax.ops.tuning import PRECISIONS
 from mijax.ranges import parse_range
 from mijax.settings.model_options import read_options, written_options

@@ -108,7 +108,7 @@ def _appearing_whole(folder: Path, record: dict[str, Any], predictions: str) -> 
         checksums = record.get("checksums") or {x.relative_to(temporary).as_posix(): _checksum(x) for x in files}
         sums = {"checksums": checksums, "predictions_checksum": _checksum(temporary / PREDICTIONS)}
         write_json(temporary / RECORD, {**record, "format": FORMAT if BACKBONE in checksums else 1, **sums})
-        if folder.exists():  # a damaged one, whose job was done again
+        if folder.exists():  # It is a damaged checkpoint, whose job was done again.
             shutil.rmtree(folder.resolve())
         os.rename(temporary, folder.resolve())
     finally:

@@ -18,7 +18,8 @@ def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
     cells = {cell: number for number, cell in enumerate(plan.cells)}
     methods = {method.name: method for method in plan.methods.values()}
     data, more = summarize(plan.trials) | {"digest": plan.digest}, {}
-    if plan.test_trials is not None:  # `data` is what the scores are of.
+    # Then `data` describes the set that was scored, and not the one that was trained on.
+    if plan.test_trials is not None:
         more["training_data"], other = data, summarize(plan.test_trials) | {"digest": plan.test_trials.digest()}
         data = other | {
             "simulated": data["simulated"] or other["simulated"],

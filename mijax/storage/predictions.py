@@ -15,13 +15,13 @@ from mijax.text import spreadsheet_text
 
 @dataclass(frozen=True)
 class Predictions:
-    trials: list[tuple[str, int]]  # each one's session, as a table spells it, and its number there
+    trials: list[tuple[str, int]]  # Each trial has its session, as a table spells it, and its number there.
     labels: np.ndarray  # positions among the classes
     probabilities: np.ndarray  # (trial, class)
 
 
 def read_predictions(folder: Path, record: dict[str, Any]) -> dict[str, Predictions]:
-    """Of each tested subject."""
+    """Gives each tested subject's predictions."""
     classes, path = record["data"]["classes"], folder / PREDICTIONS
     names = list(map(spreadsheet_text, classes))
     rows: dict[str, list[dict[str, str]]] = {}

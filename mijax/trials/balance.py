@@ -2,8 +2,8 @@
 
 import numpy as np
 
-UNEQUAL_RATIO = 1.5  # of the largest class to the smallest: 60 to 40
-FEW_TRIALS = 4  # a gap up to this is an accident of a small sample
+UNEQUAL_RATIO = 1.5  # Classes are unequal once the largest is so many times the smallest, as at 60 to 40.
+FEW_TRIALS = 4  # A difference of up to so many trials is an accident of a small sample.
 
 
 def clearly_unequal(counts: np.ndarray) -> bool:

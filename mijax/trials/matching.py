@@ -44,10 +44,8 @@ def _starts(trials: Trials, span: tuple[float, float], sfreq: float) -> np.ndarr
 
 def _require_other_recordings(training: Trials, other: Trials) -> None:
     start = max(training.span[0], other.span[0])
-    span, sfreq = (
-        (start, min(training.span[1], other.span[1], start + COMPARED_SECONDS)),
-        min(training.sfreq, other.sfreq),
-    )
+    span = (start, min(training.span[1], other.span[1], start + COMPARED_SECONDS))
+    sfreq = min(training.sfreq, other.sfreq)
     if (span[1] - span[0]) * sfreq < 8:  # No segment fits both, which is refused in its own words.
         return
     first, second = (_starts(trials, span, sfreq) for trials in (training, other))

@@ -31,7 +31,7 @@ def mirrored_channels(channels: Sequence[str]) -> np.ndarray:
 
 
 def mirror_images(segments: Any, channels: Sequence[str]) -> Any:
-    """Of a NumPy or JAX array (trial, channel, sample)."""
+    """Swaps the left and right channels of a NumPy or JAX array (trial, channel, sample)."""
     return segments[:, mirrored_channels(channels)]
 
 

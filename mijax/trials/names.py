@@ -13,11 +13,7 @@ KNOWN_CLASSES = ("left", "right", "feet", "tongue")
 _ELECTRODE = re.compile(r"(FP|AF|FC|FT|CP|TP|PO|[FCTPOIAMN])(\d{1,2}|Z)", re.IGNORECASE)
 _REFERENCE = r"[\s_-]+(REF|LE|AVG|[AM][12])$"
 _RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}  # The 10-10 system renamed these four electrodes.
-CHANNEL_GROUPS = {
-    "motor": r"(FC|C|CP)[1-6z]",
-    "frontal": r"(Fp|AF|F)(\d+|z)",
-    "occipital": r"(PO|O)(\d+|z)",
-}
+CHANNEL_GROUPS = {"motor": r"(FC|C|CP)[1-6z]", "frontal": r"(Fp|AF|F)(\d+|z)", "occipital": r"(PO|O)(\d+|z)"}
 _CLASS_SPELLINGS = {
     "left": r"(imagined?|mi)?left(hand|fist)?(imagery)?",
     "right": r"(imagined?|mi)?right(hand|fist)?(imagery)?",
@@ -103,10 +99,8 @@ def find_channels(available: Sequence[str], wanted: Sequence[str], where: str) -
     wanted = _with_groups_spelt_out(plain, wanted, where)
     keys = [channel_name(name).casefold() for name in available]
     wanted_keys = [channel_name(name).casefold() for name in wanted]
-    names, absent = (
-        list(available),
-        {electrode_key(x): x for x, key in zip(wanted, wanted_keys, strict=True) if key not in keys},
-    )
+    names = list(available)
+    absent = {electrode_key(x): x for x, key in zip(wanted, wanted_keys, strict=True) if key not in keys}
     for position, name in enumerate(plain):
         if (other := absent.get(electrode_key(name))) and keys[position] not in wanted_keys:
             names[position], keys[position] = other, channel_name(other).casefold()

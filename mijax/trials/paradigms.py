@@ -15,7 +15,7 @@ TARGET, NONTARGET = "target", "nontarget"
 class Paradigm:
     name: str
     title: str
-    span: Range  # that is cut from continuous recordings, unless segments or --span say otherwise
+    span: Range  # This is cut from continuous recordings, unless segments or --span say otherwise.
     example_events: str
 
 

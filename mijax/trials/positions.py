@@ -35,10 +35,8 @@ def placed(channels: Sequence[str]) -> dict[str, np.ndarray]:
 
 def flattened(directions: np.ndarray) -> np.ndarray:
     """(electrode, 2) as seen from above with the nose up. The head's equator becomes a circle of radius 1."""
-    radii, angles = (
-        np.arccos(directions[:, 2].clip(-1, 1)) / (np.pi / 2),
-        np.arctan2(directions[:, 1], directions[:, 0]),
-    )
+    radii = np.arccos(directions[:, 2].clip(-1, 1)) / (np.pi / 2)
+    angles = np.arctan2(directions[:, 1], directions[:, 0])
     return radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
 
 

@@ -14,7 +14,7 @@ from mijax.trials.simulation.imagery import CONFOUNDS, EARLY_START, MORE_CHANNEL
 from mijax.trials.trials import Source, Trials
 
 PLANTED: Range = (1.0, 2.0)
-BLOCK_TRIALS = 5  # of one class in a row, where the order is a confound
+BLOCK_TRIALS = 5  # Where the order is a confound, so many trials of one class come in a row.
 
 
 def simulate(
@@ -63,11 +63,9 @@ def simulate(
     elif confounds is not None:
         raise InputError("The simulator plants confounds in motor imagery only.")
     elif paradigm == P300.name:
-        tmin, channels, note = (
-            0.0,
-            evoked.ODDBALL_CHANNELS,
-            f"Targets evoke a wave at {evoked.P300_SECONDS:g} s, largest on Pz.",
-        )
+        tmin = 0.0
+        channels = evoked.ODDBALL_CHANNELS
+        note = f"Targets evoke a wave at {evoked.P300_SECONDS:g} s, largest on Pz."
         parts = [evoked.oddball(rng, trials, sfreq, depth) for rng in rngs for _ in range(sessions)]
     else:
         tmin, channels, note = 0.0, evoked.FLICKER_CHANNELS, "Each flicker evokes its frequency and the double."

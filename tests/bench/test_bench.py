@@ -3,6 +3,7 @@
 import contextlib
 import json
 import shlex
+from unittest import mock
 
 import jax
 import pytest
@@ -92,18 +93,16 @@ def test_a_lowering_whose_gradient_alone_is_wrong_is_caught(trials, monkeypatch)
 
 
 def test_a_wrong_loss_fails_the_command_after_all_is_stored(tmp_path, monkeypatch, capsys):
-    def ask(workers, request):
-        answers = {
-            "FirstLosses": [0.7, 0.6],
-            "Prepare": suite.requests.Prepared(1.0, [[0.7, 0.6], [0.7, 0.66]]),
-            "FeatureSpeed": {"mijax": 1, "scipy": 1},
-            "DeviceModel": "made up",
-            "Latency": {"median_ms": 1, "p99_ms": 1},
-            "StreamLatency": {"median_ms": 1, "p99_ms": 1},
-        }
-        return [answers[type(request).__name__]]
-
-    monkeypatch.setattr(suite, "_ask", ask)
+    answers = {
+        "reference_losses": [0.7, 0.6],
+        "prepare": suite.Prepared(1.0, [[0.7, 0.6], [0.7, 0.66]]),
+        "features": {"mijax": 1, "scipy": 1},
+        "device_model": "made up",
+        "latency": {"median_ms": 1, "p99_ms": 1},
+        "stream_latency": {"median_ms": 1, "p99_ms": 1},
+    }
+    probe = mock.Mock(probes.Probe, **{f"{name}.return_value": answer for name, answer in answers.items()})
+    monkeypatch.setattr(suite, "_ask", lambda workers, request: [request(probe)])
     monkeypatch.setattr(suite, "started", lambda *_: contextlib.nullcontext([]))
     flags = shlex.split("--methods compact --lane-widths 2 --convs lax --devices 1")
     assert command("bench", *flags, "--plot", tmp_path / "b.png") == 1

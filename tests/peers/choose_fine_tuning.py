@@ -52,7 +52,7 @@ def inner_gains(method, trials, out, sessions):
     found, programs = [], None
     for path in mijax.run(study, trials, out=out, devices=1).checkpoint.unique():
         checkpoint = mijax.load_checkpoint(out / path)
-        programs = programs or Programs(checkpoint._fitted, "native", f"choice {method}")
+        programs = programs or Programs(checkpoint._fitted, True, f"choice {method}")
         known = trials.select(checkpoint.trained_on)
         some = np.random.default_rng(0).permutation(len(known))[:OTHERS]
         views = programs.views(checkpoint._fitted.preparation.segments(known)[some])

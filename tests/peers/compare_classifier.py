@@ -2,9 +2,9 @@
 
     python tests/peers/compare_classifier.py FOLDER --peer-python PYTHON [--method NAME…] [--epochs N] [--n-jobs N…]
 
-Both leave each subject out in turn, validate on a tenth of the rest, and run all epochs with Adam in batches of 64.
-Each time is of a fresh process, from the call to the scores. braindecode is given trials that are band-passed and
-scaled already, while mijax does that within its time. Nothing else may run meanwhile.
+Both leave out each of four groups of subjects, validate on a tenth of the rest, and run all epochs with Adam in
+batches of 64. Each time is of a fresh process, from the call to the scores. braindecode is given trials that are
+band-passed and scaled already, while mijax does that within its time. Nothing else may run meanwhile.
 """
 
 import argparse
@@ -21,7 +21,7 @@ import numpy as np
 from braindecode_models import braindecode_model
 from peer_job import band_passed
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
+from sklearn.model_selection import GroupKFold, cross_val_score
 
 
 class Braindecode(ClassifierMixin, BaseEstimator):
@@ -60,7 +60,7 @@ def time_one(side, file, method, epochs, n_jobs):
         X = np.ascontiguousarray((X - X.mean()) / X.std(), np.float32)
     started = time.perf_counter()
     scores = cross_val_score(
-        estimator, X, y, groups=subjects, cv=LeaveOneGroupOut(), n_jobs=int(n_jobs), error_score="raise"
+        estimator, X, y, groups=subjects, cv=GroupKFold(4), n_jobs=int(n_jobs), error_score="raise"
     )
     print(json.dumps({"seconds": round(time.perf_counter() - started, 1), "accuracy": round(scores.mean(), 3)}))
 
@@ -82,7 +82,7 @@ def main():
         for method in args.method:
             environment = os.environ | {"MIJAX_CACHE": str(Path(folder, method))}
             runs = [("mijax", "empty cache", args.n_jobs[0])]
-            runs += [(side, "", n_jobs) for n_jobs in args.n_jobs for side in ("mijax", "braindecode", "mijax")]
+            runs += [(side, "", n_jobs) for n_jobs in args.n_jobs for side in ("mijax", "braindecode")]
             for side, note, n_jobs in runs:
                 python = sys.executable if side == "mijax" else args.peer_python
                 command = [python, __file__, "--one", side, file, method, str(args.epochs), str(n_jobs)]

@@ -13,13 +13,13 @@ from mijax.trials.names import CHANNEL_GROUPS, members
 from mijax.trials.preparation import Preparation
 
 NEAR_THE_EYES = r"Fp[12z]|A?F(7|8|9|10)"
-SLOW_BIN, FAST_BIN, MOST_BINS = 0.25, 0.1, 20  # seconds
+SLOW_BIN, FAST_BIN, MOST_BINS = 0.25, 0.1, 20  # The first two are in seconds.
 RHYTHMS = ((4.0, 8.0), (8.0, 13.0), (13.0, 30.0))
 MUSCLE_BANDS = ((40.0, 60.0), (60.0, 120.0))
 MAINS, MAINS_MARGIN = (50.0, 60.0), 3.0
 NARROWEST_HZ, SHORTEST_SECONDS = 8.0, 0.1
-FILTERED_OUT = 1e-3  # of the power density at 8-25 Hz
-BLOCK = 256  # trials at a time
+FILTERED_OUT = 1e-3  # A band was filtered out if it has under this share of the power density at 8-25 Hz.
+BLOCK = 256  # So many trials are computed at a time.
 
 
 class Unsupported(Exception):
@@ -29,7 +29,7 @@ class Unsupported(Exception):
 @dataclass(frozen=True)
 class Evidence:
     features: np.ndarray  # (trial, feature)
-    rows: np.ndarray  # of each trial, among the study's
+    rows: np.ndarray  # These are the trials' positions among those of the study.
     sees: str
 
 
@@ -46,7 +46,7 @@ def _waveform(x: np.ndarray, sfreq: float, seconds: float) -> np.ndarray:
 
 
 def _spectra(x: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    """In steps of about 1 Hz."""
+    """The spectra have steps of about 1 Hz."""
     return signal.welch(x, sfreq, nperseg=min(round(sfreq), x.shape[2]), nfft=round(sfreq))
 
 

@@ -17,7 +17,7 @@ from mijax.trials.paradigms import MOTOR_IMAGERY, paradigm_of, stimulus_frequenc
 from mijax.trials.trials import Trials
 
 PERMUTATIONS = 999
-MOST_LABELS = 500_000  # that the order control handles at a time, since each brings its own history
+MOST_LABELS = 500_000  # The order control handles so many labels at a time, since each brings its own history.
 ORDER_SEES = (
     "No signal: a trial's place in its session, and the classes of the three trials before it. Unlike any decoder, it "
     "is told the test subject's earlier labels."

@@ -20,8 +20,8 @@ class View:
     """The study's trials as another reading gives them. That may lack some, such as the first of a recording."""
 
     trials: Trials
-    rows: np.ndarray  # of each, among the study's trials
-    limit: str = ""  # why it holds no more than the study's own, if the files might
+    rows: np.ndarray  # These are the trials' positions among those of the study.
+    limit: str = ""  # If the files may hold more than these trials do, this says why that could not be read.
 
 
 def _identities(trials: Trials) -> list[tuple]:

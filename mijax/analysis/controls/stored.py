@@ -27,21 +27,21 @@ class Outcome:
     protocol: str
     sees: str
     predicted: list[int]  # each trial's class, or -1 if it was not tested
-    p: float  # against chance, before any correction
+    p: float  # It tests against chance, and is not corrected.
 
 
 @dataclass(frozen=True)
 class Controls:
     classes: list[str]
-    subjects: list[str]  # this and the next three: of each trial
+    subjects: list[str]  # `subjects`, `sessions`, `numbers` and `labels` each have one entry for every trial.
     sessions: list[str]
     numbers: list[int]
     labels: list[int]
     outcomes: list[Outcome]
-    unsupported: dict[str, str]  # control → why
+    unsupported: dict[str, str]  # For each control that could not run, it gives the reason.
 
     def confusions(self, outcome: Outcome) -> dict[str, np.ndarray]:
-        """Of each tested subject."""
+        """Gives each tested subject's confusion matrix."""
         subjects, labels, predicted = map(np.array, (self.subjects, self.labels, outcome.predicted))
         masks = {name: (subjects == name) & (predicted >= 0) for name in naturally_sorted(subjects[predicted >= 0])}
         return {name: confusion_of(labels[own], predicted[own], len(self.classes)) for name, own in masks.items()}

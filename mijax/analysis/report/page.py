@@ -29,8 +29,8 @@ from mijax.text import counted
 from mijax.trials.balance import clearly_unequal
 from mijax.trials.paradigms import paradigm_of
 
-MOST_VOTES = 20  # of a larger grid, only each method's best cell votes: votes read every prediction
-INDEX = ".written.json"  # lets a later report remove its stale figures and tables, and nothing of the user's
+MOST_VOTES = 20  # A vote reads every prediction, so in a larger grid only each method's best cell gets one.
+INDEX = ".written.json"  # It lists a report's files, so that a later one removes those and none of the user's.
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from mijax.settings.cell import Cell
 from mijax.storage.predictions import read_predictions
 from mijax.text import naturally_sorted, spreadsheet_text
 
-MOST_SESSIONS = 30  # beyond that they are dates or the like, which subjects do not share
+MOST_SESSIONS = 30  # More session names than this are dates or the like, which subjects do not share.
 
 
 def _scores(results: Results, cell: Cell) -> dict[str, dict[str, float]]:

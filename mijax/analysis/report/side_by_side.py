@@ -61,10 +61,8 @@ def _figure(sets: Sequence[DataSet]) -> Plot:
     for place, data_set in enumerate(sets):
         colour, marker = COLOURS[place % len(COLOURS)], MARKERS[place % len(MARKERS)]
         for name in data_set.entries:
-            scores, y = (
-                100 * _scores(data_set, name),
-                names.index(name) + 0.7 * (place - (len(sets) - 1) / 2) / len(sets),
-            )
+            scores = 100 * _scores(data_set, name)
+            y = names.index(name) + 0.7 * (place - (len(sets) - 1) / 2) / len(sets)
             axes.plot(scores, np.full(len(scores), y), ".", color=colour, alpha=0.35, markeredgewidth=0)
             axes.hlines(y, *bootstrap_interval(scores), color=colour, linewidth=1.8)
             axes.plot(scores.mean(), y, marker, color=colour, markersize=5)
@@ -163,10 +161,8 @@ def write_side_by_side(paths: Sequence[Path], out: Path, command: str) -> tuple[
         contents: dict[str, list[Table | Plot]] = {"Methods by data sets": [main, _figure(sets)]}
         contents["Across the data sets"] = [combined_tests(sets)]
         for place, data_set in enumerate(sets, 1):
-            suffix, best = (
-                f"-{place}" if sets[1:] else "",
-                max(data_set.entries, key=lambda x: _scores(data_set, x).mean()),
-            )
+            suffix = f"-{place}" if sets[1:] else ""
+            best = max(data_set.entries, key=lambda x: _scores(data_set, x).mean())
             contents[f"On {data_set.name}"] = [_by_subject(data_set, suffix), _paired_tests(data_set, suffix)]
             opening.append(
                 f"On {data_set.name} ({', '.join(data_set.runs)}), the highest mean is that of {best}: "

@@ -13,7 +13,7 @@ from mijax.engine.autotune import Tuner
 from mijax.engine.blueprint import Layout
 from mijax.errors import InputError, RunError
 from mijax.methods.fitted import Fitted
-from mijax.methods.programs import Programs, programs_on_this_machine
+from mijax.methods.programs import Programs
 from mijax.methods.recipe import Method
 from mijax.planning.grid import unread_warning
 from mijax.planning.jobs import Job
@@ -41,9 +41,7 @@ class Trained:
 
     def programs(self) -> Programs:
         """They suit this machine, which need not be the one that trained the model."""
-        if self.conv == "native":
-            return programs_on_this_machine(self.fitted, self.model_key)
-        return Programs(self.fitted, identity=self.model_key)
+        return Programs(self.fitted, self.conv == "native", self.model_key)
 
 
 def trained(method: Method, trials: Trials, parameters: Mapping[str, Any]) -> Trained:

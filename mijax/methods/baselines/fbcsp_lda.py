@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mijax.methods.recipe import Axes, Features, Method, Model, require_below_nyquist
+from mijax.methods.recipe import Axes, Features, Method, Model, network, require_below_nyquist
 from mijax.models.filter_bank_fit import fit_filter_bank
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
@@ -34,12 +34,6 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     return shrunk_covariances(jnp.stack([bandpass(signals, band, sfreq) for band in pairwise(_edges(cell))], -3))
 
 
-def model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
-    from mijax.models.spatial import FilterBankPatterns
-
-    return FilterBankPatterns(shape, classes, rngs)
-
-
 def describe(cell: Cell, sfreq: float) -> str:
     return (
         f"For fbcsp-lda, each segment was split into {len(_edges(cell)) - 1} equal bands over "
@@ -54,6 +48,6 @@ FBCSP_LDA = Method(
     paper="Ang et al., 2012",
     defaults={"segment": (0.0, 4.0), "band": (4.0, 40.0)},
     features=Features(axes, features),
-    model=Model(model, solve=fit_filter_bank),
+    model=Model(network("spatial:FilterBankPatterns"), solve=fit_filter_bank),
     describe=describe,
 )

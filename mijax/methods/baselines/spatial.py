@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mijax.methods.recipe import Axes, Features, Method, Model, require_below_nyquist
+from mijax.methods.recipe import Axes, Features, Method, Model, network, require_below_nyquist
 from mijax.models.spatial_fits import fit_spatial_patterns, fit_tangent_space
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
@@ -25,18 +25,6 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     return shrunk_covariances(bandpass(signals, cell.passband, sfreq))
 
 
-def patterns_model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
-    from mijax.models.spatial import SpatialPatterns
-
-    return SpatialPatterns(shape, classes, rngs)
-
-
-def tangent_model(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
-    from mijax.models.spatial import TangentSpace
-
-    return TangentSpace(shape, classes, rngs)
-
-
 def describe(cell: Cell, sfreq: float, classifier: str) -> str:
     return (
         f"For {cell.method}, each segment was band-passed ({format_range(cell.passband)} Hz) and its covariance "
@@ -49,7 +37,7 @@ CSP_LDA = Method(
     paper="Ramoser et al., 2000",
     defaults={"segment": (0.0, 4.0), "band": (8.0, 30.0)},
     features=Features(axes, features),
-    model=Model(patterns_model, solve=fit_spatial_patterns),
+    model=Model(network("spatial:SpatialPatterns"), solve=fit_spatial_patterns),
     describe=partial(
         describe,
         classifier="The log power of common spatial patterns (Ramoser et al., 2000; up to six for two classes, else "
@@ -60,7 +48,7 @@ RIEMANN_LR = dataclasses.replace(
     CSP_LDA,
     name="riemann-lr",
     paper="Barachant et al., 2012",
-    model=Model(tangent_model, solve=fit_tangent_space),
+    model=Model(network("spatial:TangentSpace"), solve=fit_tangent_space),
     describe=partial(
         describe,
         classifier="Projected to the tangent space at the training trials' Riemannian mean (Barachant et al., 2012), "

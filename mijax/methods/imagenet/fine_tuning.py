@@ -12,7 +12,7 @@ import numpy as np
 from mijax.engine import statistics
 from mijax.engine.blueprint import Architecture, Kernels, Table
 from mijax.keys import key_of
-from mijax.methods.recipe import Choices, Design, Features, Method, Model, Problem, Size, Weights, training
+from mijax.methods.recipe import Choices, Design, Features, Method, Model, Problem, Size, Weights, network, training
 from mijax.models.backbones.catalogue import IMAGENET, RANDOM, Backbone
 from mijax.models.backbones.tensor_files import read_tensors
 from mijax.models.backbones.weights import fetch_weights, fetched_file, find_weights
@@ -73,7 +73,12 @@ class ImageNetMethod(Method):
         if not cell.freeze:
             return whole
         solve = None if cell.optimizer else fit_frozen_head
-        head = Architecture(f"{self.name}'s head", _new_head, key_of(cell.deciding(Affects.PROGRAM)), solve=solve)
+        head = Architecture(
+            f"{self.name}'s head",
+            network("backbones.classifier:NewHead"),
+            key_of(cell.deciding(Affects.PROGRAM)),
+            solve=solve,
+        )
         size = Size(width, 0, whole.size.activation_bytes / 8, self.backbone.multiplications, self.backbone.parameters)
         return Design(head, Table(rows, (width,), "none"), size)
 
@@ -134,12 +139,6 @@ def classifier(backbone: Backbone, arrange: Callable[[Any], Any]) -> Model:
 
 def _renews_statistics(cell: Cell, backbone: Backbone) -> bool:
     return backbone.batch_norm and not cell.freeze
-
-
-def _new_head(shape: tuple[int, ...], classes: int, rngs: Any) -> Any:
-    from mijax.models.backbones.classifier import NewHead
-
-    return NewHead(shape, classes, rngs)
 
 
 def describe_network(cell: Cell, backbone: Backbone) -> str:

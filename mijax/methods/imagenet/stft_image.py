@@ -15,7 +15,7 @@ from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
 BLOCKS = ((6.0, 13.0), (17.0, 30.0))
-HEIGHT, WIDTH = 50, 75  # of one block
+HEIGHT, WIDTH = 50, 75  # Each band of each channel is a block of this size.
 PAPER_RATE, PAPER_WINDOW, PAPER_SHARED, PAPER_POINTS = 250, 64, 50, 512  # at other rates, the durations are kept
 
 

@@ -12,7 +12,7 @@ from mijax.models.backbones.catalogue import ALEXNET, INCEPTION_RESNET, RESNET18
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
-HEIGHT, WIDTH = 125, 375  # of one channel's part of the image
+HEIGHT, WIDTH = 125, 375  # Each channel's part of the image has this size.
 
 
 def _rows(cell: Cell, sfreq: float) -> slice:

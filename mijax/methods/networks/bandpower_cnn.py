@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mijax.methods.options import count
-from mijax.methods.recipe import Axes, Features, Method, Model, Size, require_below_nyquist, training
+from mijax.methods.recipe import Axes, Features, Method, Model, Size, network, require_below_nyquist, training
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
@@ -29,15 +29,9 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     from mijax.features.filtering import lowpass
     from mijax.features.spectra import band_means, periodogram
 
-    points = max(signals.shape[-1], math.ceil(sfreq))  # so that every band has a bin
+    points = max(signals.shape[-1], math.ceil(sfreq))  # With this many points, every band has a bin.
     filtered = lowpass(signals, LOW_PASS, sfreq) if sfreq > 2 * LOW_PASS else signals
     return band_means(periodogram(filtered, sfreq, points), sfreq, points, BANDS)
-
-
-def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
-    from mijax.models.bandpower_cnn import BandPowerCnn
-
-    return BandPowerCnn(shape, classes, rngs, **options)
 
 
 def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
@@ -63,7 +57,7 @@ BANDPOWER_CNN = Method(
         "protocol": "within-holdout",
     },
     features=Features(axes, features),
-    model=Model(model, OPTIONS, size),
+    model=Model(network("bandpower_cnn:BandPowerCnn"), OPTIONS, size),
     describe=describe,
     training_steps=5000,
 )

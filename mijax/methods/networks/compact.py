@@ -9,7 +9,7 @@ import numpy as np
 from mijax.features.geometry import band_rows, default_window
 from mijax.methods.networks import tfoc
 from mijax.methods.options import count, share
-from mijax.methods.recipe import Axes, Features, Method, Model, Size, training
+from mijax.methods.recipe import Axes, Features, Method, Model, Size, network, training
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 from mijax.trials.mirroring import can_mirror
@@ -41,12 +41,6 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
     return parts / jnp.sqrt(jnp.where(power > 0, power, 1))
 
 
-def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
-    from mijax.models.compact import CompactNet
-
-    return CompactNet(shape, classes, rngs, **options)
-
-
 def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
     values, filters = math.prod(shape), options["filters"]
     return Size(2.5 * filters * values, 0, 40 * values, accelerator_bytes=4 * values + 20 * filters * shape[2])
@@ -73,7 +67,12 @@ COMPACT = Method(
     },
     # The network's large product reads frames first.
     features=Features(axes, features, stored_order=(2, 0, 1, 3), time_axis=2),
-    model=Model(model, OPTIONS, size, lambda cell: {"seconds": round(cell.segment[1] - cell.segment[0], 6)}),
+    model=Model(
+        network("compact:CompactNet"),
+        OPTIONS,
+        size,
+        lambda cell: {"seconds": round(cell.segment[1] - cell.segment[0], 6)},
+    ),
     describe=describe,
     training_steps=800,
     label_smoothing=0.1,

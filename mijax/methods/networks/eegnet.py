@@ -6,7 +6,7 @@ from typing import Any
 from mijax.engine.blueprint import Kernels
 from mijax.methods.networks.waveforms import preparation_sentence, waveforms
 from mijax.methods.options import count, share
-from mijax.methods.recipe import Method, Model, Size, training
+from mijax.methods.recipe import Method, Model, Size, network, training
 
 RATE = 128.0  # The paper sizes its kernels for this rate.
 OPTIONS = {
@@ -16,12 +16,6 @@ OPTIONS = {
     "separable_taps": count(16, "Samples in the separable convolution", 512),
     "dropout": share(0.25, "Dropout after each pooling"),
 }
-
-
-def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
-    from mijax.models.waveform.eegnet import EegNet
-
-    return EegNet(shape, classes, rngs, **options)
 
 
 def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
@@ -44,6 +38,6 @@ EEGNET = Method(
         **training("adam", 1e-3, 64, 200, patience=20),
     },
     features=waveforms(RATE),
-    model=Model(model, OPTIONS, size, kernels=Kernels.NATIVE | Kernels.WAVEFORM_LAYERS),
+    model=Model(network("waveform.eegnet:EegNet"), OPTIONS, size, kernels=Kernels.NATIVE | Kernels.WAVEFORM_LAYERS),
     describe=lambda cell, sfreq: preparation_sentence(cell, RATE, "EEGNet (Lawhern et al., 2018)"),
 )

@@ -1,14 +1,12 @@
 """The five networks that the field compares against. Their options have the defaults of braindecode 1.8."""
 
-import functools
-import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from mijax.engine.blueprint import Kernels
 from mijax.methods.networks.waveforms import preparation_sentence, waveforms
 from mijax.methods.options import Options, count, share
-from mijax.methods.recipe import Method, Model, Size, training
+from mijax.methods.recipe import Method, Model, Size, network, training
 
 RATE = 250.0  # All five size their kernels and pools for this rate.
 Shape = tuple[int, ...]
@@ -164,19 +162,12 @@ def _tcformer_size(shape: Shape, options: Values) -> Size:
     )
 
 
-def _build(home: str, shape: Shape, classes: int, rngs: Any, **options: Any) -> Any:
-    module, name = home.split(".")
-    return getattr(importlib.import_module(f"mijax.models.waveform.{module}"), name)(shape, classes, rngs, **options)
-
-
 def _model(home: str, options: Options, size: Callable[..., Size], fault: Callable[..., str]) -> Model:
-    """`home` names the network's module and class."""
-    return Model(
-        functools.partial(_build, home), options, size, kernels=Kernels.NATIVE | Kernels.WAVEFORM_LAYERS, fault=fault
-    )
+    kernels = Kernels.NATIVE | Kernels.WAVEFORM_LAYERS
+    return Model(network(f"waveform.{home}"), options, size, kernels=kernels, fault=fault)
 
 
-def _method(name: str, network: str, paper: str, model: Model, rate: float = 1e-3, **others: Any) -> Method:
+def _method(name: str, title: str, paper: str, model: Model, rate: float = 1e-3, **others: Any) -> Method:
     recipe = training("adam", rate, 64, 100, patience=15)
     return Method(
         name=name,
@@ -184,7 +175,7 @@ def _method(name: str, network: str, paper: str, model: Model, rate: float = 1e-
         defaults={"segment": (0.0, 4.0), "band": (4.0, 40.0), "scaling": "zscore", **recipe, **others},
         features=waveforms(RATE),
         model=model,
-        describe=lambda cell, sfreq: preparation_sentence(cell, RATE, f"{network} ({paper})"),
+        describe=lambda cell, sfreq: preparation_sentence(cell, RATE, f"{title} ({paper})"),
     )
 
 
@@ -193,14 +184,14 @@ FIELD = (
         "shallow",
         "ShallowConvNet",
         "Schirrmeister et al., 2017",
-        _model("shallow.ShallowNet", SHALLOW_OPTIONS, _shallow_size, _shallow_fault),
+        _model("shallow:ShallowNet", SHALLOW_OPTIONS, _shallow_size, _shallow_fault),
     ),
     _method(
         "eeg-tcnet",
         "EEG-TCNet",
         "Ingolfsson et al., 2020",
         _model(
-            "eeg_tcnet.EegTcNet",
+            "eeg_tcnet:EegTcNet",
             EEG_TCNET_OPTIONS,
             _eeg_tcnet_size,
             lambda shape, x: _too_short(shape, 55 + x["taps"] % 2),
@@ -210,13 +201,13 @@ FIELD = (
         "atcnet",
         "ATCNet",
         "Altaheri et al., 2023",
-        _model("atcnet.AtcNet", ATCNET_OPTIONS, _atcnet_size, lambda shape, _: _too_short(shape, 56)),
+        _model("atcnet:AtcNet", ATCNET_OPTIONS, _atcnet_size, lambda shape, _: _too_short(shape, 56)),
     ),
     _method(
         "conformer",
         "EEG Conformer",
         "Song et al., 2023",
-        _model("conformer.Conformer", CONFORMER_OPTIONS, _conformer_size, _conformer_fault),
+        _model("conformer:Conformer", CONFORMER_OPTIONS, _conformer_size, _conformer_fault),
         rate=2e-4,
         augment="recombine",
     ),
@@ -224,6 +215,6 @@ FIELD = (
         "tcformer",
         "TCFormer",
         "Altaheri et al., 2025",
-        _model("tcformer.TcFormer", TCFORMER_OPTIONS, _tcformer_size, _tcformer_fault),
+        _model("tcformer:TcFormer", TCFORMER_OPTIONS, _tcformer_size, _tcformer_fault),
     ),
 )

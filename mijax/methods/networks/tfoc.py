@@ -11,7 +11,7 @@ import numpy as np
 from mijax.engine.blueprint import Kernels
 from mijax.features.geometry import band_rows, default_window, frame_count, frequencies
 from mijax.methods.options import count, norm_bound, share
-from mijax.methods.recipe import Axes, Features, Method, Model, Size, require_below_nyquist, training
+from mijax.methods.recipe import Axes, Features, Method, Model, Size, network, require_below_nyquist, training
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
@@ -49,18 +49,6 @@ def features(signals: Any, cell: Cell, sfreq: float, cropped: bool = True) -> An
     return spectra[..., _rows(cell, sfreq, cropped), :]
 
 
-def model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
-    from mijax.models.tfoc import TfocNet
-
-    return TfocNet(shape, classes, rngs, **options)
-
-
-def image_model(shape: tuple[int, ...], classes: int, rngs: Any, **options: Any) -> Any:
-    from mijax.models.tfoc import ImageTfocNet
-
-    return ImageTfocNet(classes, rngs, side=IMAGE_SIDE, **options)
-
-
 def size(shape: tuple[int, ...], options: Mapping[str, Any], pool: int = 2) -> Size:
     depth, height, width, total, kernels = 1, shape[1], shape[0] * shape[2], 0, 0
     for filters in (options["filters"] * n for n in (1, 2, 4)):
@@ -93,7 +81,7 @@ TFOC = Method(
         **training("rmsprop", 1e-3, None, 200, batching="balanced", patience=20, precision="f32"),
     },
     features=Features(axes, features, shared_axes=(0, 1, 2), time_axis=2),
-    model=Model(model, OPTIONS, size, kernels=Kernels.NATIVE),
+    model=Model(network("tfoc:TfocNet"), OPTIONS, size, kernels=Kernels.NATIVE),
     describe=partial(describe, spectra="within that band, with the channels side by side,"),
 )
 TFOC_LITERAL = dataclasses.replace(
@@ -102,7 +90,7 @@ TFOC_LITERAL = dataclasses.replace(
     features=Features(
         partial(axes, cropped=False), partial(features, cropped=False), shared_axes=(0, 1, 2), time_axis=2
     ),
-    model=Model(partial(model, pool=1), OPTIONS, partial(size, pool=1), kernels=Kernels.NATIVE),
+    model=Model(network("tfoc:TfocNet", pool=1), OPTIONS, partial(size, pool=1), kernels=Kernels.NATIVE),
     describe=partial(
         describe, spectra="at all frequencies, with the channels side by side,", pooling="without pooling"
     ),
@@ -111,6 +99,11 @@ TFOC_IMAGE = dataclasses.replace(
     TFOC,
     name="tfoc-image",
     defaults={**TFOC.defaults, "overlap": ONE_SAMPLE, "batching": "shuffled"},
-    model=Model(image_model, OPTIONS, lambda _, x: size((1, IMAGE_SIDE, IMAGE_SIDE), x), kernels=Kernels.NATIVE),
+    model=Model(
+        network("tfoc:ImageTfocNet", side=IMAGE_SIDE),
+        OPTIONS,
+        lambda _, x: size((1, IMAGE_SIDE, IMAGE_SIDE), x),
+        kernels=Kernels.NATIVE,
+    ),
     describe=partial(describe, spectra=f"within that band, resized to one {IMAGE_SIDE} × {IMAGE_SIDE} image,"),
 )

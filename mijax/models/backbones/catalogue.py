@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-IMAGENET, RANDOM = "imagenet", "random"  # what --weights takes besides a file
+IMAGENET, RANDOM = "imagenet", "random"  # --weights takes these words, or else a file.
 _TORCHVISION = "https://download.pytorch.org/models/"
 _IMAGENET = ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
 _HALVES = ((0.5,) * 3, (0.5,) * 3)

@@ -14,7 +14,7 @@ from mijax.ops import images
 from mijax.ops.noise import derive, he_uniform, seed_of
 
 
-@functools.partial(jax.jit, static_argnums=2)  # hundreds of layers share a few shapes, and so their traces
+@functools.partial(jax.jit, static_argnums=2)  # Hundreds of layers have only a few shapes, so jit spares most tracing.
 def _drawn(seed: Array, number: int, shape: tuple[int, ...]) -> Array:
     return he_uniform(derive(seed, number), shape)
 

@@ -42,7 +42,7 @@ def load_library(announce: Callable[[str], None] = lambda text: None, extra: Seq
     path = folder and folder / f"{_build_key(compiler, extra)}.so"
     with cache.entry(path) if path else contextlib.nullcontext():
         if path:
-            with contextlib.suppress(OSError):  # missing or damaged: build it again
+            with contextlib.suppress(OSError):  # A library that is missing or damaged is built again.
                 # The system maps a truncated library without complaint, and kills the process that then calls it.
                 if _checksum(path) == path.with_suffix(".sha256").read_bytes():
                     return ctypes.CDLL(str(path))

@@ -25,7 +25,7 @@ HANDLERS = (
     *(f"{x}_backward" for x in _ON_MAPS),
     *(f"image_{x}" for x in _ON_IMAGES),
 )
-WORD = 32  # channels to a word of mask bits
+WORD = 32  # One word of a mask has a bit for each of so many channels.
 
 
 def register(library: ctypes.CDLL, prefix: str) -> None:
@@ -74,7 +74,7 @@ def _backward(pool: tuple[int, int], rate: float, saved: tuple, dy: Array) -> tu
     shapes = ((*x.shape[:3], 0) if first_layer else x.shape, kernel.shape, kernel.shape[3:])
     results = [ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
     dx, dkernel, dbias = _call("block_backward", results, pool, rate, *saved, dy)
-    if first_layer:  # saliency needs this gradient; in training nothing reads it, and XLA drops it
+    if first_layer:  # Saliency needs this gradient. In training nothing reads it, so XLA drops it.
         reverse, layout = jnp.flip(kernel, (0, 1)), ("NHWC", "HWOI", "NHWC")
         dx = lax.conv_general_dilated(jnp.where(y > 0, dy, 0), reverse, (1, 1), "SAME", dimension_numbers=layout)
     return dx, dkernel, dbias, None

@@ -1,8 +1,10 @@
-// What all handlers share: the types of their arrays, and how they refuse a call.
+// What all handlers share: the types of their arrays, how they get them, and how they refuse a call.
 #pragma once
 
 #include <initializer_list>
 #include <new>
+#include <tuple>
+#include <type_traits>
 
 #include "scratch.h"
 #include "xla/ffi/api/ffi.h"
@@ -37,5 +39,38 @@ inline void expect(const In& array, ffi::DataType type, std::initializer_list<In
 }
 
 inline float* floats(const In& array) { return static_cast<float*>(array.untyped_data()); }
+
+template <class T>
+T found(ffi::ErrorOr<T> maybe) {
+  if (!maybe.has_value()) throw Refusal{"an array or a setting is missing"};
+  return maybe.value();
+}
+
+// Calls `run` with the next argument for each `In`, the next result for each `Out`, and else the next named setting.
+template <class... Parameters>
+ffi::Error handle(void (*run)(Parameters...), ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                  ffi::Dictionary settings, std::initializer_list<const char*> names) try {
+  size_t argument = 0, result = 0, name = 0;
+  auto next = [&](auto* type) {
+    using T = std::remove_pointer_t<decltype(type)>;
+    if constexpr (std::is_same_v<T, In>)
+      return found(arguments.get<In>(argument++));
+    else if constexpr (std::is_same_v<T, Out>)
+      return found(results.get<In>(result++));
+    else
+      return found(settings.get<T>(names.begin()[name++]));
+  };
+  // Unlike those of a call, the values between braces are computed from left to right.
+  std::apply(run, std::tuple<Parameters...>{next(static_cast<Parameters*>(nullptr))...});
+  return ffi::Error::Success();
+} catch (...) {
+  return current_error();
+}
+
+#define HANDLER_OF(symbol, run, ...)                                                                                  \
+  ffi::Error symbol##_unpacking(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Dictionary settings) { \
+    return handle(run, arguments, results, settings, {__VA_ARGS__});                                                  \
+  }                                                                                                                   \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(symbol, symbol##_unpacking, ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs())
 
 }  // namespace mijax

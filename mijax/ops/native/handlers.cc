@@ -37,20 +37,17 @@ Workspace& thread_workspace() {
 
 Winners* corners(const In& array) { return static_cast<Winners*>(array.untyped_data()); }
 
-ffi::Error run_forward(In x, In kernel, In bias, In seed, Out y, Out winners, uint32_t pool_height, uint32_t pool_width,
-                       uint32_t drop_below, float keep_scale) try {
+void run_forward(In x, In kernel, In bias, In seed, Out y, Out winners, uint32_t pool_height, uint32_t pool_width,
+                 uint32_t drop_below, float keep_scale) {
   const Block b = checked_block(x, kernel, *y, *winners, pool_height, pool_width, drop_below, keep_scale);
   expect(bias, ffi::F32, {b.outputs}, "the bias does not fit the kernel");
   expect(seed, ffi::U32, {}, "the seed must be one uint32");
   const uint32_t seed_value = *static_cast<const uint32_t*>(seed.untyped_data());
   forward(b, {floats(x), floats(kernel), floats(bias), seed_value, floats(*y), corners(*winners)}, thread_workspace());
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
 
-ffi::Error run_backward(In x, In kernel, In y, In winners, In dy, Out dx, Out dkernel, Out dbias, uint32_t pool_height,
-                        uint32_t pool_width, uint32_t drop_below, float keep_scale) try {
+void run_backward(In x, In kernel, In y, In winners, In dy, Out dx, Out dkernel, Out dbias, uint32_t pool_height,
+                  uint32_t pool_width, uint32_t drop_below, float keep_scale) {
   const Block b = checked_block(x, kernel, y, winners, pool_height, pool_width, drop_below, keep_scale);
   expect(dy, ffi::F32, {b.images, b.out_height(), b.out_width(), b.outputs}, "dy does not fit y");
   expect(*dx, ffi::F32, {b.images, b.height, b.width, b.inputs == 1 ? 0 : b.inputs}, "dx does not fit x");
@@ -60,9 +57,6 @@ ffi::Error run_backward(In x, In kernel, In y, In winners, In dy, Out dx, Out dk
            {floats(x), floats(kernel), floats(y), corners(winners), floats(dy), floats(*dx), floats(*dkernel),
             floats(*dbias)},
            thread_workspace());
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
 
 Product checked_product(const In& x, const In& kernel, const In& y) {
@@ -76,25 +70,17 @@ Product checked_product(const In& x, const In& kernel, const In& y) {
   return p;
 }
 
-ffi::Error run_dense(In x, In kernel, Out y) try {
-  multiply(checked_product(x, kernel, *y), floats(*y));
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
-}
+void run_dense(In x, In kernel, Out y) { multiply(checked_product(x, kernel, *y), floats(*y)); }
 
-ffi::Error run_dense_backward(In x, In kernel, In dy, Out dx, Out dkernel) try {
+void run_dense_backward(In x, In kernel, In dy, Out dx, Out dkernel) {
   const Product p = checked_product(x, kernel, dy);
   expect(*dx, ffi::F32, {p.rows, p.inputs}, "dx does not fit x");
   expect(*dkernel, ffi::F32, {p.inputs, p.outputs}, "dkernel does not fit the kernel");
   multiply_backward(p, floats(dy), floats(*dx), floats(*dkernel), thread_workspace());
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
 
-ffi::Error run_rmsprop(In weights, In squares, In gradient, In rate, Out new_weights, Out new_squares, float decay,
-                       float epsilon, float bound) try {
+void run_rmsprop(In weights, In squares, In gradient, In rate, Out new_weights, Out new_squares, float decay,
+                 float epsilon, float bound) {
   const auto shape = weights.dimensions();
   const Index rows = shape.size() ? shape[0] : 0, columns = rows ? Index(weights.element_count()) / rows : 0;
   if (!columns || columns % WORD) throw Refusal{"the weights must have a multiple of 32 values to a row"};
@@ -107,41 +93,14 @@ ffi::Error run_rmsprop(In weights, In squares, In gradient, In rate, Out new_wei
     throw Refusal{"the results must alias the arguments"};
   }
   update({rows, columns, *floats(rate), decay, epsilon, bound}, floats(gradient), floats(weights), floats(squares));
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
-}
-
-template <class Binding>
-auto with_settings(Binding binding) {
-  return std::move(binding)
-      .template Attr<uint32_t>("pool_height")
-      .template Attr<uint32_t>("pool_width")
-      .template Attr<uint32_t>("drop_below")
-      .template Attr<float>("keep_scale");
 }
 
 }  // namespace
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    mijax_block_forward, run_forward,
-    with_settings(ffi::Ffi::Bind().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>()));
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    mijax_block_backward, run_backward,
-    with_settings(ffi::Ffi::Bind().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>().Ret<In>()));
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_dense, run_dense, ffi::Ffi::Bind().Arg<In>().Arg<In>().Ret<In>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_dense_backward, run_dense_backward,
-                              ffi::Ffi::Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_rmsprop, run_rmsprop,
-                              ffi::Ffi::Bind()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Ret<In>()
-                                  .Ret<In>()
-                                  .Attr<float>("decay")
-                                  .Attr<float>("epsilon")
-                                  .Attr<float>("bound"));
+HANDLER_OF(mijax_block_forward, run_forward, "pool_height", "pool_width", "drop_below", "keep_scale");
+HANDLER_OF(mijax_block_backward, run_backward, "pool_height", "pool_width", "drop_below", "keep_scale");
+HANDLER_OF(mijax_dense, run_dense, );
+HANDLER_OF(mijax_dense_backward, run_dense_backward, );
+HANDLER_OF(mijax_rmsprop, run_rmsprop, "decay", "epsilon", "bound");
 
 }  // namespace mijax

@@ -10,7 +10,7 @@ from mijax.reading.channels.trigger_lines import settled, without_other_lines
 from mijax.reading.options import ReadOptions
 from mijax.reading.recording import Event, Recording, code_text
 
-MOST_CODES = 40  # a column with more different values is no marker
+MOST_CODES = 40  # A column with more different values than this holds no markers.
 MOSTLY = 0.8
 GDF_CUES = (769, 770, 771, 772, 783)
 SWITCHING_SECONDS = 0.001
@@ -106,7 +106,7 @@ def add_first_with_cues(
     options: ReadOptions,
     trials: np.ndarray | None = None,
 ) -> None:
-    """Of the candidates, in their order."""
+    """Takes the cues of the first candidate that has any."""
     for name, values in columns.items():
         if events := marker_events(recording, values(), name, options, trials):
             recording.events += events

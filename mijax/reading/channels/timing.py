@@ -20,14 +20,14 @@ class Clock:
     """What a recording's time stamps say."""
 
     start: float
-    period: float  # seconds per sample, as measured
-    jitter: float  # seconds
+    period: float  # These are the measured seconds from one sample to the next.
+    jitter: float  # The time stamps scatter by so many seconds.
     samples: int
-    jumps: dict[int, float]  # the sample after each → the seconds that are missing before it
+    jumps: dict[int, float]  # For the first sample after each jump, it gives the seconds that are missing.
 
     @property
     def uncertainty(self) -> float:
-        """Of the period, as a share of it."""
+        """The relative error that the jitter leaves in the measured period."""
         return 2 * self.jitter / (self.period * self.samples)
 
     @property
@@ -124,10 +124,10 @@ def counter_breaks(counter: np.ndarray) -> dict[int, float] | None:
     wraps = bool(top <= 256 or np.log2(cycle) % 1 == 0)
     wrapped = wraps & (counter[:-lag] == top) & (counter[lag:] <= bottom + lag - 1)
     missing = steps - step
-    if wraps:  # the shorter way round
+    if wraps:  # A counter that wraps is taken to have gone the shorter way round.
         missing = (missing + cycle / 2) % cycle - cycle / 2
     rows = np.flatnonzero((steps != step) & ~wrapped)
-    rows = rows[np.diff(rows, prepend=-2) >= lag]  # with a lag of two, a break shows twice
+    rows = rows[np.diff(rows, prepend=-2) >= lag]  # With a lag of two, each break shows in two rows.
     return {int(row) + lag: float(missing[row] * lag / step) for row in rows}
 
 

@@ -26,7 +26,7 @@ class Header:
     channels: int
     state_bytes: int
     dtype: np.dtype
-    states: dict[str, tuple[int, int]]  # name → its first bit, and its bits
+    states: dict[str, tuple[int, int]]  # Each state has a first bit and a number of bits.
     parameters: dict[str, list[str]]
 
 

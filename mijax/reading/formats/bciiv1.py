@@ -11,8 +11,8 @@ from mijax.reading.recording import NO_LABEL, Event, Recording, code_text, reade
 from mijax.trials.names import known_class
 
 MICROVOLTS_PER_COUNT = 0.1
-LABEL_RATE = 1000  # Hz, of the evaluation files' true labels
-UNSCORED_SECONDS = 1.0  # after each cue
+LABEL_RATE = 1000  # The evaluation files' true labels are sampled at so many Hz.
+UNSCORED_SECONDS = 1.0  # The true labels leave out so much time after each cue.
 LABELS_HOME = "https://www.bbci.de/competition/iv/results/"
 IVA_LABELS_HOME = "https://www.bbci.de/competition/iii/results/"
 

@@ -88,7 +88,7 @@ def _arrays(path: Path, names: set[str]) -> dict[str, np.ndarray]:
 
 def read(request: Request) -> Content:
     path, options = request.path, request.options
-    with zipfile.ZipFile(path):  # raises if it is damaged
+    with zipfile.ZipFile(path):  # Opening it raises if it is damaged.
         names = array_names(path)
     if {"s", "etyp", "epos"} <= names:
         from mijax.reading.formats.graz import read_2a_npz

@@ -13,10 +13,10 @@ from mijax.trials.trials import Trials
 @dataclass(frozen=True)
 class Request:
     path: Path
-    kind: str  # as `discovery.sniff` names it
+    kind: str  # This is the format, as `discovery.sniff` names it.
     options: ReadOptions
     scheme: Identity | None  # what a known naming scheme says of the file
-    namesakes: Callable[[str], list[Path]]  # a file name → the nearby files that have it, closest first
+    namesakes: Callable[[str], list[Path]]  # It finds the nearby files of a given name, closest first.
 
 
 Content = list[Recording] | Trials

@@ -21,8 +21,8 @@ SAMPLE_LINES = 200
 MOST_LINES_IN_A_CELL = 50
 MISSING = ("", "nan", "n/a", "na", "null", "#n/a")
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
-_COMMENT = re.compile(r"%|sep=|#(?!N/A|[A-Z/0]+[!?]|\d)")  # not a spreadsheet's #VALUE!
-_UNIT = re.compile(r"(?i)[(\[]?(-*|s|secs?|seconds|samples|text)[)\]]?")  # in a row below the header
+_COMMENT = re.compile(r"%|sep=|#(?!N/A|[A-Z/0]+[!?]|\d)")  # A spreadsheet's #VALUE! starts no comment.
+_UNIT = re.compile(r"(?i)[(\[]?(-*|s|secs?|seconds|samples|text)[)\]]?")  # Units may stand in a row below the header.
 _TIME_OF_DAY = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)")
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"[^"]*$')
 
@@ -116,7 +116,7 @@ class Table:
             [3600 * int(m[1]) + 60 * int(m[2]) + float(m[3].replace(",", ".")) if m else np.nan for m in found]
         )
         known = np.isfinite(seconds)
-        seconds[known] = np.unwrap(seconds[known], period=86400)  # past midnight
+        seconds[known] = np.unwrap(seconds[known], period=86400)  # A clock time starts anew at midnight.
         return seconds
 
     def _spelled_numbers(self, cells: np.ndarray) -> np.ndarray:
@@ -218,7 +218,7 @@ def read_table(path: Path, header_names: Collection[str] = ()) -> Table:
         headers = [cells for cells in head[:start] if filled(cells) >= usual - 1 and filled(cells) > usual / 2]
         header = max(headers, key=filled) if headers and start < len(lines) else None
         commented = _cells(preamble[-1].lstrip("#% "), delimiter) if preamble else []
-        if header is None and len(commented) == usual and start < len(lines):  # as NumPy's savetxt writes it
+        if header is None and len(commented) == usual and start < len(lines):  # NumPy's savetxt comments its header.
             header = commented
     preamble += [line for _, line in lines[:start]]
     body = [(n, line) for n, line in lines[start:] if header is None or not start or line != lines[start - 1][1]]
@@ -244,7 +244,7 @@ def _name_the_nameless(table: Table) -> None:
     points = any("." in cell for cells in sample for cell in cells if is_number(cell))
     if (table.delimiter != "," or points) and any(
         cells[-1] for cells in sample
-    ):  # else decimal commas may be the cause
+    ):  # Otherwise decimal commas may be the cause.
         counts_itself = column_key(table.header[0]) in ("index", "sample", "sample index", "counter", "trial")
         table.header = ["", *table.header] if numbered and not counts_itself else [*table.header, ""]
 

@@ -50,7 +50,7 @@ def read_events(path: Path, recording: Recording, need_labels: bool = True) -> l
     events = []
     for row, (position, code) in enumerate(zip(positions.tolist(), codes, strict=True)):
         code = code or UNLABELLED_CUE
-        if table.cells(row)[column : column + 1] in (["n/a"], ["N/A"]):  # as BIDS allows
+        if table.cells(row)[column : column + 1] in (["n/a"], ["N/A"]):  # BIDS allows this for an unknown value.
             events.append(Event(0, code, problem="its onset is n/a"))
         elif not abs(position) < 1e15 or (unit is None and position % 1):
             expected = "a time" if unit else "a whole number of samples"

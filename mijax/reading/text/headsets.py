@@ -10,8 +10,8 @@ from mijax.reading.channels.timing import counter_breaks
 from mijax.reading.text.delimited import Table
 
 UNICORN_RATES = (250.0,)
-OPENBCI_RATES = {4: (200.0, 1600.0), 8: (250.0, 500.0, 1000.0), 16: (125.0, 250.0, 500.0, 1000.0)}  # the usual first
-BRAINFLOW_BOARDS = {15: ("Ganglion", 4), 24: ("Cyton", 8), 32: ("Cyton with Daisy", 16)}  # by width
+OPENBCI_RATES = {4: (200.0, 1600.0), 8: (250.0, 500.0, 1000.0), 16: (125.0, 250.0, 500.0, 1000.0)}  # Usual one first.
+BRAINFLOW_BOARDS = {15: ("Ganglion", 4), 24: ("Cyton", 8), 32: ("Cyton with Daisy", 16)}  # By number of columns.
 # What a Unicorn's file has after its EEG and six columns of motion.
 UNICORN_TAILS = (
     ("BrainFlow's for a Unicorn", ("battery", "counter", "valid", "time", "marker")),
@@ -24,10 +24,10 @@ UNICORN_TAILS = (
 
 @dataclass
 class Columns:
-    names: list[str]  # of all columns; they give each its role
+    names: list[str]  # These name all columns, and give each its role.
     signals: list[int]
     named: bool = False  # whether the file itself names the channels
-    rates: tuple[float, ...] = ()  # of the headset, if it is one
+    rates: tuple[float, ...] = ()  # If the file is a headset's, these are the rates that it can have.
     dataset: str | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -67,7 +67,7 @@ def _unicorn(table: Table) -> Columns | None:
             return _as_unicorn(names, eeg, note.format(whose))
     if not table.path.name.casefold().startswith("unicorn") or table.width < 8:
         return None
-    names, last = [""] * table.width, _column(table, table.width - 1)  # some groups of columns were switched off
+    names, last = [""] * table.width, _column(table, table.width - 1)  # Some groups of columns were off.
     if table.width > 8 and (last % 1 == 0).all() and (last == 0).mean() > 0.25:
         names[-1] = "trigger"
     return _as_unicorn(names, eeg, note.format("Unicorn Recorder's"))

@@ -125,7 +125,7 @@ def _rate(request: Request, table: Table, columns: Columns, clock: Clock | None,
 
 
 def _written_unit(name: str) -> str:
-    """As in `C3 (mV)`."""
+    """Reads the unit from a column's name, as in `C3 (mV)`."""
     match = re.search(r"[(\[](\w+)[)\]]", name)
     return match[1] if match else ""
 

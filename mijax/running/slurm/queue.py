@@ -18,7 +18,7 @@ SQUEUE_SECONDS = 120
 @dataclass(frozen=True)
 class Submission:
     job: str
-    name: str  # with the number, which SLURM reuses, it identifies the array
+    name: str  # SLURM reuses numbers, so it takes the name too to identify the array.
     tasks: int
     cluster: str | None = None
 

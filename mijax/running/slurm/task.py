@@ -52,9 +52,9 @@ class Submitted:
     compute: Compute
     command: str
     installation: dict[str, str | None]
-    import_path: list[str]  # finds the modules of a user's own model
-    watching: Callable[[], Any]  # → a context manager that gives a `Watcher`
-    conclude: Callable[[Path], None]  # for the task that completes the study
+    import_path: list[str]  # A task finds the modules of a user's own model through it.
+    watching: Callable[[], Any]  # It makes a context manager that gives a `Watcher`.
+    conclude: Callable[[Path], None]  # The task that completes the study calls it to write the report.
 
     def plan(self) -> Plan:
         here = installation()
@@ -106,7 +106,7 @@ def run_task(submitted: Submitted, part: int, keys: list[str]) -> None:
 def _train(submitted: Submitted, part: int, keys: list[str], watch: Watcher) -> None:
     directory = RunDirectory(submitted.out)
     if not submitted.plan_file.exists() and all(map(directory.record, keys)):
-        return  # requeued, and meanwhile another task has completed the study
+        return  # This task was requeued, and meanwhile another has completed the study.
     with contextlib.ExitStack() as locks:
         with worker_pool(submitted.compute) as pool:
             plan = submitted.plan()

@@ -11,7 +11,7 @@ from mijax.trials.simulation.noise import background, bump, noise, rhythm
 SECONDS, RAMP_SECONDS = 4.0, 0.1
 MU, BETA = 8.0, 4.0  # RMS in µV, before a subject's gain
 CONFOUNDS = ("eyes", "visual", "muscle", "before-cue", "order")
-MORE_CHANNELS, EARLY_START = ("F7", "F8", "O1", "O2", "T7", "T8"), -1.0  # what controls need
+MORE_CHANNELS, EARLY_START = ("F7", "F8", "O1", "O2", "T7", "T8"), -1.0  # The controls need these.
 
 
 def imagery(

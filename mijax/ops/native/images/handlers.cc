@@ -45,48 +45,33 @@ Sliding checked_pool(const In& x, const In& y, const In& winners, Window window)
   return s;
 }
 
-ffi::Error run_convolve(In x, In kernel, Out y, Window window) try {
+void run_convolve(In x, In kernel, Out y, Window window) {
   const Sliding s = checked_convolution(x, kernel, *y, window);
   const auto run = by_winograd::suits(s) ? by_winograd::convolve : by_patches::convolve;
   run(s, floats(x), floats(kernel), floats(*y), thread_memory());
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
 
-ffi::Error run_input_gradient(In dy, In kernel, Out dx, Window window) try {
+void run_input_gradient(In dy, In kernel, Out dx, Window window) {
   const Sliding s = checked_convolution(*dx, kernel, dy, window);
   if (s.inputs % GROUP) throw Refusal{"channel counts must be multiples of 16"};
   const auto run = by_winograd::suits(s) ? by_winograd::input_gradient : by_patches::input_gradient;
   run(s, floats(dy), floats(kernel), floats(*dx), thread_memory());
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
 
-ffi::Error run_kernel_gradient(In x, In dy, Out dkernel, Window window) try {
+void run_kernel_gradient(In x, In dy, Out dkernel, Window window) {
   const Sliding s = checked_convolution(x, *dkernel, dy, window);
   const auto run = by_winograd::suits(s) ? by_winograd::kernel_gradient : by_patches::kernel_gradient;
   run(s, floats(x), floats(dy), floats(*dkernel), thread_memory());
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
 
 int32_t* numbers(const In& array) { return static_cast<int32_t*>(array.untyped_data()); }
 
-ffi::Error run_pool(In x, Out y, Out winners, Window window) try {
+void run_pool(In x, Out y, Out winners, Window window) {
   max_pool(checked_pool(x, *y, *winners, window), floats(x), floats(*y), numbers(*winners));
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
 
-ffi::Error run_pool_backward(In winners, In dy, Out dx, Window window) try {
+void run_pool_backward(In winners, In dy, Out dx, Window window) {
   max_pool_backward(checked_pool(*dx, dy, winners, window), numbers(winners), floats(dy), floats(*dx));
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
 
 // x is (pixel, channel). So is each of `images`, and the shortcut too unless it has no pixels.
@@ -105,58 +90,26 @@ Norm checked_norm(const In& x, const In& scale, const In& mean, const In& varian
 
 float* floats_or_null(const In& array) { return array.element_count() ? floats(array) : nullptr; }
 
-ffi::Error run_norm(In x, In scale, In bias, In shortcut, Out y, Out mean, Out variance, float epsilon, bool relu) try {
+void run_norm(In x, In scale, In bias, In shortcut, Out y, Out mean, Out variance, float epsilon, bool relu) {
   const Norm norm = checked_norm(x, scale, *mean, *variance, shortcut, {*y}, {bias}, epsilon, relu);
   normalise(norm, floats(bias), floats_or_null(shortcut), floats(*y), thread_memory());
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
 
-ffi::Error run_norm_backward(In x, In scale, In mean, In variance, In y, In dy, Out dx, Out dscale, Out dbias,
-                             Out dshortcut, float epsilon, bool relu) try {
+void run_norm_backward(In x, In scale, In mean, In variance, In y, In dy, Out dx, Out dscale, Out dbias, Out dshortcut,
+                       float epsilon, bool relu) {
   const Norm norm = checked_norm(x, scale, mean, variance, *dshortcut, {y, dy, *dx}, {*dscale, *dbias}, epsilon, relu);
   normalise_backward(norm, floats(y), floats(dy), floats(*dx), floats(*dscale), floats(*dbias),
                      floats_or_null(*dshortcut), thread_memory());
-  return ffi::Error::Success();
-} catch (...) {
-  return current_error();
 }
-
-auto sliding_binding() { return ffi::Ffi::Bind().Arg<In>().Arg<In>().Ret<In>().Attr<Window>("window"); }
 
 }  // namespace
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_image_convolve, run_convolve, sliding_binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_image_input_gradient, run_input_gradient, sliding_binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_image_kernel_gradient, run_kernel_gradient, sliding_binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_image_pool, run_pool,
-                              ffi::Ffi::Bind().Arg<In>().Ret<In>().Ret<In>().Attr<Window>("window"));
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_image_pool_backward, run_pool_backward, sliding_binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_image_norm, run_norm,
-                              ffi::Ffi::Bind()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Ret<In>()
-                                  .Ret<In>()
-                                  .Ret<In>()
-                                  .Attr<float>("epsilon")
-                                  .Attr<bool>("relu"));
-XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_image_norm_backward, run_norm_backward,
-                              ffi::Ffi::Bind()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Ret<In>()
-                                  .Ret<In>()
-                                  .Ret<In>()
-                                  .Ret<In>()
-                                  .Attr<float>("epsilon")
-                                  .Attr<bool>("relu"));
+HANDLER_OF(mijax_image_convolve, run_convolve, "window");
+HANDLER_OF(mijax_image_input_gradient, run_input_gradient, "window");
+HANDLER_OF(mijax_image_kernel_gradient, run_kernel_gradient, "window");
+HANDLER_OF(mijax_image_pool, run_pool, "window");
+HANDLER_OF(mijax_image_pool_backward, run_pool_backward, "window");
+HANDLER_OF(mijax_image_norm, run_norm, "epsilon", "relu");
+HANDLER_OF(mijax_image_norm_backward, run_norm_backward, "epsilon", "relu");
 
 }  // namespace mijax::images

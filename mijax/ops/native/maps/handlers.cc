@@ -81,12 +81,6 @@ class Call {
   }
 
  private:
-  template <class T>
-  static T found(ffi::ErrorOr<T> maybe) {
-    require(maybe.has_value(), "an array or a setting is missing");
-    return maybe.value();
-  }
-
   In next(ffi::DataType type, std::initializer_list<Index> shape) {
     const size_t place = taken_++, arguments = arguments_.size();
     const In array = place < arguments ? found(arguments_.get<In>(place)) : *found(results_.get<In>(place - arguments));

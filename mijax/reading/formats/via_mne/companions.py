@@ -18,7 +18,7 @@ def _linked(path: Path, name: str, stack: contextlib.ExitStack) -> Path:
         for spelling in (sibling.name, sibling.stem + sibling.suffix.lower()):
             links.setdefault(spelling, sibling)
     for spelling, target in links.items():
-        with contextlib.suppress(FileExistsError):  # on a file system that ignores case
+        with contextlib.suppress(FileExistsError):  # A file system that ignores case has this spelling already.
             (folder / spelling).symlink_to(target.absolute())
     return folder / name
 

@@ -56,7 +56,7 @@ def _open(path: Path, kind: str, preload: bool) -> Any:
     if kind == "mat":
         try:
             return mne.io.read_raw_eeglab(path, preload=preload)
-        except TypeError:  # how MNE says that the file holds epochs
+        except TypeError:  # This is how MNE says that the file holds epochs.
             return mne.read_epochs_eeglab(path)
     content = mne.what(path)
     if content == "epochs":
