@@ -15,21 +15,8 @@ if TYPE_CHECKING:
     from mijax.methods.registered import register_model
     from mijax.settings.study import Study
 
-__all__ = [
-    "Checkpoint",
-    "Classifier",
-    "InputError",
-    "RunError",
-    "Study",
-    "Trials",
-    "__version__",
-    "layers",
-    "load",
-    "load_checkpoint",
-    "register_model",
-    "run",
-    "simulate",
-]
+__all__ = ["Checkpoint", "Classifier", "InputError", "RunError", "Study", "Trials", "__version__", "layers"]
+__all__ += ["load", "load_checkpoint", "register_model", "run", "simulate"]
 
 # Imported on first use, so that `mijax --help` does not wait for NumPy, SciPy and JAX.
 _HOMES = {

@@ -9,15 +9,5 @@ from mijax.models.layers import Dropout
 from mijax.models.waveform.fronts import EegNetFront, ShallowFront
 from mijax.models.waveform.layers import Activation, Attention, BatchNorm, Conv, LayerNorm, Readout
 
-__all__ = [
-    "Activation",
-    "Attention",
-    "BatchNorm",
-    "Conv",
-    "Dropout",
-    "EegNetFront",
-    "ImageConv",
-    "LayerNorm",
-    "Readout",
-    "ShallowFront",
-]
+__all__ = ["EegNetFront", "ImageConv", "Readout", "ShallowFront"]
+__all__ += ["Activation", "Attention", "BatchNorm", "Conv", "Dropout", "LayerNorm"]

@@ -30,6 +30,5 @@ def run_facts(directory: RunDirectory) -> dict[str, Any]:
                 "checkpoint": checkpoint_path(key) if folder.exists() else None,
             }
         )
-    return {name: results.manifest[name] for name in ("format", "command", "study", "data", "versions")} | {
-        "jobs": jobs
-    }
+    stated = {name: results.manifest[name] for name in ("format", "command", "study", "data", "versions")}
+    return stated | {"jobs": jobs}

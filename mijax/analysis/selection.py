@@ -37,7 +37,7 @@ class Family:
 
 
 def length(cell: Cell) -> float:
-    return round(cell.segment[1] - cell.segment[0], 9)
+    return round(cell.seconds, 9)
 
 
 class ValidationChoice:

@@ -132,21 +132,8 @@ def _print_run(facts: Facts) -> None:
         ]
         for job in facts["jobs"]
     ]
-    header = [
-        "setting",
-        "subject",
-        "state",
-        "checkpoint",
-        "seed",
-        "accuracy",
-        "kappa",
-        "validation",
-        "best epoch",
-        "MB",
-        "balanced",
-        "AUC",
-    ]
-    print_table(header, rows, text_columns=4)
+    scores = ["accuracy", "kappa", "validation", "best epoch", "MB", "balanced", "AUC"]
+    print_table(["setting", "subject", "state", "checkpoint", "seed", *scores], rows, text_columns=4)
     print("\n" + ", ".join(f"{n} {state}" for state, n in Counter(job["state"] for job in facts["jobs"]).items()))
 
 

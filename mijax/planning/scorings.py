@@ -41,7 +41,7 @@ class Scorings:
         self.other, self._tested = other, trials if other is None else other
         self._digest = digest if other is None else other.digest()
         self._cells, self._set_aside, self._sfreq = cells, set_aside, trials.sfreq
-        self._longest = max(cell.segment[1] - cell.segment[0] for cell in cells)
+        self._longest = max(cell.seconds for cell in cells)
         self._people = functools.cache(self._other_people)
         self._scored = functools.cache(self._after_calibration)
 

@@ -24,22 +24,8 @@ SIGNATURES = {
 }
 RECORDING_SUFFIXES = {".edf", ".bdf", ".gdf", ".mat", ".set", ".fif", ".npz", ".vhdr", ".xdf"}
 # What other programs record or keep signals in. They are named, so that nobody takes them for read.
-UNREAD_SUFFIXES = {
-    ".cnt",
-    ".nedf",
-    ".easy",
-    ".mff",
-    ".egi",
-    ".raw",
-    ".cdt",
-    ".trc",
-    ".nwb",
-    ".ov",
-    ".acq",
-    ".rec",
-    ".ncs",
-}
-UNREAD_SUFFIXES |= {".dat", ".eeg", ".h5", ".hdf5", ".pkl", ".parquet", ".xls", ".xlsx"}
+UNREAD_SUFFIXES = {".cnt", ".nedf", ".easy", ".mff", ".egi", ".raw", ".cdt", ".trc", ".nwb", ".ov", ".acq", ".rec"}
+UNREAD_SUFFIXES |= {".ncs", ".dat", ".eeg", ".h5", ".hdf5", ".pkl", ".parquet", ".xls", ".xlsx"}
 ARCHIVE_SUFFIXES = {".zip", ".gz", ".tgz", ".tar", ".7z", ".rar", ".bz2", ".xz"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
 COMPANION_SUFFIXES = {".eeg", ".vmrk", ".fdt", ".event", ".json", ".fig"}

@@ -24,18 +24,8 @@ from mijax.trials.paradigms import MOTOR_IMAGERY, PARADIGMS, Paradigm
 
 PATH_OPTIONS = ("manifest", "events_table")
 # These say what a lab's files cannot, and so hold for its next files too.
-TOLD_OPTIONS = (
-    "sfreq",
-    "recorded_sfreq",
-    "tmin",
-    "units",
-    "channel_names",
-    "channels",
-    "events",
-    "marker_column",
-    "stream",
-    "task",
-)
+_OF_THE_SIGNALS = ("sfreq", "recorded_sfreq", "tmin", "units", "channel_names", "channels")
+TOLD_OPTIONS = (*_OF_THE_SIGNALS, "events", "marker_column", "stream", "task")
 MICROVOLTS = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "nv": 1e-3, "mv": 1e3, "v": 1e6}
 _rate = number(lambda x: 1 <= x <= 1e6, "a rate in Hz, from 1 to 1,000,000")
 

@@ -106,6 +106,10 @@ class Cell:
         return {"method": self.method} | {sweep.column: getattr(self, sweep.column) for sweep in SWEEPS.values()}
 
     @property
+    def seconds(self) -> float:
+        return self.segment[1] - self.segment[0]
+
+    @property
     def keeps_last_epoch(self) -> bool:
         """A schedule ends at a rate near 0, so its last epoch is kept unless validation may stop the training."""
         return self.schedule not in (None, "constant") and not self.patience

@@ -57,14 +57,9 @@ def _per_subject(trials: Trials, rows: np.ndarray) -> dict[str, int]:
 
 
 def _tested(
-    trials: Trials,
-    classes: Sequence[str],
-    job: Entry,
-    probabilities: np.ndarray | None,
-    validation: Record,
-    audit: Record,
+    trials: Trials, classes: Sequence[str], job: Entry, probabilities: np.ndarray | None, others: Record
 ) -> Record:
-    """The part of a record that says which job it is and how it scored."""
+    """The part of a record that says which job it is and how it scored. `others` are scores known already."""
     test, tested = job.fold.test, job.fold.subjects
     labels = trials.codes(classes)[test]
 
@@ -73,7 +68,7 @@ def _tested(
         scores: Record = {"n_test": int(own.sum()), "n_rejected": sum(job.fold.rejected[name] for name in subjects)}
         if probabilities is None:
             return scores
-        return scores | validation | (all_scores(labels[own], probabilities[own]) | audit if own.any() else {})
+        return scores | others | (all_scores(labels[own], probabilities[own]) if own.any() else {})
 
     return {
         "key": job.key,
@@ -96,7 +91,7 @@ def scoring_record(
     trials, validation = plan.scored_trials, {name: parent["scores"].get(name) for name in VALIDATION_SCORES}
     return {
         **parent,
-        **_tested(trials, parent["data"]["classes"], job, probabilities, validation, {}),
+        **_tested(trials, parent["data"]["classes"], job, probabilities, validation),
         "parent": parent["key"],
         "split": parent["split"] | {"test": _per_subject(trials, job.fold.test)},
         "seconds": round(seconds, 2),
@@ -107,14 +102,14 @@ def scoring_record(
 def job_record(trials: Trials, digest: str, outcome: "Outcome") -> Record:
     """`digest` is that of the trials."""
     job, progress, classes = outcome.job, outcome.progress, outcome.fitted.classes
-    validation, audit = {}, {}
+    scores = {}
     if outcome.probabilities is not None:
-        validation = {name: progress.history[progress.best_epoch - 1][name] for name in VALIDATION_SCORES}
+        scores = {name: progress.history[progress.best_epoch - 1][name] for name in VALIDATION_SCORES}
         if job.audit and len(job.split.test):  # The epoch would be picked on the whole test set.
-            audit[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
+            scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
     parts = {"training": job.split.training_rows, "validation": job.split.validation, "test": job.split.test}
     return {
-        **_tested(trials, classes, job, outcome.probabilities, validation, audit),
+        **_tested(trials, classes, job, outcome.probabilities, scores),
         "data": {
             "kind": trials.source.dataset or "recorded",
             "digest": digest,

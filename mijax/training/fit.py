@@ -72,19 +72,9 @@ class Fitting:
         if cell.mirror != "off":
             mirror = Mirror(len(labels), mirrored_classes(self._classes), cell.mirror == "both")
             labels = np.append(labels, mirror.classes[labels])
-        rows, start = (split.validation, split.test), dict if job.has_frozen_layers else lambda: self._given(job)
-        return LaneJob(
-            job.key,
-            job.features,
-            lambda: self._table(job),
-            batches,
-            labels,
-            *rows,
-            cell.course,
-            job.audit,
-            mirror,
-            start,
-        )
+        table, start = lambda: self._table(job), dict if job.has_frozen_layers else lambda: self._given(job)
+        rows = split.validation, split.test
+        return LaneJob(job.key, job.features, table, batches, labels, *rows, cell.course, job.audit, mirror, start)
 
     def train(self, blueprint: Blueprint, jobs: Iterator[LaneJob], layout: Layout) -> Iterator[Outcome]:
         """When memory runs out, the jobs go on in half as many lanes, from what the monitor has saved of them."""

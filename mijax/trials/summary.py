@@ -12,6 +12,10 @@ from mijax.trials.trials import Trials
 def summarize(trials: Trials) -> dict[str, Any]:
     source, classes = trials.source, trials.classes
     sessions = sorted(trials.session_rows().items(), key=lambda item: tuple(map(natural_key, item[0])))
+
+    def counts(rows: np.ndarray) -> dict[str, int]:
+        return {name: int((trials.labels[rows] == name).sum()) for name in classes}
+
     return {
         "source": source.name,
         "dataset": source.dataset,
@@ -29,14 +33,7 @@ def summarize(trials: Trials) -> dict[str, Any]:
         "tmin": trials.span[0],
         "tmax": trials.span[1],
         "flagged": int(trials.flagged.sum()),
-        "counts": [
-            {
-                "subject": subject,
-                "session": session,
-                "trials": {c: int((trials.labels[rows] == c).sum()) for c in classes},
-            }
-            for (subject, session), rows in sessions
-        ],
+        "counts": [{"subject": who, "session": when, "trials": counts(rows)} for (who, when), rows in sessions],
         "assumptions": list(source.assumptions),
         "warnings": list(source.warnings),
         "dropped": source.dropped,

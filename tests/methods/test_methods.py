@@ -7,7 +7,7 @@ import os
 import jax
 import numpy as np
 import pytest
-from studies import builder, command, table, train
+from studies import builder, command, outcomes, table, train
 
 import mijax
 from mijax.decoding.inspection import Inspection
@@ -74,30 +74,31 @@ def simulated_for(name):
     return mijax.simulate(2, 1, 16 if REDUCED[name].get("weights") else 40, interval=(0, 4), depth=0.95)
 
 
-def first_job(name, out, **changes):
-    study = mijax.Study(methods=[name], **REDUCED[name] | changes)
-    train(study, simulated_for(name), out, "sim01", jobs=1, devices=1, conv="lax" if "cnn" in name else None)
-    return out
+def conv_of(name):
+    return "lax" if "cnn" in name else None
 
 
-def decodes(out):
+def decodes(labels, probabilities):
     """Accuracy alone would not do: on so strong an effect, an untrained network is sometimes right by luck."""
-    rows = table(out)
-    likelihoods = np.where(rows.label == "left", rows.p_left, rows.p_right)
+    likelihoods = np.where(labels == "left", *np.transpose(probabilities))
     return (likelihoods > 0.5).mean() >= 0.85 and -np.log(likelihoods).mean() < 0.4
 
 
 @pytest.mark.parametrize("name", [name for name, x in REDUCED.items() if "epochs" in x and "weights" not in x])
-def test_the_contract_is_not_met_by_a_network_that_learns_nothing(name, tmp_path):
-    assert not decodes(first_job(name, tmp_path, learning_rates=[1e-20]))
+def test_the_contract_is_not_met_by_a_network_that_learns_nothing(name):
+    study, trials = mijax.Study(methods=[name], **REDUCED[name] | {"learning_rates": [1e-20]}), simulated_for(name)
+    (outcome,) = outcomes(study, trials, "sim01", jobs=1, conv=conv_of(name) or "native")
+    assert not decodes(trials.labels[outcome.job.split.test], outcome.probabilities)
 
 
 @pytest.mark.timeout(3600)
 @pytest.mark.parametrize("name", [pytest.param(m.name, marks=[heavy] * (m.name in HEAVY)) for m in BUILT_IN])
 def test_it_decodes_the_simulator_reloads_and_repeats_its_predictions(name, tmp_path):
-    assert decodes(first_job(name, tmp_path))
-    (job,), trials = table(tmp_path, "results").itertuples(), simulated_for(name)
-    checkpoint, rows = mijax.load_checkpoint(tmp_path / job.checkpoint), table(tmp_path)
+    study, trials = mijax.Study(methods=[name], **REDUCED[name]), simulated_for(name)
+    rows = table(train(study, trials, tmp_path, "sim01", jobs=1, conv=conv_of(name)))
+    assert decodes(rows.label, rows[["p_left", "p_right"]].to_numpy())
+    (job,) = table(tmp_path, "results").itertuples()
+    checkpoint = mijax.load_checkpoint(tmp_path / job.checkpoint)
     own = trials.select(["sim01"])
     tested = own.take(
         np.array([own.session_rows()["sim01", s][n] for s, n in zip(rows.session, rows.trial, strict=True)])

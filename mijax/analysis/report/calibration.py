@@ -106,16 +106,8 @@ def table(results: Results) -> Table:
         for cell, scores in curve.scores.items():
             facts = [_name(results, curve), adaptation_of(cell), results.access(cell), mean_and_deviation(scores)]
             rows.append([*facts, *(tested(*tests[cell]) if cell in tests else [""] * 4)])
-    header = [
-        "setting",
-        "adaptation",
-        "access",
-        f"{results.measure} ± SD",
-        "gain, points",
-        "effect size",
-        "p",
-        "Holm's p",
-    ]
+    of_tests = ["gain, points", "effect size", "p", "Holm's p"]
+    header = ["setting", "adaptation", "access", f"{results.measure} ± SD", *of_tests]
     caption = (
         f"Test {results.measure} in % on the trials after the first {results.set_aside} of each session. Each "
         "adaptation is tested against --adapt none, if that was run: paired Wilcoxon signed-rank tests over subjects, "

@@ -55,6 +55,7 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
     repeated = selection.others.rivals in (selection.segments.rivals, selection.methods.rivals)
     voted = results.scored if len(results.scored) <= MOST_VOTES else methods
     votes = {cell: vote(results, cell) for cell in voted}
+    of_methods = "Each method at its best setting."
     return {
         "Calibration": [calibration.figure(results), calibration.table(results)],
         "Ablation": [tables.ablation(results)],
@@ -66,9 +67,7 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
         "Window and overlap": [figures.window_by_overlap(results, selection)],
         "Methods side by side": [
             figures.methods(results, selection),
-            tables.summary(results, methods, "methods", "Each method at its best setting.", votes)
-            if methods[1:]
-            else None,
+            tables.summary(results, methods, "methods", of_methods, votes) if methods[1:] else None,
             method_tests,
         ],
         "Choosing without the test subject": [

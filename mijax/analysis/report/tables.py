@@ -95,17 +95,9 @@ def subject_by_segment(results: Results, selection: Selection) -> Table:
 
 def summary(results: Results, cells: list[Cell], name: str, caption: str, votes: Mapping[Cell, Vote | None]) -> Table:
     def row(cell: Cell, label: str, scores: np.ndarray, kappas: np.ndarray, validation: float, aucs: Any = ()) -> list:
-        kappa = number(kappas.mean() if len(kappas) else np.nan, 3)
-        return [
-            label,
-            mean_and_deviation(scores),
-            _interval(scores),
-            kappa,
-            percent(validation),
-            len(scores),
-            results.access(cell),
-            number(np.mean(aucs) if len(aucs) else np.nan, 3),
-        ]
+        kappa, auc = (number(np.mean(x) if len(x) else np.nan, 3) for x in (kappas, aucs))
+        summary = [mean_and_deviation(scores), _interval(scores), kappa, percent(validation), len(scores)]
+        return [label, *summary, results.access(cell), auc]
 
     rows = []
     for cell in cells:

@@ -108,13 +108,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         `subjects` and `sessions` have a name for each trial. They balance the batches, and `align` goes by them.
         """
         with _as_a_worker():
-            found, (classes, names, codes) = (
-                read_signals(X, self.channels, self.sfreq, self.tmin),
-                read_labels(y, self.events),
-            )
-            trials = as_trials(
-                found, model_channels(X, found, self.channels), np.array(names)[codes], subjects, sessions
-            )
+            found = read_signals(X, self.channels, self.sfreq, self.tmin)
+            classes, names, codes = read_labels(y, self.events)
+            channels = model_channels(X, found, self.channels)
+            trials = as_trials(found, channels, np.array(names)[codes], subjects, sessions)
             for text in amplitude_warnings(trials):
                 warnings.warn(text.replace("--units", "that X is in µV"), SignalWarning, stacklevel=2)
             self._trained = trained(self._method(), trials, self.get_params(deep=False))

@@ -49,6 +49,10 @@ def stacked(x: Any) -> Any:
     return x.reshape(len(x), -1, WIDTH)
 
 
+def _as_cut(cell: Cell, sfreq: float, channels: int) -> tuple[int, ...]:
+    return channels, cell.samples(sfreq)
+
+
 def _method(name: str, backbone: Backbone) -> Method:
     def describe(cell: Cell, sfreq: float) -> str:
         band = f" within {format_range(cell.band)} Hz" if cell.band else ""
@@ -62,12 +66,7 @@ def _method(name: str, backbone: Backbone) -> Method:
         paper="Yılmaz",
         defaults=fine_tuning.defaults(batch=8)
         | {"band": None, "eog": lambda trials: "keep" if trials.eog is None else "regress"},
-        features=fine_tuning.Images(
-            axes,
-            lambda signals, cell, sfreq: signals,
-            render=render,
-            kept_shape=lambda cell, sfreq, channels: (channels, cell.samples(sfreq)),
-        ),
+        features=fine_tuning.Images(axes, lambda signals, cell, sfreq: signals, render=render, kept_shape=_as_cut),
         model=fine_tuning.classifier(backbone, stacked),
         describe=describe,
         backbone=backbone,

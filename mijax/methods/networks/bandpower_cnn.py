@@ -47,15 +47,11 @@ def describe(cell: Cell, sfreq: float) -> str:
     )
 
 
+_TRAINING = training("adam", 1e-3, 32, None, patience=None, precision="f32")
 BANDPOWER_CNN = Method(
     name="bandpower-cnn",
     paper="Lu et al., 2017",
-    defaults={
-        "segment": (0.0, 4.0),
-        "scaling": "log",
-        **training("adam", 1e-3, 32, None, patience=None, precision="f32"),
-        "protocol": "within-holdout",
-    },
+    defaults={"segment": (0.0, 4.0), "scaling": "log", **_TRAINING, "protocol": "within-holdout"},
     features=Features(axes, features),
     model=Model(network("bandpower_cnn:BandPowerCnn"), OPTIONS, size),
     describe=describe,

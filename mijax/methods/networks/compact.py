@@ -67,12 +67,7 @@ COMPACT = Method(
     },
     # The network's large product reads frames first.
     features=Features(axes, features, stored_order=(2, 0, 1, 3), time_axis=2),
-    model=Model(
-        network("compact:CompactNet"),
-        OPTIONS,
-        size,
-        lambda cell: {"seconds": round(cell.segment[1] - cell.segment[0], 6)},
-    ),
+    model=Model(network("compact:CompactNet"), OPTIONS, size, lambda cell: {"seconds": round(cell.seconds, 6)}),
     describe=describe,
     training_steps=800,
     label_smoothing=0.1,

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mijax.engine.blueprint import Kernels
-from mijax.methods.networks.waveforms import preparation_sentence, waveforms
+from mijax.methods.networks.waveforms import WAVEFORM_DEFAULTS, preparation_sentence, waveforms
 from mijax.methods.options import count, share
 from mijax.methods.recipe import Method, Model, Size, network, training
 
@@ -31,12 +31,7 @@ def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
 EEGNET = Method(
     name="eegnet",
     paper="Lawhern et al., 2018",
-    defaults={
-        "segment": (0.0, 4.0),
-        "band": (4.0, 40.0),
-        "scaling": "zscore",
-        **training("adam", 1e-3, 64, 200, patience=20),
-    },
+    defaults={**WAVEFORM_DEFAULTS, **training("adam", 1e-3, 64, 200, patience=20)},
     features=waveforms(RATE),
     model=Model(network("waveform.eegnet:EegNet"), OPTIONS, size, kernels=Kernels.NATIVE | Kernels.WAVEFORM_LAYERS),
     describe=lambda cell, sfreq: preparation_sentence(cell, RATE, "EEGNet (Lawhern et al., 2018)"),

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mijax.engine.blueprint import Kernels
-from mijax.methods.networks.waveforms import preparation_sentence, waveforms
+from mijax.methods.networks.waveforms import WAVEFORM_DEFAULTS, preparation_sentence, waveforms
 from mijax.methods.options import Options, count, share
 from mijax.methods.recipe import Method, Model, Size, network, training
 
@@ -12,7 +12,7 @@ RATE = 250.0  # All five size their kernels and pools for this rate.
 Shape = tuple[int, ...]
 Values = Mapping[str, Any]
 
-_SHALLOW_FRONT = {
+SHALLOW_OPTIONS = {
     "filters": count(40, "Temporal filters, and spatial ones", 512),
     "taps": count(25, "Samples in a temporal filter", 512),
     "pool": count(75, "Samples in each mean"),
@@ -38,7 +38,6 @@ def _tcn(dropout: float) -> dict[str, Any]:
 
 
 _TAPS = {"taps": count(64, "Samples in a temporal filter", 512)}
-SHALLOW_OPTIONS = _SHALLOW_FRONT
 EEG_TCNET_OPTIONS = _eegnet_front(8, 0.5) | _TAPS | {"tcn_filters": count(12, "Maps of the causal blocks")} | _tcn(0.5)
 ATCNET_OPTIONS = {
     **_eegnet_front(16, 0.3),
@@ -50,7 +49,7 @@ ATCNET_OPTIONS = {
     **_tcn(0.3),
 }
 CONFORMER_OPTIONS = {
-    **_SHALLOW_FRONT,
+    **SHALLOW_OPTIONS,
     "layers": count(6, "Transformer layers", 64),
     "heads": count(10, "Attention heads", 512),
     "attention_dropout": share(0.5, "Dropout within the transformer"),
@@ -82,6 +81,10 @@ def _indivisible(what: str, number: int, divisor: int, remedy: str) -> str:
 
 def _shallow_fault(shape: Shape, options: Values) -> str:
     return _too_short(shape, options["taps"] + options["pool"] - 1)
+
+
+def _eeg_tcnet_fault(shape: Shape, options: Values) -> str:
+    return _too_short(shape, 55 + options["taps"] % 2)
 
 
 def _conformer_fault(shape: Shape, options: Values) -> str:
@@ -172,49 +175,22 @@ def _method(name: str, title: str, paper: str, model: Model, rate: float = 1e-3,
     return Method(
         name=name,
         paper=paper,
-        defaults={"segment": (0.0, 4.0), "band": (4.0, 40.0), "scaling": "zscore", **recipe, **others},
+        defaults={**WAVEFORM_DEFAULTS, **recipe, **others},
         features=waveforms(RATE),
         model=model,
         describe=lambda cell, sfreq: preparation_sentence(cell, RATE, f"{title} ({paper})"),
     )
 
 
+_SHALLOW = _model("shallow:ShallowNet", SHALLOW_OPTIONS, _shallow_size, _shallow_fault)
+_EEG_TCNET = _model("eeg_tcnet:EegTcNet", EEG_TCNET_OPTIONS, _eeg_tcnet_size, _eeg_tcnet_fault)
+_ATCNET = _model("atcnet:AtcNet", ATCNET_OPTIONS, _atcnet_size, lambda shape, _: _too_short(shape, 56))
+_CONFORMER = _model("conformer:Conformer", CONFORMER_OPTIONS, _conformer_size, _conformer_fault)
+_TCFORMER = _model("tcformer:TcFormer", TCFORMER_OPTIONS, _tcformer_size, _tcformer_fault)
 FIELD = (
-    _method(
-        "shallow",
-        "ShallowConvNet",
-        "Schirrmeister et al., 2017",
-        _model("shallow:ShallowNet", SHALLOW_OPTIONS, _shallow_size, _shallow_fault),
-    ),
-    _method(
-        "eeg-tcnet",
-        "EEG-TCNet",
-        "Ingolfsson et al., 2020",
-        _model(
-            "eeg_tcnet:EegTcNet",
-            EEG_TCNET_OPTIONS,
-            _eeg_tcnet_size,
-            lambda shape, x: _too_short(shape, 55 + x["taps"] % 2),
-        ),
-    ),
-    _method(
-        "atcnet",
-        "ATCNet",
-        "Altaheri et al., 2023",
-        _model("atcnet:AtcNet", ATCNET_OPTIONS, _atcnet_size, lambda shape, _: _too_short(shape, 56)),
-    ),
-    _method(
-        "conformer",
-        "EEG Conformer",
-        "Song et al., 2023",
-        _model("conformer:Conformer", CONFORMER_OPTIONS, _conformer_size, _conformer_fault),
-        rate=2e-4,
-        augment="recombine",
-    ),
-    _method(
-        "tcformer",
-        "TCFormer",
-        "Altaheri et al., 2025",
-        _model("tcformer:TcFormer", TCFORMER_OPTIONS, _tcformer_size, _tcformer_fault),
-    ),
+    _method("shallow", "ShallowConvNet", "Schirrmeister et al., 2017", _SHALLOW),
+    _method("eeg-tcnet", "EEG-TCNet", "Ingolfsson et al., 2020", _EEG_TCNET),
+    _method("atcnet", "ATCNet", "Altaheri et al., 2023", _ATCNET),
+    _method("conformer", "EEG Conformer", "Song et al., 2023", _CONFORMER, rate=2e-4, augment="recombine"),
+    _method("tcformer", "TCFormer", "Altaheri et al., 2025", _TCFORMER),
 )

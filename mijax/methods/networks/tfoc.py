@@ -61,6 +61,10 @@ def size(shape: tuple[int, ...], options: Mapping[str, Any], pool: int = 2) -> S
     return Size(total + dense, dense, memory, other_parameters=kernels, **on_device)
 
 
+def _of_the_image(_: tuple[int, ...], options: Mapping[str, Any]) -> Size:
+    return size((1, IMAGE_SIDE, IMAGE_SIDE), options)
+
+
 def describe(cell: Cell, sfreq: float, spectra: str, pooling: str = "with 2 × 2 max pooling after each block") -> str:
     return (
         f"For {cell.method}, each segment was cut, then band-passed (Butterworth, order {FILTER_ORDER}, forward and "
@@ -99,11 +103,6 @@ TFOC_IMAGE = dataclasses.replace(
     TFOC,
     name="tfoc-image",
     defaults={**TFOC.defaults, "overlap": ONE_SAMPLE, "batching": "shuffled"},
-    model=Model(
-        network("tfoc:ImageTfocNet", side=IMAGE_SIDE),
-        OPTIONS,
-        lambda _, x: size((1, IMAGE_SIDE, IMAGE_SIDE), x),
-        kernels=Kernels.NATIVE,
-    ),
+    model=Model(network("tfoc:ImageTfocNet", side=IMAGE_SIDE), OPTIONS, _of_the_image, kernels=Kernels.NATIVE),
     describe=partial(describe, spectra=f"within that band, resized to one {IMAGE_SIDE} × {IMAGE_SIDE} image,"),
 )

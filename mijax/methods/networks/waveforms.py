@@ -10,6 +10,8 @@ from mijax.methods.recipe import Axes, Features, require_below_nyquist
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 
+WAVEFORM_DEFAULTS = {"segment": (0.0, 4.0), "band": (4.0, 40.0), "scaling": "zscore"}
+
 
 def waveforms(rate: float | None) -> Features:
     """They are resampled to `rate`, or without one stay at the rate of the data."""

@@ -14,17 +14,9 @@ from mijax.ops.noise import drop_threshold
 
 _ON_MAPS = ("convolve", "finish", "layer_norm", "mix_and_filter", "filter_and_mix", "attend")
 _ON_IMAGES = ("convolve", "input_gradient", "kernel_gradient", "pool", "pool_backward", "norm", "norm_backward")
-HANDLERS = (
-    "block_forward",
-    "block_backward",
-    "dense",
-    "dense_backward",
-    "rmsprop",
-    "autocorrelate",
-    *_ON_MAPS,
-    *(f"{x}_backward" for x in _ON_MAPS),
-    *(f"image_{x}" for x in _ON_IMAGES),
-)
+_ON_SPECTRA = ("block_forward", "block_backward", "dense", "dense_backward")
+HANDLERS = [*_ON_SPECTRA, "rmsprop", "autocorrelate", *_ON_MAPS]
+HANDLERS += [f"{x}_backward" for x in _ON_MAPS] + [f"image_{x}" for x in _ON_IMAGES]
 WORD = 32  # One word of a mask has a bit for each of so many channels.
 
 
@@ -49,15 +41,9 @@ def takes_block(x: Array, kernel: Array, pool: tuple[int, int], rate: float) -> 
 
 
 def _call(name: str, results: list[ShapeDtypeStruct], pool: tuple[int, int], rate: float, *arrays: Array) -> Any:
-    return call(
-        name,
-        results,
-        *arrays,
-        pool_height=np.uint32(pool[0]),
-        pool_width=np.uint32(pool[1]),
-        drop_below=drop_threshold(rate),
-        keep_scale=np.float32(1 / (1 - rate)),
-    )
+    pooling = {"pool_height": np.uint32(pool[0]), "pool_width": np.uint32(pool[1])}
+    dropout = {"drop_below": drop_threshold(rate), "keep_scale": np.float32(1 / (1 - rate))}
+    return call(name, results, *arrays, **pooling, **dropout)
 
 
 def _forward(x: Array, kernel: Array, bias: Array, seed: Array, pool: tuple[int, int], rate: float) -> tuple:

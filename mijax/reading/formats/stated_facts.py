@@ -11,17 +11,8 @@ from mijax.reading.channels.roles import squeezed
 from mijax.reading.formats.mat_variables import RATE_NAME
 from mijax.trials.names import is_electrode, without_common_reference
 
-NAMES = (
-    "channels",
-    "channelnames",
-    "chnames",
-    "channames",
-    "chanlabels",
-    "channellabels",
-    "chans",
-    "clab",
-    "electrodes",
-)
+_SPELT_OUT = ("channels", "channelnames", "chnames", "channames", "chanlabels", "channellabels")
+NAMES = (*_SPELT_OUT, "chans", "clab", "electrodes")
 TIMES = ("times", "time", "t", "timeaxis", "timevector", "timepoints", "timems", "tvec")
 STARTS = ("tmin", "xmin")
 
