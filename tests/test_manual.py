@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from studies import command, spawn, table
+from studies import LDA, command, spawn, table, train
 
 import mijax
 from mijax.api.studies import plan_study
@@ -47,6 +47,20 @@ print(saved.predict(mijax.simulate(subjects=3).select(["sim01"]))[0, 0])
         mijax.load_checkpoint(next((tmp_path / "runs/tiny/checkpoints").iterdir()))
     assert command("inspect", tmp_path / "runs/tiny") == 0
     assert "waveforms at 200 Hz, band-passed to 4-40 Hz" in (tmp_path / "runs/tiny/report.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_readmes_classifier_decodes_the_2b_copy(real_data, tmp_path):
+    (tmp_path / "recordings").symlink_to(real_data / "bciiv2b-epochs")
+    out, err = run_script(examples("../README.md", "python")[0], tmp_path)
+    scores = list(map(float, out.strip("[] \n").split()))
+    assert len(scores) == 4 and sum(scores) / 4 > 0.65, err
+
+
+def test_the_methods_paragraph_names_the_version_and_the_commit(tmp_path, trials, monkeypatch):
+    monkeypatch.setattr("mijax.storage.checkpoint.commit", lambda: "abc1234")
+    assert command("report", train(LDA, trials, tmp_path)) == 0
+    assert f"used mijax {mijax.__version__} (commit abc1234)." in (tmp_path / "report.html").read_text()
 
 
 def test_every_study_command_and_file_in_the_manual_can_be_planned(tmp_path, monkeypatch):

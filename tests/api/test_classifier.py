@@ -210,6 +210,7 @@ def test_it_leaves_the_callers_process_as_it_was(known, new, tmp_path, monkeypat
 
 def test_it_runs_in_moabbs_evaluation(trials, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "environ", os.environ | {"MNE_DATA": str(tmp_path), "_MNE_FAKE_HOME_DIR": str(tmp_path)})
+    pytest.importorskip("moabb", reason="needs the moabb extra")
     from moabb.datasets.fake import FakeDataset
     from moabb.evaluations import CrossSubjectEvaluation
     from moabb.paradigms import LeftRightImagery
