@@ -102,3 +102,8 @@ def duration(seconds: float) -> str:
 def say(text: str) -> None:
     """Progress and warnings go to standard error."""
     print(text, file=sys.stderr, flush=True)
+
+
+def first_few(sentences: Iterable[str], most: int = 5) -> list[str]:
+    distinct = list(dict.fromkeys(sentences))
+    return distinct[:most] + [f"There are {len(distinct) - most:,} more such warnings."] * (len(distinct) > most)

@@ -35,8 +35,7 @@ def _permutation_p(differences: np.ndarray) -> float:
 def _wilcoxon_p(differences: np.ndarray) -> float:
     if not differences.any():
         return 0.5
-    half = stats.wilcoxon(differences).pvalue / 2
-    return float(np.clip(half if differences.mean() >= 0 else 1 - half, NEARLY_NOTHING, 1 - NEARLY_NOTHING))
+    return float(np.clip(stats.wilcoxon(differences, alternative="greater").pvalue, NEARLY_NOTHING, 1 - NEARLY_NOTHING))
 
 
 def advantage(first: np.ndarray, second: np.ndarray) -> Advantage:

@@ -1,13 +1,15 @@
 """Several runs' scores, sorted into data sets and into entries that can be compared."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
-from typing import Any
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
+from mijax.analysis.people import Stated, shared_people
 from mijax.analysis.results import Results, adaptation_of
 from mijax.analysis.selection import ValidationChoice
 from mijax.errors import InputError
@@ -39,24 +41,16 @@ class Entry:
 
 @dataclass
 class DataSet:
+    """`people` has one name for each person, whatever a run calls them. Its keys are a run and a subject."""
+
     name: str
     runs: dict[str, Results] = field(default_factory=dict)
     entries: dict[str, Entry] = field(default_factory=dict)
+    people: dict[tuple[str, str], str] = field(default_factory=dict)
 
     @property
     def measure(self) -> str:
         return "balanced accuracy" if any(results.unequal for results in self.runs.values()) else "accuracy"
-
-
-def _same_people(first: dict[str, Any], second: dict[str, Any]) -> bool:
-    """Other channels or sessions change the digest, so a set is also known by its name. Made-up data has none."""
-    if first["digest"] == second["digest"]:
-        return True
-    names = [
-        None if x["simulated"] or x["source"] == "arrays" else x["dataset"] or x["source"] for x in (first, second)
-    ]
-    shared = set(first["subjects"]) & set(second["subjects"])
-    return bool(names[0] and names[0] == names[1] and shared and first["classes"] == second["classes"])
 
 
 def _unique(names: Sequence[str]) -> list[str]:
@@ -75,7 +69,7 @@ def _entry_name(results: Results, cell: Cell) -> str:
     return ", ".join(filter(None, [cell.method, protocols.get(cell.protocol, cell.protocol), adaptation, shuffled]))
 
 
-def _entries(run: str, results: Results) -> list[Entry]:
+def _entries(run: str, results: Results, people: dict[tuple[str, str], str]) -> list[Entry]:
     groups: dict[str, list[Cell]] = {}
     for cell in results.scored:
         groups.setdefault(_entry_name(results, cell), []).append(cell)
@@ -83,28 +77,55 @@ def _entries(run: str, results: Results) -> list[Entry]:
     for name, cells in groups.items():
         folds = max((results.by_fold(cell).keys() for cell in cells), key=len)
         cells = [cell for cell in cells if results.by_fold(cell).keys() == folds]
-        scores = ValidationChoice(results, cells).scores
-        entries.append(Entry(name, run, results.access(cells[0]), len(cells), scores, results.test_trials(cells[0])))
+        scores = {people[run, subject]: x for subject, x in ValidationChoice(results, cells).scores.items()}
+        trials = Counter({people[run, subject]: x for subject, x in results.test_trials(cells[0]).items()})
+        entries.append(Entry(name, run, results.access(cells[0]), len(cells), scores, trials))
     return entries
 
 
-def data_sets(paths: Sequence[Path]) -> list[DataSet]:
+def _grouped(runs: dict[str, Results], stated: Stated) -> tuple[list[DataSet], list[str]]:
+    """Runs that share people and their number of classes make a data set, also if only a third run links them."""
+    names, cautions = list(runs), []
+    subjects = [(run, subject) for run in names for subject in runs[run].data["subjects"]]
+    linked, people = DisjointSet(names), DisjointSet(subjects)
+    for first, second in itertools.combinations(names, 2):
+        shared = shared_people(runs[first].manifest, runs[second].manifest, stated)
+        if shared.assumed:
+            cautions.append(
+                f"The data of {first} and {second} cannot tell who is who. Subjects of equal names are taken to be "
+                f"{shared.assumed}"
+            )
+        if shared.people and len(runs[first].data["classes"]) != len(runs[second].data["classes"]):
+            cautions.append(f"{first} and {second} share people but not classes, so a combined test counts them twice.")
+        elif shared.people:
+            linked.merge(first, second)
+            for theirs, ours in shared.people.items():
+                people.merge((first, ours), (second, theirs))
+    found: dict[str, DataSet] = {}
+    for run, results in runs.items():
+        name = results.data["dataset"] or PurePath(results.data["source"]).name or run
+        found.setdefault(linked[run], DataSet(name)).runs[run] = results
+    for data_set in found.values():
+        called: dict[tuple[str, str], str] = {}
+        for run, subject in (member for member in subjects if member[0] in data_set.runs):
+            own = f"{subject} ({run})" if subject in called.values() else subject
+            data_set.people[run, subject] = called.setdefault(people[run, subject], own)
+    return list(found.values()), cautions
+
+
+def data_sets(paths: Sequence[Path], stated: Stated = None) -> tuple[list[DataSet], list[str]]:
+    """The data sets, and what had to be assumed of who is who."""
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("A run is named twice. Give each once.")
-    found: list[DataSet] = []
-    for run, path in zip(_run_names(paths), paths, strict=True):
-        results = Results(RunDirectory(path))
-        if not results.scored:
-            raise InputError(f"{path} has no test score yet. Let its study go on, or leave it out.")
-        home = next((x for x in found if any(_same_people(results.data, y.data) for y in x.runs.values())), None)
-        if home is None:
-            found.append(home := DataSet(results.data["dataset"] or PurePath(results.data["source"]).name or run))
-        home.runs[run] = results
+    runs = {run: Results(RunDirectory(path)) for run, path in zip(_run_names(paths), paths, strict=True)}
+    for path in (path for path, results in zip(paths, runs.values(), strict=True) if not results.scored):
+        raise InputError(f"{path} has no test score yet. Let its study go on, or leave it out.")
+    found, cautions = _grouped(runs, stated)
     for data_set, name in zip(found, _unique([x.name for x in found]), strict=True):
         for results in data_set.runs.values():  # Paired scores must be of one kind.
             results.unequal = data_set.measure != "accuracy"
-        entries = [entry for run, results in data_set.runs.items() for entry in _entries(run, results)]
+        entries = [entry for run, results in data_set.runs.items() for entry in _entries(run, results, data_set.people)]
         counts = Counter(entry.name for entry in entries)
         data_set.name = name
         data_set.entries = {x.name if counts[x.name] == 1 else f"{x.name} ({x.run})": x for x in entries}
-    return found
+    return found, cautions

@@ -42,6 +42,11 @@ COMMANDS: dict[str, Any] = {
 }
 DESCRIPTION = "EEG decoding studies in JAX: motor imagery, SSVEP and P300. Try: mijax study demo"
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
+SOURCE_FLAGS = ("--data", "--test-data", "--manifest", "--events-table")
+TO_POOL = (
+    "To pool them, give the folder that holds them, or list them in a --manifest. To train on one and score on "
+    "another, use --data and --test-data."
+)
 READERS = tyro.constructors.ConstructorRegistry()
 
 
@@ -78,15 +83,17 @@ def run_command(arguments: Sequence[str]) -> int:
 
 
 def _require_one_source(arguments: Sequence[str]) -> None:
-    """The parser would take a second path for the study's preset."""
+    """The parser would keep only the last of two flags, and would take a second path for the study's preset."""
+    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--") else [word])]
+    for flag in SOURCE_FLAGS:
+        if len(paths := list({b: None for a, b in itertools.pairwise(words) if a.replace("_", "-") == flag})) > 1:
+            raise InputError(f"{flag} is given {len(paths)} times ({', '.join(paths[:3])}), and takes one. {TO_POOL}")
     for place, flag in enumerate(arguments if arguments and arguments[0] == "study" else ()):
         words = list(itertools.takewhile(lambda word: not word.startswith("-"), arguments[place + 1 :]))
         paths = words[:1] + [word for word in words[1:] if word not in PRESETS and not word.lower().endswith(".toml")]
         if flag in ("--data", "--test-data") and len(paths) > 1:
             raise InputError(
-                f"{flag} takes one file or folder, and got {len(paths)} ({', '.join(paths[:3])}). To pool them, give "
-                "the folder that holds them, or list them in a --manifest. To train on one and score on another, use "
-                "--data and --test-data."
+                f"{flag} takes one file or folder, and got {len(paths)} ({', '.join(paths[:3])}). {TO_POOL}"
             )
 
 

@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import tyro
 
@@ -22,6 +23,8 @@ class ReportCommand:
     """More runs, on the same data or on other data sets."""
     out: Path | None = None
     """The folder for the report that sets the runs side by side."""
+    people: Literal["same", "different"] | None = None
+    """Whether subjects of equal names in several runs are the same people, where their EEG does not show them to be."""
 
     def run(self, arguments: Sequence[str]) -> None:
         if self.out:
@@ -35,7 +38,7 @@ class ReportCommand:
         from mijax.analysis.report.side_by_side import write_side_by_side
 
         with writing_to(out):
-            table, sentences = write_side_by_side([self.directory, *self.others], out, command)
+            table, sentences = write_side_by_side([self.directory, *self.others], out, command, self.people)
         print(f"{table.caption}\n")
         print_table(table.header, table.rows, text_columns=2)
         print("", *sentences, f"Report: {out / 'report.html'}", sep="\n")

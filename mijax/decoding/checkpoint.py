@@ -1,9 +1,13 @@
 """A checkpoint in use: raw samples → class probabilities."""
 
+import dataclasses
 import functools
+import inspect
+import itertools
 import os
+import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +26,13 @@ from mijax.decoding.stored_model import (
     write_untested,
 )
 from mijax.decoding.stream import Stream
+from mijax.decoding.watch import Watch
 from mijax.engine.extraction import in_chunks
 from mijax.errors import InputError
 from mijax.methods.fitted import Fitted
 from mijax.storage.checkpoint import read_record
-from mijax.trials.checks import prediction_warnings, require_finite
+from mijax.text import first_few
+from mijax.trials.checks import bad_channel_warnings, prediction_warnings, require_finite
 from mijax.trials.names import channel_positions, known_class
 from mijax.trials.trials import Trials
 
@@ -38,6 +44,15 @@ UNCALIBRATED = (
 
 class SignalWarning(UserWarning):
     """The signals can be predicted, but probably not rightly."""
+
+
+def warn(texts: Iterable[str]) -> None:
+    """Each warning points at the caller's own line, however deep within mijax it arises."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    within = itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("mijax."), frames)
+    level = 1 + len(list(within))
+    for text in texts:
+        warnings.warn(text, SignalWarning, stacklevel=level)
 
 
 class Checkpoint:
@@ -83,7 +98,7 @@ class Checkpoint:
         channels: Sequence[str] | None = None,
         sfreq: float | None = None,
         tmin: float | None = None,
-        calibration: np.ndarray | None = None,
+        calibration: Any = None,
     ) -> np.ndarray:
         """Probabilities (trial, class) for `Trials`, for `mne.Epochs`, or for µV shaped (trial, channel, sample).
 
@@ -91,49 +106,47 @@ class Checkpoint:
         unless they are given. It starts at `tmin`: by default the cue or, if it is just as long, the segment's start.
 
         A model trained with `align` aligns each session of `Trials`, and an array as one session. To predict fewer
-        than `trials_to_align`, give an array of other trials of that session as `calibration`.
+        than `trials_to_align`, give other trials of that session as `calibration`, or a stretch of it as `mne.io.Raw`.
         """
         if isinstance(signals, Trials):
             if calibration is not None:
                 raise InputError("`calibration` goes with an array. Trials are aligned on their own sessions.")
             trials = signals.pick(self.channels)
             self._warn_of(trials.signals)
-            return self._probabilities(segments_for(self._fitted, trials))
+            segments, preparation = segments_for(self._fitted, trials), self._preparation
+            warn([*preparation.one_class_warnings(trials), *first_few(preparation.session_warnings(trials))])
+            return self._probabilities(segments)
         found = given(signals, channels, sfreq, tmin)
         self._refuse_without_eog()
         segments, preparation = self._array_segments(found), self._preparation
         if preparation.learns and calibration is not None:
             # An array is laid out as the signals are, while an object speaks for itself.
             layout = (channels, sfreq, tmin) if is_from_mne(calibration) else (found.channels, found.sfreq, found.tmin)
-            reference = self._array_segments(given(calibration, *layout))
+            reference = self._array_segments(self._in_windows(calibration, given(calibration, *layout)))
+            warn(dataclasses.replace(preparation, states={}).warnings(reference))
             preparation = preparation.fitted_to(reference, "`calibration`")
         probabilities = self._probabilities(preparation.apply(segments, "this array, without `calibration`,"))
+        warn(preparation.warnings(segments))
         return probabilities if found.signals.ndim == 3 else probabilities[0]
 
     def predict_sliding(
-        self,
-        signals: np.ndarray,
-        *,
-        step: float = 0.25,
-        channels: Sequence[str] | None = None,
-        sfreq: float | None = None,
+        self, signals: Any, *, step: float = 0.25, channels: Sequence[str] | None = None, sfreq: float | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Times (window,) and probabilities (window, class) along a continuous recording (channel, sample).
+        """Times (window,) and probabilities (window, class) along `mne.io.Raw`, or µV shaped (channel, sample).
 
         A window is as long as the segment and ends at its time, in seconds from the first sample: no later sample
-        has any effect. A window with a missing sample gives NaN. A model trained with `align` aligns each window on
-        all so far, and gives NaN until those last as long as `trials_to_align` trials.
+        has any effect. A window with a missing sample, a dead channel or an amplitude out of range gives NaN. A model
+        trained with `align` aligns each window on all sound ones so far, and gives NaN until those last as long as
+        `trials_to_align` trials.
         """
-        stream = self._stream(step, None, sfreq := sfreq or self.sfreq, None)
-        array, length = self._ordered(signals, channels, (2,)), self._cell.samples(sfreq)
+        found = given(signals, channels, sfreq, None)
+        stream = self._stream(step, None, sfreq := found.sfreq or self.sfreq)
+        array, length = self._ordered(found.signals, found.channels, (2,)), self._cell.samples(sfreq)
         if array.shape[1] < length:
             raise InputError(
                 f"The recording lasts {array.shape[1] / sfreq:g} s, and one window needs {length / sfreq:g} s."
             )
-        windows = np.lib.stride_tricks.sliding_window_view(array, length, 1).swapaxes(0, 1)
-        some = windows[:: max(len(windows) // 64, length // 4, 1)]
-        if (whole := np.isfinite(some).all((1, 2))).any():
-            self._warn_of(some[whole])
+        warn(bad_channel_warnings(self.channels, found.bad))
         return stream.push(array)
 
     def stream(
@@ -143,17 +156,16 @@ class Checkpoint:
 
         Together those are exactly what `predict_sliding` gives for the whole recording. The model is compiled now.
         """
-        stream = self._stream(step, channels, sfreq or self.sfreq, lambda segments: self._warn_of(segments, 6))
+        stream = self._stream(step, channels, sfreq or self.sfreq)
         self._probabilities(np.ones((1, len(self.channels), self._preparation.samples), np.float32))
         return stream
 
-    def _stream(
-        self, step: float, channels: Sequence[str] | None, sfreq: float, warn_of: Callable[[np.ndarray], None] | None
-    ) -> Stream:
+    def _stream(self, step: float, channels: Sequence[str] | None, sfreq: float) -> Stream:
         self._refuse_without_eog()
         ordered = functools.partial(self._ordered, channels=channels, ranks=(2,), may_be_empty=True)
         shape = len(self.channels), len(self.classes)
-        return Stream(ordered, self._probabilities, warn_of, self._preparation, shape, sfreq, step)
+        watch = Watch(self.channels, self._record, lambda text: warn([text]))
+        return Stream(ordered, self._probabilities, watch, self._preparation, shape, sfreq, step)
 
     def adapt(
         self,
@@ -187,11 +199,13 @@ class Checkpoint:
             labels = trials.labels if labels is None else labels
         else:
             self._refuse_without_eog()
-            segments, person = self._array_segments(given(signals, channels, sfreq, tmin)), "new person"
+            found = self._in_windows(signals, given(signals, channels, sfreq, tmin))
+            segments, person = self._array_segments(found), "new person"
         if not unlabelled and (labels is None or len(labels) != len(segments)):
             raise InputError(f"Give a label for each of the {len(segments)} trials, or unlabelled=True.")
         names = None if unlabelled or labels is None else np.array([known_class(str(x)) or str(x) for x in labels])
         fitted = adapted(self._fitted, segments, names)
+        warn(text for state in fitted.states.values() for text in state.warnings)
         told = needs_of(self.path).told if self.path else self._record["reading"]
         record = adapted_record(self._record, fitted, person, told)
         if folder is None:
@@ -203,6 +217,15 @@ class Checkpoint:
         if self._preparation.reads_eog:
             raise InputError("This model regresses EOG out of cued trials, so it needs `Trials` with their `eog`.")
 
+    def _in_windows(self, signals: Any, found: Given) -> Given:
+        """To calibrate on `mne.io.Raw`, it is cut into windows as long as the segment, one after the other."""
+        if not is_from_mne(signals) or found.signals.ndim == 3:
+            return found
+        length = self._cell.samples(found.sfreq or self.sfreq)
+        whole = found.signals[:, : found.signals.shape[1] // length * length]
+        windows = whole.reshape(len(whole), -1, length).swapaxes(0, 1)
+        return dataclasses.replace(found, signals=windows, tmin=self.segment[0])
+
     def _array_segments(self, found: Given) -> np.ndarray:
         array, sfreq, tmin = self._ordered(found.signals, found.channels, (2, 3)), found.sfreq or self.sfreq, found.tmin
         if tmin is None:
@@ -210,16 +233,17 @@ class Checkpoint:
         segments = self._preparation.cut(array if array.ndim == 3 else array[None], sfreq, tmin)
         if not np.isfinite(segments).all():
             raise InputError("The signals have NaN or infinite samples. Remove or repair those trials.")
-        self._warn_of(segments, 4, found.bad)
+        self._warn_of(segments, found.bad)
         return segments
 
-    def _warn_of(self, signals: np.ndarray, level: int = 3, bad: Sequence[str] = ()) -> None:
-        for text in prediction_warnings(signals, self.channels, self._record.get("amplitude"), bad):
-            warnings.warn(text, SignalWarning, stacklevel=level)
+    def _warn_of(self, signals: np.ndarray, bad: Sequence[str] = ()) -> None:
+        warn(prediction_warnings(signals, self.channels, self._record.get("amplitude"), bad))
 
     def _ordered(
         self, signals: Any, channels: Sequence[str] | None, ranks: tuple[int, ...], may_be_empty: bool = False
     ) -> np.ndarray:
+        if is_from_mne(signals):
+            raise InputError("A stream takes arrays in µV. Give raw.get_data(units='uV'), or use predict_sliding.")
         array, names = np.asarray(signals), self.channels if channels is None else list(channels)
         empty = not array.size and not may_be_empty
         if array.ndim not in ranks or array.shape[-2] != len(names) or empty or array.dtype.kind not in "fiu":

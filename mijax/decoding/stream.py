@@ -5,22 +5,26 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mijax.decoding.watch import Watch
 from mijax.errors import InputError
 from mijax.trials.preparation import Preparation
 from mijax.trials.trials import sample_count
+
+COMPARED_WINDOWS = 10
 
 
 class Stream:
     """Takes samples as they come, and gives the probabilities of each window as soon as it is complete.
 
-    `Checkpoint.stream` makes one. It keeps less than one window of samples, and what its preparation has learnt.
+    `Checkpoint.stream` makes one. Its memory does not grow. A window with a missing sample, a dead channel or an
+    amplitude out of range gives NaN, and teaches the alignment nothing.
     """
 
     def __init__(
         self,
         ordered: Callable[[np.ndarray], np.ndarray],
         predict: Callable[[np.ndarray], np.ndarray],
-        warn_of: Callable[[np.ndarray], None] | None,
+        watch: Watch,
         preparation: Preparation,
         shape: tuple[int, int],
         sfreq: float,
@@ -29,11 +33,15 @@ class Stream:
         """`ordered` checks a chunk and picks the model's channels. `shape` counts those, and the classes."""
         if not 1 / sfreq <= step < math.inf:
             raise InputError(f"The step must be at least one sample, {1 / sfreq:g} s.")
-        self._ordered, self._predict, self._warn_of, self._preparation = ordered, predict, warn_of, preparation
+        self._ordered, self._predict, self._watch, self._preparation = ordered, predict, watch, preparation
         self._sfreq, self._stride, self._classes = sfreq, step * sfreq, shape[1]
         self._length, self._running = sample_count(preparation.segment, sfreq), preparation.running()
         self._buffer = np.zeros((shape[0], 0))
         self._seen = self._windows = 0
+        # These count the samples that the preparation has learnt from, and mark the last of them.
+        self._learnt = self._learnt_until = 0
+        self._latest: list[np.ndarray] = []
+        self._gathered_until, self._fits = 0, True
 
     def push(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Takes the next µV, shaped (channel, sample). Gives times (window,) and probabilities (window, class).
@@ -59,11 +67,23 @@ class Stream:
     def _window(self, samples: np.ndarray, end: int) -> np.ndarray:
         """Each window is computed alone, so that the sizes of the chunks change no digit."""
         preparation, unknown = self._preparation, np.full(self._classes, np.nan)
-        if not np.isfinite(samples).all():
+        samples = np.ascontiguousarray(samples, np.float64)
+        if not np.isfinite(samples).all() or not self._watch.passes(samples, self._sfreq):
             return unknown
-        segment = preparation.cut(np.ascontiguousarray(samples[None], np.float64), self._sfreq, preparation.segment[0])
-        if self._warn_of:
-            self._warn_of(segment)
-            self._warn_of = None
-        segment = self._running.apply(segment)
-        return unknown if end < preparation.fewest_trials * self._length else self._predict(segment)[0]
+        segment, before = preparation.cut(samples[None], self._sfreq, preparation.segment[0]), self._running.learnt
+        prepared = self._running.apply(segment)
+        if preparation.states:
+            self._compare_with_calibration(segment, end)
+        elif self._running.learnt > before:
+            self._learnt, self._learnt_until = self._learnt + min(end - self._learnt_until, self._length), end
+        return unknown if self._learnt < preparation.fewest_trials * self._length else self._predict(prepared)[0]
+
+    def _compare_with_calibration(self, segment: np.ndarray, end: int) -> None:
+        """It gathers windows that do not overlap, and judges each full set of them."""
+        if end - self._gathered_until >= self._length:
+            self._latest, self._gathered_until = [*self._latest, segment], end
+        if len(self._latest) == COMPARED_WINDOWS:
+            misfits, self._latest = self._preparation.warnings(np.concatenate(self._latest)), []
+            for text in misfits if self._fits else ():
+                self._watch.warn(text)
+            self._fits = not misfits

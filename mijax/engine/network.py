@@ -39,16 +39,39 @@ def _rngs(key: Array) -> nnx.Rngs:
     return nnx.Rngs(key)
 
 
+def _shape(variable: Any) -> tuple[int, ...]:
+    return jax.tree.leaves(variable)[0].shape
+
+
+def _array(variable: Any) -> Array:
+    """A plain number, as in `nnx.Param(1)`, becomes an array that can be trained."""
+    (value,) = jax.tree.leaves(variable)
+    if isinstance(value, int | float):
+        return jnp.array(value, jnp.float32 if isinstance(variable, nnx.Param) else jnp.result_type(value))
+    return variable[...]
+
+
+def _keys(words: Array, shape: tuple[int, ...]) -> Array:
+    """Layers that are stacked for `nnx.scan` have a key each."""
+    key = jax.random.wrap_key_data(words)
+    return jax.random.split(key, shape) if shape else key
+
+
 class Network:
     """Weights hold the parameters and any other stored variable, such as batch statistics or a constant."""
 
     def __init__(self, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> None:
         self._build = lambda key: build(shape, classes, _rngs(key))
-        self._graph, state = nnx.split(nnx.eval_shape(lambda: self._build(jax.random.key(0))))
-        self._variables = dict(nnx.to_flat_state(state))
+
+        # A split after the trace would miss the plain arrays within a wrapper such as `nnx.WeightNorm`.
+        def state() -> nnx.State:
+            self._graph, found = nnx.split(self._build(jax.random.key(0)))
+            return found
+
+        self._variables = dict(nnx.to_flat_state(jax.eval_shape(state)))
         named = {_name(path): variable for path, variable in self._variables.items()}
         stored = {name: variable for name, variable in named.items() if not isinstance(variable, nnx.RngState)}
-        self.shapes = {name: jax.tree.leaves(variable)[0].shape for name, variable in stored.items()}
+        self.shapes = {name: _shape(variable) for name, variable in stored.items()}
         self.trainable = [name for name, variable in named.items() if isinstance(variable, nnx.Param)]
         bounds = {name: named[name].get_metadata().get("max_norm") for name in self.trainable}
         self.max_norms: dict[str, float] = {name: bound for name, bound in bounds.items() if bound}
@@ -60,7 +83,7 @@ class Network:
     @staticmethod
     def weights_of(model: nnx.Module) -> Weights:
         stored = nnx.to_flat_state(nnx.state(model, nnx.Not(nnx.RngState)))
-        return {_name(path): variable[...] for path, variable in stored}
+        return {_name(path): _array(variable) for path, variable in stored}
 
     def batch_statistics(self, weights: Weights, x: Array) -> Weights:
         """What each batch norm would store if it had seen only this batch. Dropout is off, as it is in inference."""
@@ -77,9 +100,9 @@ class Network:
         values = {}
         for number, (path, variable) in enumerate(self._variables.items()):
             if isinstance(variable, nnx.RngKey):
-                value = jax.random.wrap_key_data(derive(words, number))
+                value = _keys(derive(words, number), _shape(variable))
             elif isinstance(variable, nnx.RngCount):
-                value = jnp.zeros((), jnp.uint32)
+                value = jnp.zeros(_shape(variable), jnp.uint32)
             else:
                 value = weights[_name(path)]
             values[path] = variable.replace(value) if isinstance(variable, nnx.Variable) else value

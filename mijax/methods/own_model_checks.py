@@ -13,6 +13,7 @@ from typing import Any
 
 import cloudpickle
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
@@ -24,6 +25,7 @@ from mijax.machine import has_plugin
 from mijax.models.image_conv import ImageConv
 from mijax.models.waveform.layers import FastLayer
 from mijax.ops.tuning import Tuning, tuned
+from mijax.text import counted
 
 PROBE_TRIALS = 4
 # This program runs a pickled function, so that the process that plans a study takes no accelerator.
@@ -61,6 +63,33 @@ def _faster_layer(equation: Any) -> str | None:
     return "mijax.layers.Conv, ShallowFront or EegNetFront in place of nnx.Conv"
 
 
+def _require_trainable(name: str, network: Network, shape: tuple[int, ...], classes: int) -> None:
+    """Traces what a worker and a stream will do with the model, so that it fails here if it is to fail."""
+    key = np.zeros(2, np.uint32)
+    weights = jax.eval_shape(network.init, key)
+
+    def traced(what: str, function: Callable[..., Any], trials: int) -> Any:
+        try:
+            return jax.eval_shape(function, weights, jax.ShapeDtypeStruct((trials, *shape), np.float32))
+        except Exception as error:
+            raise InputError(f"The model {name} fails {what}: {error!r}") from error
+
+    def gradients(weights: Weights, x: jax.Array) -> Weights:
+        trained = {part: weights[part] for part in network.trainable}
+        return jax.grad(lambda own: logits_of(network.model(weights | own, jnp.asarray(key)), x, True).sum())(trained)
+
+    for trials, what in ((3, "on 3 trials"), (1, "on a single trial, as a live decoder gives it")):
+        found = traced(what, lambda weights, x: logits_of(network.model(weights), x), trials)
+        if not hasattr(found, "shape"):
+            raise InputError(f"The model {name} returns a {type(found).__name__}. Make it return its logits alone.")
+        if found.shape != (trials, classes):
+            hint = " A squeeze() without an axis also drops that of a single trial." * (trials == 1)
+            raise InputError(
+                f"The model {name} gives {found.shape} for {counted(trials, 'trial')} of {classes} classes.{hint}"
+            )
+    traced("when its gradient is taken", gradients, 3)
+
+
 def traced_facts(name: str, like: str, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> Traced:
     def behaviour(network: Network, key: jax.Array, x: jax.Array) -> tuple:
         weights = network.init(key)
@@ -74,8 +103,7 @@ def traced_facts(name: str, like: str, build: Callable[..., Any], shape: tuple[i
         traced = jax.make_jaxpr(functools.partial(behaviour, network))(*arguments)
     except Exception as error:
         raise InputError(f"The model {name} fails on features shaped (batch, *{shape}): {error!r}") from error
-    if traced.out_avals[0].shape != (3, classes):
-        raise InputError(f"The model {name} gives {traced.out_avals[0].shape} for 3 trials of {classes} classes.")
+    _require_trainable(name, network, shape, classes)
     text = re.sub(r" at 0x[0-9a-f]+", "", f"{like} {network.trainable} {network.max_norms} {traced}")
     digest = hashlib.sha256(text.encode() + b"".join(np.asarray(x).tobytes() for x in traced.consts)).hexdigest()
 

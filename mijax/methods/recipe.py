@@ -32,6 +32,9 @@ class Problem:
     classes: int
 
 
+PARAMETER_BYTES = 40  # This covers a weight, its best value, its moments, its gradient and a copy to save.
+
+
 @dataclass(frozen=True)
 class Size:
     """A model's rough size, from which time and memory are estimated.
@@ -40,7 +43,7 @@ class Size:
         multiplications: The number in one trial's forward pass.
         activation_bytes: The memory that each trial of a training batch takes on a CPU.
         frozen_multiplications: The number in layers that never train, which each trial passes only once.
-        other_parameters: Those that add to a checkpoint, but not noticeably to the time or the memory of a step.
+        other_parameters: Those that add to a checkpoint, and to the optimiser's state, but hardly to a step's time.
         accelerator_bytes: That memory on an accelerator. It is fitted to what XLA compiles for an A100.
         patch_bytes: What `--conv patches` adds to it, by copying each convolution's input once for every tap.
     """
@@ -179,12 +182,9 @@ class Method:
 
     def feature_key(self, cell: Cell, problem: Problem) -> str:
         """Equal wherever the function from segments to features is the same."""
-        # Segments of equally many samples may still be resampled to different lengths, which the shape tells apart. A
-        # registered model may come back under its name with other features, which its description tells apart.
+        # Segments of equally many samples may still be resampled to different lengths, which the shape tells apart.
         shapes = len(problem.channels), cell.samples(problem.sfreq), self.features.shape(cell, problem)
-        return key_of(
-            [self.name, cell.deciding(Affects.FEATURES), shapes, problem.sfreq, self.describe(cell, problem.sfreq)]
-        )
+        return key_of([self.name, cell.deciding(Affects.FEATURES), shapes, problem.sfreq])
 
     def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
         model, table = self.model, self.features.table(cell, problem, rows)

@@ -17,11 +17,12 @@ from mijax.errors import InputError, unknown
 from mijax.fields import Rule, flag, number
 from mijax.files import given_path
 from mijax.keys import key_of
+from mijax.machine import require_memory
 from mijax.methods import BUILT_IN, METHODS
 from mijax.methods.imagenet.fine_tuning import ImageNetMethod
 from mijax.methods.networks.waveforms import waveforms
 from mijax.methods.options import REQUIRED, Option
-from mijax.methods.recipe import Design, Method, Model, Problem, Size, Weights
+from mijax.methods.recipe import PARAMETER_BYTES, Design, Method, Model, Problem, Size, Weights
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
 from mijax.settings.model_options import plain_value
@@ -112,6 +113,10 @@ class RegisteredMethod(Method):
     def for_study(self, study: Any, choices: Any) -> tuple[Method, Any]:
         return dataclasses.replace(self, traced={}, probes={}), choices
 
+    def feature_key(self, cell: Cell, problem: Problem) -> str:
+        """It may come back under its name with other features, which its description tells apart."""
+        return key_of([super().feature_key(cell, problem), self.like, self.describe(cell, problem.sfreq)])
+
     def design(self, cell: Cell, problem: Problem, rows: int) -> Design:
         from mijax.methods.own_model_checks import require_sound, traced_facts
 
@@ -120,6 +125,8 @@ class RegisteredMethod(Method):
         if (key := (key_of(cell.model), shape)) not in self.traced:
             checked = any(options == key[0] for options, _ in self.traced)
             self.traced[key] = traced_facts(self.name, self.like, architecture.build, shape, problem.classes)
+            weights = self.traced[key].parameters
+            require_memory(PARAMETER_BYTES * weights, f"The {weights:,} weights of {self.name}", "Make it smaller.")
             if not checked:  # This compiles the model, so one shape of input stands for all.
                 require_sound(self.name, architecture.build, shape, problem.classes)
         facts, values = self.traced[key], math.prod(shape)

@@ -3,6 +3,7 @@
 from flax import nnx
 from jax import Array
 
+from mijax.models.arguments import require_counts
 from mijax.models.layers import ConvBlock, Dropout
 from mijax.models.waveform.layers import FastLayer, next_seed
 
@@ -14,6 +15,7 @@ class ImageConv(FastLayer):
     """
 
     def __init__(self, inputs: int, outputs: int, *, pool: int = 1, dropout: float = 0.0, rngs: nnx.Rngs) -> None:
+        require_counts(self, inputs=inputs, outputs=outputs, pool=pool)
         self.block, self.dropout = ConvBlock(inputs, outputs, next_seed(rngs), pool=(pool, pool)), Dropout(dropout)
 
     def __call__(self, x: Array) -> Array:

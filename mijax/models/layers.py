@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array
 
+from mijax.models.arguments import require_shares
 from mijax.ops.block import conv_block, dense_of_block
 from mijax.ops.noise import Noise, dropout, he_uniform, seed_of
 
@@ -29,6 +30,7 @@ class Dropout(nnx.Module):
     """
 
     def __init__(self, rate: float, shared_axes: tuple[int, ...] = ()) -> None:
+        require_shares(self, rate=rate)
         self.rate, self.shared_axes = rate, shared_axes
         self.deterministic = False
         self.key = nnx.RngKey(jax.random.key(0), tag="dropout")

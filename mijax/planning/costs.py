@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable
 
 from mijax.engine.blueprint import Blueprint, Kernels
-from mijax.methods.recipe import Size
+from mijax.methods.recipe import PARAMETER_BYTES, Size
 
 STEP_SECONDS = 0.001
 # Each multiplication of a forward pass stands for the backward pass and validation too.
@@ -26,8 +26,7 @@ START_SECONDS = 10.0
 RUNTIME_BYTES = 0.8e9  # Python, JAX and the compiler take this much.
 SMALL_FILES_BYTES = 60_000  # A disk gives each of a checkpoint's files and folders a whole block.
 PREDICTION_BYTES, EPOCH_BYTES = 110, 130
-PARAMETER_BYTES = 40  # This covers a weight, its best value, its moments, its gradient and a copy to save.
-STATE_BYTES = 16  # On an accelerator, a lane keeps each weight, its best value and two moments.
+STATE_BYTES = 16  # A lane keeps each weight, its best value and two moments.
 WORKSPACE_BYTES = 5e6  # cuBLAS asks for this much.
 PATCH_SHARES = {"patches": 1.0, "winograd": 0.4}  # Winograd's tiles are smaller copies than patches are.
 MEMORY_MARGIN = 1.5  # No compiled program was found to exceed its estimate by this factor.
@@ -86,6 +85,7 @@ def stored_bytes(size: Size, test_trials: int, epochs: int) -> float:
 def worker_bytes(blueprint: Blueprint, size: Size, lanes: int = 1) -> float:
     features = 3 * 4 * math.prod(blueprint.table.shape) * blueprint.table.rows
     lane = size.activation_bytes * blueprint.held_trials + size.parameters * PARAMETER_BYTES
+    lane += STATE_BYTES * (_own_parameters(size) - size.parameters)
     return RUNTIME_BYTES + features + lanes * lane
 
 

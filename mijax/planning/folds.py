@@ -109,6 +109,27 @@ def _across_subjects(trials: Trials, pools: BySubject, tested: BySubject, groups
         yield name, {s: rows for s, rows in pools.items() if s not in group}, {s: tested[s] for s in group}
 
 
+def _in_whole_blocks(trials: Trials, subject: str, classes: list[np.ndarray], folds: int | None) -> BySubject:
+    """The test trials of each fold, which holds whole recordings of every class."""
+    parts: dict[str, list[int]] = {}
+    for rows in classes:
+        blocks: dict[tuple[str, int], list[int]] = {}
+        for row in rows:
+            block = trials.blocks[row] if trials.blocks[row] >= 0 else -1 - row
+            blocks.setdefault((trials.sessions[row], block), []).append(row)
+        if len(blocks) < (folds or 2):
+            remedy = f"Give --folds {len(blocks)}" if len(blocks) > 1 else "Record more, or use --protocol loso"
+            raise InputError(
+                f"{subject} has {counted(len(blocks), 'recording')} of the class {trials.labels[rows[0]]}, and "
+                f"{f'{folds} folds need {folds}' if folds else 'a hold-out needs two'}. The trials of one recording "
+                f"stay together, or a model could tell the files apart instead of the classes. {remedy}."
+            )
+        for number, block_rows in enumerate(blocks.values()):
+            if folds or number < max(round(len(blocks) * HOLDOUT_SHARE), 1):
+                parts.setdefault(str(number % folds + 1) if folds else "holdout", []).extend(block_rows)
+    return {name: np.array(rows) for name, rows in parts.items()}
+
+
 def _within_subjects(
     trials: Trials, pools: BySubject, tested: BySubject, folds: int | None, seconds: float
 ) -> Iterator[Division]:
@@ -120,13 +141,16 @@ def _within_subjects(
     for subject, rows in tested.items():
         in_time = bool(overlapping(trials, rows, rows, seconds).any())
         own, classes = pools.get(subject, rows[:0]), _by_class(trials, subject, rows, in_time)
-        if folds:
+        has_other_sessions = len(np.setdiff1d(own, rows)) > 0
+        if (trials.blocks[rows] >= 0).any() and (folds or not has_other_sessions):
+            parts = _in_whole_blocks(trials, subject, classes, folds)
+        elif folds:
             if len(rows) < folds:
                 raise InputError(f"{subject} has {counted(len(rows), 'trial')} for {folds} folds. Lower --folds.")
             dealt = np.split(np.arange(len(rows)) % folds, np.cumsum(list(map(len, classes)))[:-1])
             numbers = np.concatenate([np.sort(x) if in_time else x for x in dealt])
             parts = {str(number + 1): np.concatenate(classes)[numbers == number] for number in range(folds)}
-        elif len(np.setdiff1d(own, rows)):  # The subject has other sessions to train on.
+        elif has_other_sessions:
             parts = {"holdout": rows}
         else:
             parts = {"holdout": np.concatenate([x[: max(round(len(x) * HOLDOUT_SHARE), 1)] for x in classes])}

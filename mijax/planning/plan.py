@@ -25,9 +25,11 @@ from mijax.reading.options import ReadOptions
 from mijax.settings.cell import Cell
 from mijax.settings.study import Study
 from mijax.settings.sweeps import Affects
+from mijax.text import first_few
 from mijax.trials.checks import require_labels, require_sound, with_shuffled_labels
 from mijax.trials.mirroring import mirrored_channels, mirrored_classes
 from mijax.trials.overlap import with_onsets_of_crops
+from mijax.trials.preparation import Preparation
 from mijax.trials.trials import Trials
 
 MIN_SAMPLES = 8
@@ -99,11 +101,13 @@ def make_plan(study: Study, trials: Trials, test_trials: Trials | None = None) -
     _require_distinct_sets(jobs)
     if test_trials is not None or grid.set_aside:
         planned = Scorings(study, trials, planner.digest, test_trials, grid.set_aside, list(methods))
-        test_trials, scorings = planned.other, list(planned.of(trained))
+        scorings, test_trials = list(planned.of(trained)), planned.other
+        planner.warnings += planned.warnings
         jobs = [job for job in jobs if study.final_model and not job.fold.subjects]
         methods |= {job.cell: job.method for job in jobs}
     _require_room(trained_for([*scorings, *jobs]))
     stages = [(name, list(own)) for name, own in completed] if study.steps else []
+    trials = trials.noting(first_few(planner.warnings))
     plan = Plan(study, trials, planner.digest, methods, jobs, stages, grid.unread(), tuple(dict.fromkeys(grid.notes)))
     return dataclasses.replace(plan, test_trials=test_trials, set_aside=grid.set_aside, scorings=scorings)
 
@@ -117,6 +121,7 @@ def final_job(study: Study, trials: Trials, method: Method) -> tuple[Job, Grid]:
         cell = cell.changed(batch_size=WITHIN_SUBJECT_BATCH)
     (job,) = planner.jobs(planner.completed(cell, method), method)
     _require_room([job])
+    grid.notes += first_few(planner.warnings)
     return job, grid
 
 
@@ -127,6 +132,8 @@ class _Planner:
         self._of_set = functools.cache(self._problem_and_digest)
         self._folds: dict[str, dict[Fold, str]] = {}
         self._splits: dict[str, list[Split]] = {}
+        self._left_out: dict[tuple[Preparation, str | None], list[str]] = {}
+        self.warnings: list[str] = []
 
     def folds(self, cell: Cell) -> dict[Fold, str]:
         """The cell's folds, each with its digest."""
@@ -167,6 +174,7 @@ class _Planner:
         longest = max(steps for _, _, steps in batches.values())
         settings = {**method.keyed_settings(cell), **design.key_parts}
         settings |= {"eog_digest": self._eog_digest} if cell.eog == "regress" else {}
+        settings |= {"screened": True} if self._screened(cell) else {}
         for fold, splits in self.splits(cell):
             (per_group, batch, steps), learning = batches[fold], cell.learning(method.label_smoothing, fold.unequal)
             blueprint = Blueprint(design.architecture, design.table, problem.classes, batch, longest, learning)
@@ -175,6 +183,14 @@ class _Planner:
                 key = key_of([method.revision, digest, self.study.audit_selection, own, folds[fold], seed])
                 sizes = design.size, per_group, steps * (cell.epochs or 0)
                 yield Job(key, cell, fold, seed, method, problem, split, blueprint, *sizes, self.study.audit_selection)
+
+    def _screened(self, cell: Cell) -> bool:
+        """Whether the preparation leaves out signal that version 0.1.0 learnt from, whose results are then stale."""
+        trials = self.trials.with_set(cell.channel_set) if cell.align else self.trials
+        if (key := (cell.preparation(trials.sfreq, trials.channels), cell.channel_set)) not in self._left_out:
+            self._left_out[key] = key[0].session_warnings(trials)
+            self.warnings += [*key[0].one_class_warnings(trials), *self._left_out[key]]
+        return bool(self._left_out[key])
 
     def _problem_and_digest(self, channel_set: str | None) -> tuple[Problem, str]:
         own = self.trials.with_set(channel_set)
@@ -193,7 +209,7 @@ def _require_room(jobs: list[Job]) -> None:
     require_memory(
         costs.worker_bytes(largest.blueprint, largest.size) - costs.RUNTIME_BYTES,
         f"Training {largest.cell.method} on features of shape {largest.blueprint.table.shape}",
-        "Use a smaller --overlaps or --batch-sizes, or fewer --channels.",
+        "Use a smaller --overlaps or --batch-sizes, or fewer --channels, or a smaller network (--model).",
     )
 
 

@@ -14,6 +14,7 @@ from mijax.settings.cell import Cell
 from mijax.settings.study import Study
 from mijax.text import counted, naturally_sorted
 from mijax.trials.checks import with_shuffled_labels
+from mijax.trials.dead import spoilt
 from mijax.trials.matching import matched_to
 from mijax.trials.overlap import overlapping
 from mijax.trials.preparation import Preparation
@@ -28,6 +29,7 @@ class Scorings:
 
     Attributes:
         other: The other data set, matched to the training trials. It is None if the study holds its own people out.
+        warnings: What is wrong with the sessions that the scorings planned so far are aligned on.
     """
 
     def __init__(
@@ -42,6 +44,8 @@ class Scorings:
         self._digest = digest if other is None else other.digest()
         self._cells, self._set_aside, self._sfreq = cells, set_aside, trials.sfreq
         self._longest = max(cell.seconds for cell in cells)
+        self._left_out: dict[tuple, list[str]] = {}
+        self.warnings: list[str] = []
         self._people = functools.cache(self._other_people)
         self._scored = functools.cache(self._after_calibration)
 
@@ -54,8 +58,34 @@ class Scorings:
                     if cell.adapt == "finetune":
                         self._require_every_class(sessions, cell.calibration or 0)
                     adaptation = cell.adapt, REVISIONS[cell.adapt], cell.calibration
-                    key = key_of([parent.key, adaptation, self._digest, eog, digest])
+                    screened = ["screened"] * self._screened(cell, parent, sessions, digest)
+                    key = key_of([parent.key, adaptation, self._digest, eog, digest, *screened])
                     yield Scoring(key, cell, fold, parent.seed, parent, sessions)
+
+    def _screened(self, cell: Cell, parent: Job, sessions: Sequence[np.ndarray], digest: str) -> bool:
+        """Whether the preparation leaves out signal that version 0.1.0 learnt from, whose scores are then stale."""
+        channels, online = parent.problem.channels, cell.adapt == "online"
+        preparation = cell.preparation(self._sfreq, channels)
+        if (key := (preparation, channels, online, cell.calibration, digest)) not in self._left_out:
+            tested = (self._tested.take(rows).pick(channels) for rows in sessions if preparation.learns)
+            self._left_out[key] = [text for x in tested for text in self._warnings(preparation, x, cell)]
+            self.warnings += self._left_out[key]
+            for rows in sessions if not (online or cell.calibration) and preparation.learns else ():
+                self.warnings += preparation.one_class_warnings(self._tested.take(rows))
+        return bool(self._left_out[key])
+
+    def _warnings(self, preparation: Preparation, session: Trials, cell: Cell) -> list[str]:
+        inputs, running = preparation.inputs(session), preparation.running()
+        if cell.adapt != "online":
+            found = preparation.warnings(inputs[: cell.calibration or None])
+        else:
+            found = ["The alignment leaves out trials with a dead channel."] * bool(
+                spoilt(preparation.dead(session)).any()
+            )
+            for number, segment in enumerate(inputs):
+                running.apply(segment[None])
+                found += running.warnings if number >= self._set_aside else []
+        return [f"In session {session.sessions[0]} of {session.subjects[0]}: {text}" for text in found[:1]]
 
     @functools.cached_property
     def _eog_digest(self) -> str:

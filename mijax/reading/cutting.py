@@ -148,7 +148,7 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
     dropped = +Counter({"its marker repeats the one just before": repeats})
     gaps, artefacts = _Stretches(recording.gaps), _Stretches(recording.artefacts)
     for number, (event, label) in enumerate(found):
-        flagged, problem = event.flagged, None
+        flagged, problem = event.flagged, event.problem
         if epoched:
             number, trial = event.sample, signals[event.sample]
         else:
@@ -196,6 +196,7 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
         compact(stacked[:, len(chosen) :].copy()) if eog else None,
         Source(str(recording.path), recording.dataset, recording.original, *notes),
         onsets,
+        0 if recording.is_one_block else -1,
     )
     # Where the format defines the classes, its other events are known not to be cues.
     others = [] if recording.classes is not None else recording.events

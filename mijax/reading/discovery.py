@@ -7,8 +7,13 @@ import struct
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from mijax.errors import InputError
 from mijax.reading.formats.npz import array_names, holds_plain_arrays
+from mijax.reading.formats.one_hot import is_one_hot
+from mijax.reading.formats.via_mne import other_formats
+from mijax.reading.recording import Unusable
 from mijax.reading.text.event_tables import recording_stem
 from mijax.text import encoding_of, natural_key
 
@@ -24,11 +29,12 @@ SIGNATURES = {
 }
 RECORDING_SUFFIXES = {".edf", ".bdf", ".gdf", ".mat", ".set", ".fif", ".npz", ".vhdr", ".xdf"}
 # What other programs record or keep signals in. They are named, so that nobody takes them for read.
-UNREAD_SUFFIXES = {".cnt", ".nedf", ".easy", ".mff", ".egi", ".raw", ".cdt", ".trc", ".nwb", ".ov", ".acq", ".rec"}
-UNREAD_SUFFIXES |= {".ncs", ".dat", ".eeg", ".h5", ".hdf5", ".pkl", ".parquet", ".xls", ".xlsx"}
+UNREAD_SUFFIXES = {".easy", ".trc", ".nwb", ".ov", ".acq", ".rec", ".ncs", ".dat", ".eeg"}
+UNREAD_SUFFIXES |= {".h5", ".hdf5", ".pkl", ".parquet", ".xls", ".xlsx"}
 ARCHIVE_SUFFIXES = {".zip", ".gz", ".tgz", ".tar", ".7z", ".rar", ".bz2", ".xz"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt"}
 COMPANION_SUFFIXES = {".eeg", ".vmrk", ".fdt", ".event", ".json", ".fig"}
+EXPORTED_KINDS = {"edf", "bdf", "gdf", "vhdr", "fif", "mat"}
 IGNORED_FOLDERS = {"__MACOSX", "__pycache__"}
 BIDS_EXTRAS = {"derivatives", "sourcedata", "code", "stimuli"}
 _FIF_NEXT_FILE = (115, 3, 4, 0, 2)  # This tag says that the role of a reference is "the next file".
@@ -44,7 +50,7 @@ _NEVER_SIGNALS = re.compile(
 class Folder:
     recordings: dict[Path, str] = field(default_factory=dict)  # It gives each file's format.
     event_tables: list[Path] = field(default_factory=list)
-    unread: list[Path] = field(default_factory=list)
+    unread: dict[Path, str] = field(default_factory=dict)  # It gives the reason, which follows the file's name.
     archives: list[Path] = field(default_factory=list)
     derived: list[Path] = field(default_factory=list)  # Arrays beside recordings were probably made from them.
 
@@ -52,6 +58,8 @@ class Folder:
 def sniff(path: Path) -> str | None:
     """The file's format, or None for a stray. A file that is named like data but holds none is an error."""
     suffix = path.suffix.lower()
+    if other_formats.is_for_mne(path):
+        return "mne"
     if suffix in COMPANION_SUFFIXES or _FIF_EVENTS.search(path.name):
         return None
     if suffix in TABLE_SUFFIXES and _NEVER_SIGNALS.fullmatch(path.name):
@@ -104,15 +112,13 @@ def walk(root: Path) -> list[Path]:
         if "run.json" in names and "checkpoints" in subfolders:  # This is a study's output, and holds no recordings.
             subfolders.clear()
             continue
-        files += [
-            Path(folder, name) for name in subfolders if name.lower().endswith(".mff")
-        ]  # a recording, as a folder
+        whole = [name for name in subfolders if Path(name).suffix.lower() in other_formats.FOLDER_SUFFIXES]
+        files += [Path(folder, name) for name in whole if not name.startswith(".")]
         subfolders[:] = [
             name
             for name in subfolders
             if not name.startswith(".")
-            and not name.lower().endswith(".mff")
-            and name not in ignored
+            and name not in (*whole, *ignored)
             and os.path.realpath(Path(folder, name)) not in seen
         ]
         paths = (Path(folder, name) for name in names if not name.startswith((".", "~$")))
@@ -139,14 +145,14 @@ def _is_plain_array(path: Path, kind: str) -> bool:
 
 def survey(root: Path) -> Folder:
     folder = Folder()
-    if root.is_file():
+    if root.is_file() or other_formats.is_for_mne(root):
         kind = sniff(root)
         if kind is None and root.suffix.lower() in ARCHIVE_SUFFIXES:
             raise InputError(f"{root} is an archive. Unpack it first, and give the folder.")
         if kind is None:
             raise InputError(
                 f"{root} is not a recording that mijax reads: EDF, BDF, GDF, BrainVision (.vhdr), EEGLAB (.set), FIF, "
-                "XDF, BCI2000, MATLAB, NumPy or a table as text."
+                "XDF, BCI2000, MATLAB, NumPy, a table as text, or another that `mne.io.read_raw` knows by its ending."
             )
         folder.recordings[root] = kind
         folder.event_tables = [path for path in root.parent.iterdir() if recording_stem(path)]
@@ -159,18 +165,32 @@ def survey(root: Path) -> Folder:
         elif path.suffix.lower() in ARCHIVE_SUFFIXES:
             folder.archives.append(path)
         elif path.suffix.lower() in UNREAD_SUFFIXES:
-            folder.unread.append(path)
+            folder.unread[path] = "is in a format that mijax does not read."
     for later_part in [_next_part(path) for path, kind in folder.recordings.items() if kind == "fif"]:
         folder.recordings.pop(later_part or root, None)  # MNE reads it together with the first part.
     arrays = [path for path, kind in folder.recordings.items() if _is_plain_array(path, kind)]
     if arrays and any(may_be_recording(path, kind) for path, kind in folder.recordings.items() if path not in arrays):
         folder.derived = arrays
         folder.recordings = {path: kind for path, kind in folder.recordings.items() if path not in set(arrays)}
-    headers = {path.parent for path, kind in folder.recordings.items() if kind == "vhdr"}
-    folder.unread = [
-        path for path in folder.unread if path.parent not in headers or path.suffix.lower() not in (".eeg", ".dat")
-    ]
+    headers = {path.parent for path in folder.recordings if path.suffix.lower() in (".vhdr", ".ahdr", ".lay")}
+    headers |= {path.parent for path, kind in folder.recordings.items() if kind == "vhdr"}
+    for path in [x for x in folder.unread if x.parent in headers and x.suffix.lower() in (".eeg", ".dat")]:
+        del folder.unread[path]
+    _set_aside_for_mne(folder)
     return folder
+
+
+def _set_aside_for_mne(folder: Folder) -> None:
+    """Those files are known only by their endings, so one must open before it has a part in the folder's layout."""
+    exports = {path.with_suffix(""): path for path, kind in folder.recordings.items() if kind in EXPORTED_KINDS}
+    for path in [path for path, kind in folder.recordings.items() if kind == "mne"]:
+        try:
+            if export := exports.get(path.with_suffix("")):
+                raise Unusable(f"{path} is taken to be the recording in {export.name}.")
+            other_formats.opened(path)
+        except Unusable as reason:
+            del folder.recordings[path]
+            folder.unread[path] = str(reason).removeprefix(f"{path} ")
 
 
 def may_be_recording(path: Path, kind: str) -> bool:
@@ -183,7 +203,10 @@ def may_be_recording(path: Path, kind: str) -> bool:
         return "etyp" in (names := array_names(path)) or holds_plain_arrays(names)
     if kind == "npy":  # Labels have one axis, and the header gives the shape.
         with path.open("rb") as file:
-            return re.search(rb"'shape': \(\d+, (?!1\))\d", file.read(256)) is not None
+            has_axes = re.search(rb"'shape': \(\d+, (?!1\))\d", file.read(256)) is not None
+        with contextlib.suppress(ValueError):  # If the file is damaged or pickled, its reader will say so.
+            return has_axes and not is_one_hot(np.load(path, mmap_mode="r"))
+        return has_axes
     if kind == "mat":
         from mijax.reading.formats.mat_variables import holds_signals
 

@@ -78,10 +78,9 @@ def _likely_markers(recording: Recording) -> str:
 
 def _without_cues(recording: Recording) -> Unusable:
     path = recording.path
-    words = [path.parent.name, path.stem, *re.split(r"[\W\d_]+", path.stem)]
     per_class = (
-        " One file per class is not enough, since it does not tell where trials begin. A file per trial is."
-        * any(map(known_class, words))
+        " If all of it is of the class in its name, cut it with --trial-every SECONDS. Name unusual classes with "
+        "--classes."
     )
     return Unusable(
         f"{path} has no cues: no annotations, no trigger, and no events table ({path.stem}_events.csv or "

@@ -9,7 +9,7 @@ from mijax.errors import InputError
 from mijax.files import absolute
 from mijax.reading.options import ReadOptions
 from mijax.reading.text.delimited import read_table
-from mijax.text import natural_key, naturally_sorted
+from mijax.text import naturally_sorted
 from mijax.trials.names import known_class
 
 FILE_COLUMNS = ("file", "path", "filename", "file name")
@@ -41,7 +41,7 @@ def known_scheme(path: Path) -> Identity | None:
     if match := re.fullmatch(r"(?i)data_set_IVa_([a-z]{2})(_1000Hz)?", stem):
         return Identity(match[1].lower(), "1", "", "bciiii4a")
     if match := re.fullmatch(r"(?i)(.+)S(\d{3})R(\d{2,})\.dat", path.name):  # BCI2000 names its files so.
-        return Identity(_text(match[1]), str(int(match[2])))
+        return Identity(path_name(match[1]), str(int(match[2])))
     if match := re.match(r"sub-([^\W_]+)(?:_ses-([^\W_]+))?(?:_|$)", stem):
         folder = next((part[4:] for part in path.parent.parts[-2:] if part.startswith("ses-")), None)
         return Identity(match[1], match[2] or folder)
@@ -54,7 +54,7 @@ def task_of(path: Path) -> str | None:
     return match[1] if match else None
 
 
-def _text(path: Path | str) -> str:
+def path_name(path: Path | str) -> str:
     return unicodedata.normalize("NFC", str(path))
 
 
@@ -62,11 +62,11 @@ def _from_pattern(files: list[Path], pattern: str) -> dict[Path, Identity]:
     if pattern.count("{subject}") != 1 or pattern.count("{session}") > 1:
         raise InputError(f"--pattern {pattern!r} must hold {{subject}} once, and may hold {{session}} once.")
     tokens = {"{subject}": "(?P<subject>[^/]+?)", "{session}": "(?P<session>[^/]+?)", "*": "[^/]*"}
-    parts = re.split(r"(\{subject\}|\{session\}|\*)", _text(pattern))
+    parts = re.split(r"(\{subject\}|\{session\}|\*)", path_name(pattern))
     # A field just before `*` would match a single letter, so there it runs to the end of its word.
     body = "".join(tokens.get(part, re.escape(part)) for part in parts).replace("+?)[^/]*", r"+?)(?![^\W_])[^/]*")
     expression = re.compile(rf"(?:^|/){body}(?:\.[^/.]+)?$", re.IGNORECASE)
-    matches = {file: expression.search(_text(absolute(file).as_posix())) for file in files}
+    matches = {file: expression.search(path_name(absolute(file).as_posix())) for file in files}
     if not any(matches.values()):
         raise InputError(f"--pattern {pattern!r} matches no file, such as {files[0]}.")
     return {file: Identity(m["subject"], m.groupdict().get("session")) for file, m in matches.items() if m}
@@ -112,41 +112,9 @@ def _from_folders(files: list[Path], root: Path) -> dict[Path, Identity] | None:
     for parts in paths.values():
         entries.setdefault(parts[0], []).append(parts[1])
     order = {subject: naturally_sorted(names) for subject, names in entries.items()}
-    return {file: Identity(_text(parts[0]), str(order[parts[0]].index(parts[1]) + 1)) for file, parts in paths.items()}
-
-
-def class_in_name(path: Path, options: ReadOptions) -> str | None:
-    """The class that a file's name gives, or else a folder just above it, as that spells it."""
-    stated = {event.rpartition("=")[2].casefold() for event in options.events or ()}
-    for name in (path.stem, *absolute(path).parts[-2:-4:-1]):
-        words = [
-            word for word in (name, *re.split(r"[\W\d_]+", name)) if known_class(word) or word.casefold() in stated
-        ]
-        if len({known_class(word) or word for word in words}) == 1:
-            return words[0]
-    return None
-
-
-def of_single_trials(files: list[Path], root: Path, options: ReadOptions) -> dict[Path, Identity]:
-    """For files of one trial each.
-
-    Folders of classes aside, the first folder is the subject and the next the session.
-    """
-    stated = {event.rpartition("=")[2].casefold() for event in options.events or ()}
-    folders = {
-        file: tuple(x for x in file.relative_to(root).parts[:-1] if not (known_class(x) or x.casefold() in stated))
-        for file in files
-        if file != root
+    return {
+        file: Identity(path_name(parts[0]), str(order[parts[0]].index(parts[1]) + 1)) for file, parts in paths.items()
     }
-    while len({parts[:1] for parts in folders.values()}) == 1 and all(len(parts) > 1 for parts in folders.values()):
-        folders = {file: parts[1:] for file, parts in folders.items()}
-    if any(parts and NOT_A_SUBJECT.fullmatch(parts[0]) for parts in folders.values()):
-        return {}
-    places = {file: parts or (absolute(root).name,) for file, parts in folders.items()}
-    sessions: dict[str, list[tuple[str, ...]]] = {}
-    for subject, *rest in sorted(set(places.values()), key=lambda parts: list(map(natural_key, parts))):
-        sessions.setdefault(subject, []).append(tuple(rest))
-    return {file: Identity(_text(x[0]), str(sessions[x[0]].index(x[1:]) + 1)) for file, x in places.items()}
 
 
 def identify(files: list[Path], root: Path, options: ReadOptions, assumptions: list[str]) -> dict[Path, Identity]:
@@ -164,5 +132,5 @@ def identify(files: list[Path], root: Path, options: ReadOptions, assumptions: l
         return by_folder
     if len(files) == 1:
         assumptions.append("The file is taken to be one session of one subject, named after it (--pattern).")
-        return {files[0]: Identity(_text(files[0].name.split(".")[0]))}
+        return {files[0]: Identity(path_name(files[0].name.split(".")[0]))}
     return {}

@@ -96,4 +96,4 @@ def finished_part(trials: Trials, options: ReadOptions) -> Part:
         dropped["its event is not one of the classes"] += int((~chosen).sum())
         trials = trials.take(chosen)
         trials = dataclasses.replace(trials, labels=[names[label] for label in trials.labels])
-    return Part(Path(trials.source.name), trials, dropped=dropped)
+    return Part(Path(trials.source.name), trials, dropped=dropped, reference=trials.source.reference)

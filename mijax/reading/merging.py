@@ -38,7 +38,7 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
         require_finite(part.trials)
     _match_rates(parts, options, account)
     _match_channels(parts, account)
-    _compare_references(parts, account)
+    reference = _compare_references(parts, account)
     _match_spans(parts, account)
     _drop_copies(parts, account, need_labels)
     _number_within_sessions(parts)
@@ -63,6 +63,7 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
         dict(+account.dropped),
         options.paradigm or sources[0].paradigm,
         options.told(),
+        reference,
     )
     return dataclasses.replace(trials, source=source)
 
@@ -120,7 +121,8 @@ def _match_channels(parts: list[Part], account: Account) -> None:
             part.trials = part.trials.pick(shared)
 
 
-def _compare_references(parts: list[Part], account: Account) -> None:
+def _compare_references(parts: list[Part], account: Account) -> str | None:
+    """Gives the references that the files state."""
     examples = {part.reference.casefold(): part for part in reversed(parts) if part.reference}
     if len(examples) > 1:
         listed = "; ".join(f"{part.reference} in {part.path}" for part in reversed(examples.values()))
@@ -128,6 +130,7 @@ def _compare_references(parts: list[Part], account: Account) -> None:
             f"The files state different references ({listed}), so channels of one name hold different signals. They "
             "are pooled all the same. Re-reference them alike first."
         )
+    return " and ".join(sorted(str(part.reference) for part in examples.values())) or None
 
 
 def _match_spans(parts: list[Part], account: Account) -> None:
@@ -166,7 +169,8 @@ def _number_within_sessions(parts: list[Part]) -> None:
         session = part.session
         if earlier[session]:
             numbers, onsets = part.trials.numbers + earlier[session], part.trials.onsets + ended[session]
-            part.trials = dataclasses.replace(part.trials, numbers=numbers, onsets=onsets)
+            blocks = np.where(part.trials.blocks < 0, -1, part.trials.blocks + earlier[session])
+            part.trials = dataclasses.replace(part.trials, numbers=numbers, onsets=onsets, blocks=blocks)
         ended[session] = np.fmax.reduce(part.trials.onsets, initial=ended.get(session, 0.0)) + BETWEEN_RECORDINGS
         earlier[session] += part.cue_count or int(part.trials.numbers.max()) + 1
 
@@ -216,7 +220,7 @@ def _drop_unwanted(parts: list[Part], options: ReadOptions, account: Account, ne
 
 
 def _concatenate(parts: list[Part], account: Account) -> Trials:
-    names = ("labels", "subjects", "sessions", "numbers", "flagged", "onsets")
+    names = ("labels", "subjects", "sessions", "numbers", "flagged", "onsets", "blocks")
     columns: dict[str, Any] = {name: np.concatenate([getattr(part.trials, name) for part in parts]) for name in names}
     first = parts[0].trials
     eogs = [part.trials.eog for part in parts if part.trials.eog is not None]

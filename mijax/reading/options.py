@@ -66,6 +66,8 @@ class ReadOptions:
     """Seconds from the cue to the first sample of already cut trials."""
     span: str | None = setting(range_text)
     """Seconds after the cue to cut from continuous recordings. Default: 0-4, widened to hold the segments."""
+    trial_every: float | None = setting(number(lambda x: 0.01 <= x <= 1e6, "a time in seconds, of at least 0.01"))
+    """For long recordings of one class each, named after it: the seconds from one trial's start to the next."""
     units: str | None = setting(one_of(MICROVOLTS))
     """uV, mV, V or nV: the unit of files that state none, or an implausible one. Default: uV."""
     pattern: str | None = setting(text)

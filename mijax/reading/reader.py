@@ -10,28 +10,18 @@ from pathlib import Path
 from mijax.errors import InputError, unknown
 from mijax.files import absolute
 from mijax.reading import formats
+from mijax.reading.class_files import ClassFiles
 from mijax.reading.discovery import Folder, may_be_recording, sniff, survey
 from mijax.reading.formats.eegmmidb import resembles, wanted_runs
 from mijax.reading.formats.request import Request
-from mijax.reading.identity import (
-    HOW_TO_TELL,
-    Identity,
-    class_in_name,
-    identify,
-    known_scheme,
-    of_single_trials,
-    read_manifest,
-    task_of,
-)
+from mijax.reading.identity import HOW_TO_TELL, Identity, identify, known_scheme, read_manifest, task_of
 from mijax.reading.merging import Account
 from mijax.reading.options import ReadOptions
-from mijax.reading.recording import Event, Recording, Unusable, set_recorded_rate
+from mijax.reading.recording import Recording, Unusable, set_recorded_rate
 from mijax.reading.text.event_tables import read_events, recording_stem
 from mijax.text import counted, naturally_sorted
 from mijax.trials.names import same_name
 from mijax.trials.trials import Trials
-
-LONGEST_TRIAL_SECONDS = 12.0  # A file without cues is one trial up to this length, or up to twice the span.
 
 
 @contextlib.contextmanager
@@ -73,9 +63,7 @@ class Reader:
         self.account = Account()
         self.passed_over: list[Unusable] = []
         self._folder = survey(root) if not options.manifest else Folder()
-        self.passed_over += [
-            Unusable(f"{path} is in a format that mijax does not read.") for path in self._folder.unread
-        ]
+        self.passed_over += [Unusable(f"{path} {reason}") for path, reason in self._folder.unread.items()]
         self.passed_over += [
             Unusable(f"{path} is an array beside recordings. To read it instead, give it a folder of its own.")
             for path in self._folder.derived
@@ -192,7 +180,7 @@ class Reader:
         identity = Identity(recording.subject) if recording.subject else named
         if (
             not table
-            and self._mark_single_trial(recording)
+            and self._class_files.mark(recording)
             and not (self.options.pattern or self.options.manifest or scheme)
         ):
             identity = self._single_trials.get(path, identity)
@@ -215,17 +203,9 @@ class Reader:
                 recording.classes = None
         return recording
 
-    def _mark_single_trial(self, recording: Recording) -> bool:
-        """Gives a short file without cues the class in its name, if it has one."""
-        longest = max(LONGEST_TRIAL_SECONDS, 2 * self.options.trial_span[1]) * recording.sfreq
-        if recording.events or recording.tmin is not None or recording.samples > longest:
-            return False
-        if (name := class_in_name(recording.path, self.options)) is None:
-            return False
-        recording.events = [Event(round(-(self.options.tmin or 0) * recording.sfreq), name)]
-        start = " that starts at the cue (--tmin)" if self.options.tmin is None else ""
-        recording.assumptions.append(f"Each short file is taken to be one trial{start}, of the class in its path.")
-        return True
+    @functools.cached_property
+    def _class_files(self) -> ClassFiles:
+        return ClassFiles(list(self._folder.recordings), self.root, self.options)
 
     @functools.cached_property
     def _single_trials(self) -> dict[Path, Identity]:
@@ -234,9 +214,7 @@ class Reader:
         notes.append(
             "Each folder is taken to be a subject, and its subfolders, in order of name, sessions (--pattern)."
         )
-        return of_single_trials(
-            [path for path in self._folder.recordings if class_in_name(path, self.options)], self.root, self.options
-        )
+        return self._class_files.identities()
 
     @functools.cached_property
     def _tables(self) -> dict[tuple[Path, str | None], Path]:

@@ -82,6 +82,7 @@ class Recording:
     classes: dict[str, str] | None = None  # It gives each code's class, where the format defines them.
     tmin: float | None = None
     onsets: np.ndarray | None = None  # If the file tells, these are the seconds at which its trials were cut.
+    is_one_block: bool = False  # All of it is of one class, and is cut at regular times.
     named: bool = True  # whether the file itself names the channels
     eog: list[int] = field(default_factory=list)
     auxiliary: list[int] = field(default_factory=list)  # The file says that these channels are neither EEG nor EOG.

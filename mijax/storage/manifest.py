@@ -8,6 +8,7 @@ import numpy as np
 from mijax.planning.jobs import Scoring
 from mijax.planning.plan import Plan
 from mijax.storage.checkpoint import versions
+from mijax.trials.marks import marks_of
 from mijax.trials.summary import summarize
 from mijax.trials.trials import Trials
 
@@ -44,6 +45,7 @@ def make_manifest(plan: Plan, command: str) -> dict[str, Any]:
         ],
         "steps": [{"name": name, "cells": [cells[cell] for cell in members]} for name, members in plan.stages],
         "descriptions": _descriptions(plan),
+        "marks": marks_of(plan.scored_trials),
         **more,
     }
 

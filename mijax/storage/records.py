@@ -13,7 +13,7 @@ from mijax.settings.cell import OPTION_PREFIX, Cell
 from mijax.settings.study import SWEEPS
 from mijax.storage.checkpoint import versions
 from mijax.text import csv_text
-from mijax.trials.checks import typical_amplitude
+from mijax.trials.checks import flat_channels, typical_amplitude
 from mijax.trials.trials import Trials
 
 if TYPE_CHECKING:
@@ -120,6 +120,7 @@ def job_record(trials: Trials, digest: str, outcome: "Outcome") -> Record:
         },
         "reading": trials.source.told,
         "amplitude": typical_amplitude(trials.signals),
+        "flat": flat_channels(trials),
         "split": {name: _per_subject(trials, rows) for name, rows in parts.items()},
         "batch": job.blueprint.batch,
         "weighted": job.blueprint.learning.weighs_classes,

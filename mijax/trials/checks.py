@@ -9,7 +9,7 @@ import numpy as np
 
 from mijax.errors import InputError
 from mijax.text import counted
-from mijax.trials.dead import dead_channels, spoilt
+from mijax.trials.dead import dead_channels, spoilt, usually_dead
 from mijax.trials.likeness import Group, alike_groups
 from mijax.trials.names import channel_name
 from mijax.trials.overlap import CROPS_WARNING, shared_samples
@@ -153,24 +153,39 @@ def typical_amplitude(signals: np.ndarray) -> float:
     return float(np.median(deviations[deviations > 0])) if (deviations > 0).any() else 0.0
 
 
+def flat_channels(trials: Trials) -> list[str]:
+    """Those that are dead in most trials, as a reference is."""
+    dead = dead_channels(trials.signals[:: max(len(trials) // 64, 1)], trials.sfreq)
+    return np.array(trials.channels)[usually_dead(dead)].tolist()
+
+
+def amplitude_range(trained_on: float | None) -> tuple[float, float]:
+    """The deviations that a model can take. `trained_on` is the `typical_amplitude` of its study, if it is known."""
+    return (trained_on / OTHER_UNIT, trained_on * OTHER_UNIT) if trained_on else PLAUSIBLE_DEVIATION
+
+
+def implausible_amplitude(typical: float, trained_on: float | None) -> str:
+    """A warning, or nothing."""
+    low, high = amplitude_range(trained_on)
+    if not typical or low <= typical <= high:
+        return ""
+    usual = f", and the model was trained on {trained_on:.3g}" if trained_on else ""
+    return (
+        f"Implausible amplitude: the signals deviate by {typical:.3g} µV{usual}. The predictions will be wrong if "
+        "they are in another unit. MNE's arrays are in volts, so multiply those by 1e6."
+    )
+
+
+def bad_channel_warnings(channels: Sequence[str], bad: Sequence[str]) -> list[str]:
+    return [f"Channel {x} is marked as bad, and the model reads it." for x in map(channel_name, bad) if x in channels]
+
+
 def prediction_warnings(
     segments: np.ndarray, channels: Sequence[str], trained_on: float | None, bad: Sequence[str] = ()
 ) -> list[str]:
-    """Of segments that a model is to predict. `trained_on` is the `typical_amplitude` of its study, if it is known."""
-    typical, (low, high), found = typical_amplitude(segments), PLAUSIBLE_DEVIATION, []
-    if trained_on:
-        low, high = trained_on / OTHER_UNIT, trained_on * OTHER_UNIT
-    if typical and not low <= typical <= high:
-        usual = f", and the model was trained on {trained_on:.3g}" if trained_on else ""
-        found.append(
-            f"Implausible amplitude: the signals deviate by {typical:.3g} µV{usual}. The predictions will be wrong if "
-            "they are in another unit. MNE's arrays are in volts, so multiply those by 1e6."
-        )
-    found += [
-        f"Channel {name} is marked as bad, and the model reads it."
-        for name in map(channel_name, bad)
-        if name in channels
-    ]
+    """Of segments that a model is to predict."""
+    found = list(filter(None, [implausible_amplitude(typical_amplitude(segments), trained_on)]))
+    found += bad_channel_warnings(channels, bad)
     flat = (segments.max(2) == segments.min(2)).sum(0)
     return found + [
         f"Channel {name} is flat in {count:,} of {counted(len(segments), 'trial')}."

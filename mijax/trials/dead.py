@@ -26,7 +26,11 @@ def dead_channels(signals: np.ndarray, sfreq: float) -> np.ndarray:
     return dead
 
 
+def usually_dead(dead: np.ndarray) -> np.ndarray:
+    """A mask of the channels that are dead in at least half of the trials."""
+    return dead.sum(0) >= len(dead) / 2
+
+
 def spoilt(dead: np.ndarray) -> np.ndarray:
     """The trials in which a channel is dead that lives in most of these. A reference channel spoils none."""
-    usually_alive = dead.sum(0) < len(dead) / 2
-    return np.logical_or(dead[:, usually_alive].any(1), dead.all(1) & ~dead.all())
+    return np.logical_or(dead[:, ~usually_dead(dead)].any(1), dead.all(1) & ~dead.all())

@@ -42,7 +42,12 @@ def _phases(group: Group, transform: np.ndarray) -> np.ndarray:
     blocks = np.stack([group.signals[group.rows[:, None], picked, start : start + length] for start in starts], 1)
     blocks = (blocks - blocks[..., :1]).astype(np.float32, copy=False)
     spectra = (blocks.reshape(-1, length) @ transform).view(np.complex64).reshape(*blocks.shape[:3], -1)
-    for own in (group.labels == label for label in np.unique(group.labels)):
+    return unit_phases(spectra, group.labels)
+
+
+def unit_phases(spectra: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Takes the mean of each class out of these complex amplitudes, and gives them a length of 1."""
+    for own in (labels == label for label in np.unique(labels)):
         spectra[own] -= spectra[own if own.sum() >= FEWEST_TRIALS else slice(None)].mean(0)
     return spectra / np.maximum(np.abs(spectra), 1e-30)
 

@@ -6,7 +6,7 @@ from mijax.errors import InputError
 from mijax.text import counted
 from mijax.trials.checks import prediction_warnings, require_finite, require_labels, typical_amplitude
 from mijax.trials.likeness import CHANNELS, Group, alike_groups
-from mijax.trials.trials import Trials, centred, resample, same_rate
+from mijax.trials.trials import Source, Trials, centred, resample, same_rate
 
 COMPARED_SECONDS = 2.0  # The start of each trial is enough to tell a copy.
 
@@ -31,7 +31,17 @@ def matched_to(training: Trials, other: Trials) -> Trials:
         notes.append(f"It is resampled from {other.sfreq:g} Hz to the training data's {training.sfreq:g} Hz.")
     require_finite(other)
     _require_other_recordings(training, other)
-    return other.noting(prediction_warnings(other.signals, other.channels, typical_amplitude(training.signals)), notes)
+    warnings = prediction_warnings(other.signals, other.channels, typical_amplitude(training.signals))
+    return other.noting([*_reference_warnings(training.source, other.source), *warnings], notes)
+
+
+def _reference_warnings(first: Source, second: Source) -> list[str]:
+    if not first.reference or not second.reference or first.reference.casefold() == second.reference.casefold():
+        return []
+    return [
+        f"The files state different references ({first.reference} in {first.name}; {second.reference} in "
+        f"{second.name}), so channels of one name hold different signals. Re-reference them alike first."
+    ]
 
 
 def _starts(trials: Trials, span: tuple[float, float], sfreq: float) -> np.ndarray:

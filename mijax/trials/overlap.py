@@ -20,7 +20,7 @@ CROPS_WARNING = (
 def overlapping(trials: Trials, rows: np.ndarray, others: np.ndarray, seconds: float) -> np.ndarray:
     """A mask of the `rows` whose segment of this length overlaps that of one of `others`, itself aside.
 
-    All are trials of one subject.
+    All are trials of one subject. Those of one block count as overlapping, since they share its drift and its noise.
     """
     found, reach = np.zeros(len(rows), bool), seconds - 0.25 / trials.sfreq  # segments that only touch share nothing
     for session in np.unique(trials.sessions[others]):
@@ -28,6 +28,8 @@ def overlapping(trials: Trials, rows: np.ndarray, others: np.ndarray, seconds: f
         onsets, times = trials.onsets[rows[own]], np.sort(trials.onsets[others[trials.sessions[others] == session]])
         near = times.searchsorted(onsets + reach, "left") - times.searchsorted(onsets - reach, "right")
         found[own] = near > np.isin(rows[own], others)
+        blocks = trials.blocks[others[trials.sessions[others] == session]]
+        found |= (trials.sessions[rows] == session) & np.isin(trials.blocks[rows], blocks[blocks >= 0])
     return found
 
 

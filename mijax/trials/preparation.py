@@ -78,6 +78,31 @@ class Preparation:
         """This preparation with every step fitted to these segments, which then serve for all that it prepares."""
         return dataclasses.replace(self, states=self._run(segments, {}, {}, whose)[1])
 
+    def warnings(self, segments: np.ndarray) -> list[str]:
+        """What the steps leave out as they are fitted to a session, or how it differs from their calibration."""
+        found: list[str] = []
+        for step in self.steps if self.learns else ():
+            segments = step.apply(state := self.states.get(step.name) or step.fit(segments), segments)
+            found += filter(None, [step.misfit(state, segments)] if step.name in self.states else state.warnings)
+        return found
+
+    def session_warnings(self, trials: Trials) -> list[str]:
+        """The `warnings` of each session, with its name."""
+        found = [(whose, self.warnings(self.inputs(trials, rows))) for whose, rows in _sessions(trials) if self.learns]
+        return [f"In {whose}: {text}" for whose, texts in found for text in texts]
+
+    def one_class_warnings(self, trials: Trials) -> list[str]:
+        """The labels serve this warning alone."""
+        sessions = _sessions(trials) if self.fewest_trials else []
+        single = [whose for whose, rows in sessions if len(own := set(trials.labels[rows])) == 1 and own != {""}]
+        if not single:
+            return []
+        return [
+            f"There is only one class in {single[0]}{f' and in {len(single) - 1} more' * (len(single) > 1)}. Aligning "
+            "a session by itself then takes away what tells the classes apart. Give the runs of one sitting the same "
+            "session, or calibrate on trials of every class."
+        ]
+
     def running(self) -> "RunningPreparation":
         return RunningPreparation(self)
 
@@ -141,6 +166,16 @@ class RunningPreparation:
 
     def __init__(self, preparation: Preparation) -> None:
         self._preparation, self._states = preparation, dict[str, State]()
+
+    @property
+    def learnt(self) -> int:
+        """The fewest trials that any step has learnt from so far."""
+        return min((state.trials for state in self._states.values()), default=0)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the steps leave out of the latest trials."""
+        return [text for state in self._states.values() for text in state.warnings]
 
     def apply(self, segments: np.ndarray) -> np.ndarray:
         """Takes the next segments, in their order."""

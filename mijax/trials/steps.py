@@ -13,10 +13,14 @@ class State:
     Attributes:
         arrays: All that `apply` needs. A checkpoint stores these.
         memory: What `fit` needs to go on when more trials come. It is never stored.
+        trials: The number that it has learnt from.
+        warnings: What was wrong with them, and was left out.
     """
 
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     memory: Any = None
+    trials: int = 0
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,10 @@ class Step:
 
     def apply(self, state: State, segments: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    def misfit(self, state: State, prepared: np.ndarray) -> str:
+        """Says how segments that went through `apply` differ from those that it was fitted to, or is empty."""
+        return ""
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ class Source:
         dropped: For each reason, the number of trials that were left out for it.
         paradigm: The paradigm, if one was stated.
         told: The options for reading that say what the files cannot, so that new files can be read alike.
+        reference: What the channels were measured against, if the files say so.
     """
 
     name: str = "arrays"
@@ -38,6 +39,7 @@ class Source:
     dropped: dict[str, int] = field(default_factory=dict)
     paradigm: str | None = None
     told: dict[str, Any] = field(default_factory=dict)
+    reference: str | None = None
 
 
 def compact(signals: np.ndarray) -> np.ndarray:
@@ -115,6 +117,7 @@ class Trials:
         flagged: Whether the recording marks the trial as an artefact.
         eog: (trial, EOG channel, sample), in µV, if recorded.
         onsets: Each cue's time in its session, in seconds; NaN if unknown. They show which trials overlap.
+        blocks: Trials of a session that were cut from one recording of one class share a number here. Others have -1.
     """
 
     signals: np.ndarray
@@ -129,6 +132,7 @@ class Trials:
     eog: np.ndarray | None = None
     source: Source = field(default_factory=Source)
     onsets: Any = np.nan
+    blocks: Any = -1
 
     def __post_init__(self) -> None:
         def store(name: str, value: Any) -> None:
@@ -157,7 +161,8 @@ class Trials:
             for rows in self.session_rows().values():
                 numbers[rows] = np.arange(len(rows))
             store("numbers", numbers)
-        store("numbers", self._per_trial("numbers", int))
+        for name in ("numbers", "blocks"):
+            store(name, self._per_trial(name, int))
 
     def _per_trial(self, name: str, kind: type) -> np.ndarray:
         values: np.ndarray = np.asarray(getattr(self, name)).astype(kind)
@@ -195,7 +200,7 @@ class Trials:
         """The trials at these indices, or where this mask holds."""
         if chosen.dtype == bool and chosen.all():
             return self
-        fields = ("signals", "labels", "subjects", "sessions", "numbers", "flagged", "eog", "onsets")
+        fields = ("signals", "labels", "subjects", "sessions", "numbers", "flagged", "eog", "onsets", "blocks")
         values = {name: getattr(self, name) for name in fields}
         return dataclasses.replace(self, **{name: x[chosen] for name, x in values.items() if x is not None})
 

@@ -60,6 +60,9 @@ LAYOUTS = {
     "data_set_IVa_al.mat": (layouts.write_iva, {}),
     "continuous.mat": (layouts.write_continuous_mat, NUMBERS),
     "beside_raw.fif": (layouts.write_fif_with_events, NUMBERS),
+    "neuroscan.cnt": (layouts.write_neuroscan, NUMBERS),
+    "egi.raw": (layouts.write_egi, {"events": {"left": "left", "right": "rght"}, "channel_names": layouts.NAMES}),
+    "gtec.mat": (layouts.write_gtec, {}),
     "bids": (layouts.write_bids, {}),
 }
 

@@ -355,3 +355,37 @@ def write_edf_with_trigger(path, s, trigger, name="Trigger", limit=255, emg_fact
 def write_biosemi(path, s, status):
     """A BDF file whose Status channel holds these 24 bits as they are."""
     write_edf(path, np.vstack([s.signals, status]), [*NAMES, "Status"], s.sfreq, limit=[3276.7] * 3 + [32767])
+
+
+def write_neuroscan(path, s):
+    """A header of 900 bytes and 75 for each channel, 16-bit samples, and a table of events with their byte offsets."""
+    channels, samples = s.signals.shape
+    start = 900 + 75 * channels
+    header = bytearray(start)
+    header[225:245] = b"01/01/20\0\00012:00:00\0\0"
+    for offset, kind, value in ((370, "H", channels), (376, "H", s.sfreq), (864, "i", samples), (894, "i", 1)):
+        struct.pack_into(f"<{kind}", header, offset, value)
+    struct.pack_into("<i", header, 886, start + 2 * s.signals.size)
+    for number, name in enumerate(NAMES):
+        struct.pack_into("<10s9xff32xf8xf", header, 900 + 75 * number, name.encode(), number, 1, 20.48, 1)
+    offsets = start + 2 * channels * (s.cues + 1)
+    events = b"".join(struct.pack("<HBBl", code, 0, 0, at) for code, at in zip(s.codes, offsets, strict=True))
+    values = (10 * s.signals.T).round().astype("<i2").tobytes()
+    path.write_bytes(header + values + struct.pack("<Bll", 1, len(events), 0) + events)
+
+
+def write_egi(path, s):
+    """EGI's simple binary, with floats in µV and a channel for each kind of event."""
+    facts = 4, 2020, 1, 1, 12, 0, 0, 0, s.sfreq, 3, 1, 0, 0, s.signals.shape[1], 2
+    frames = np.vstack([s.signals, s.trigger(1) == 1, s.trigger(1) == 2]).T.astype(">f4")
+    path.write_bytes(struct.pack(">i6hi5hih", *facts) + b"leftrght" + frames.tobytes())
+
+
+def write_gtec(path, s, marks=None, bad=(0, 0, 0), after=1000):
+    trials = np.stack([s.signals[:, cue - 250 : cue + 1000].T for cue in s.cues])
+    marks = np.zeros((2, len(trials))) if marks is None else marks
+    fields = {"data": trials, "samplingfrequency": s.sfreq, "pretrigger": 250, "posttrigger": after}
+    fields |= {"attribute": np.vstack([marks, s.codes == 2, s.codes == 1]), "channelattribute": [bad, (0, 0, 0)]}
+    names = {"attributename": ["ARTIFACT", "REMOVE", "RIGHT", "LEFT"], "channelattributename": ["BAD", "CUT"]}
+    cells = {name: np.array(x, object) for name, x in (names | {"channelname": NAMES}).items()}
+    scipy.io.savemat(path, {"P_C_S": fields | cells})

@@ -10,6 +10,7 @@ import mijax
 from mijax.methods import BUILT_IN
 from mijax.planning.plan import make_plan
 from mijax.reading.formats.npz import export
+from mijax.trials.alignment import Alignment
 from mijax.trials.dead import dead_channels
 from mijax.trials.preparation import Preparation
 
@@ -58,5 +59,5 @@ def test_other_subjects_score_as_if_they_were_not_there(damaged, tmp_path):
     ours, theirs = (table(train(LDA, x, tmp_path / name, "sim02")) for name, x in (("a", damaged), ("b", without)))
     np.testing.assert_allclose(ours.p_left, theirs.p_left, atol=1e-5)
     alive = np.setdiff1d(np.arange(len(damaged)), DEAD)
-    preparation = Preparation((0, 2), 250, align=True)
+    preparation = Preparation((0, 2), 250, (Alignment(250),))
     np.testing.assert_allclose(preparation.segments(damaged)[alive], preparation.segments(without), atol=1e-4)

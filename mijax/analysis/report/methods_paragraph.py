@@ -190,6 +190,10 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
         else "",
         "Since the classes were unequal, balanced accuracy is reported." if results.unequal else "",
         f"Scores were averaged over {seeds} seeds within each subject." if seeds > 1 else "One seed was run.",
+        f"The quoted score is of the setting that each fold's own validation trials chose among {settings:,}, by "
+        "accuracy and then by loss. No test trial had a part in that choice."
+        if (settings := len(results.comparable)) > 1
+        else "",
         f"Intervals are percentile bootstraps over subjects ({RESAMPLES:,} resamples).",
         "Settings were compared by two-sided Wilcoxon signed-rank tests with Holm's correction." if cells[1:] else "",
         _controls(controls),

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mijax.analysis.meta_analysis import FEWEST_FOR_WILCOXON, advantage, combined
+from mijax.analysis.people import Stated
 from mijax.analysis.report.figures import Plot
 from mijax.analysis.report.page import INDEX, Files, cautions_of, rendered_page
 from mijax.analysis.report.tables import tested, too_few_subjects
@@ -148,14 +149,16 @@ def _require_free(out: Path) -> None:
         raise InputError(f"--out {out} holds other files than such a report. Nothing was changed. Give a new folder.")
 
 
-def write_side_by_side(paths: Sequence[Path], out: Path, command: str) -> tuple[Table, list[str]]:
+def write_side_by_side(
+    paths: Sequence[Path], out: Path, command: str, people: Stated = None
+) -> tuple[Table, list[str]]:
     """Gives the main table, and the sentences that go with it."""
     _require_free(out)
-    sets = data_sets(paths)
+    sets, assumed = data_sets(paths, people)
     out.mkdir(parents=True, exist_ok=True)
     if not (out / INDEX).exists():  # This marks the folder as a report's, should the writing be cut short.
         write_text(out / INDEX, json.dumps([]))
-    files, main, cautions = Files(out, _simulated(sets)), methods_by_data_sets(sets), _cautions(sets)
+    files, main, cautions = Files(out, _simulated(sets)), methods_by_data_sets(sets), assumed + _cautions(sets)
     opening = [f"{counted(len(paths), 'run')} on {counted(len(sets), 'data set')}."]
     with styled():
         contents: dict[str, list[Table | Plot]] = {"Methods by data sets": [main, _figure(sets)]}

@@ -16,6 +16,7 @@ from mijax.models.backbones.catalogue import RANDOM
 from mijax.ranges import format_range
 from mijax.settings.cell import CROSS_DATASET, Cell
 from mijax.storage.records import AUDIT_COLUMN
+from mijax.text import counted
 
 PROTOCOLS = {
     "loso": "leaving one subject out",
@@ -158,7 +159,9 @@ def tests(results: Results, selection: Selection, family: Family, name: str, riv
     ]
     caption = (
         f"The best setting ({results.label(selection.best)}) against {rivals}: paired Wilcoxon signed-rank tests over "
-        f"{len(results.compared_subjects)} subjects, two-sided. The effect size is the rank-biserial correlation."
+        f"{len(results.compared_subjects)} subjects, two-sided. The effect size is the rank-biserial correlation. "
+        f"Holm's p corrects for the {counted(len(rows), 'comparison')} of this table alone, so the same pair has "
+        "another in a table with more or fewer rows."
     )
     caption += too_few_subjects(family.floor)
     return Table(name, captioned(results, caption), ["against", "lead, points", "effect size", "p", "Holm's p"], rows)

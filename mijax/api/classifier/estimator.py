@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -16,13 +15,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from mijax.api.classifier.arrays import as_trials, model_channels, read_labels, read_signals
 from mijax.api.classifier.training import in_python, trained
-from mijax.decoding.checkpoint import Checkpoint, SignalWarning
+from mijax.decoding.checkpoint import Checkpoint, warn
 from mijax.decoding.given import is_from_mne
 from mijax.decoding.stored_model import new_folder, segments_for, write_untested
 from mijax.errors import InputError
 from mijax.methods import METHODS, method_named, packed, unpacked
 from mijax.methods.recipe import Method
 from mijax.ranges import Range
+from mijax.text import first_few
 from mijax.trials.checks import amplitude_warnings, prediction_warnings
 
 OPTION_PREFIX = "model__"
@@ -112,8 +112,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             classes, names, codes = read_labels(y, self.events)
             channels = model_channels(X, found, self.channels)
             trials = as_trials(found, channels, np.array(names)[codes], subjects, sessions)
-            for text in amplitude_warnings(trials):
-                warnings.warn(text.replace("--units", "that X is in µV"), SignalWarning, stacklevel=2)
+            warn(text.replace("--units", "that X is in µV") for text in amplitude_warnings(trials))
             self._trained = trained(self._method(), trials, self.get_params(deep=False))
         fitted = self._trained.fitted
         self._columns = list(map(fitted.classes.index, names))
@@ -133,10 +132,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
             found = read_signals(X, self.channels, None, None) if is_from_mne(X) else read_signals(X, *self._of_arrays)
             trials = as_trials(found, fitted.channels, "", subjects, sessions)
             segments, programs = segments_for(fitted, trials), self._trained.programs()
-            for text in prediction_warnings(
-                trials.signals, fitted.channels, self._trained.record["amplitude"], found.bad
-            ):
-                warnings.warn(text, SignalWarning, stacklevel=2)
+            warn(prediction_warnings(trials.signals, fitted.channels, self._trained.record["amplitude"], found.bad))
+            warn(first_few(fitted.preparation.session_warnings(trials)))
             return programs.probabilities(fitted, programs.views(segments))[:, self._columns]
 
     def predict(self, X: Any, subjects: Any = None, sessions: Any = None) -> np.ndarray:

@@ -35,7 +35,7 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
 
 
 def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
-    largest = 9 * options["second_filters"] * options["third_filters"]
+    largest = 9 * options["second_filters"] * max(options["filters"], options["third_filters"])
     values = math.prod(shape)
     return Size(5 * largest * max(shape[0] // 4, 1), largest, 3000 * values, accelerator_bytes=1500 * values)
 

@@ -43,7 +43,8 @@ def features(signals: Any, cell: Cell, sfreq: float) -> Any:
 
 def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
     values, filters = math.prod(shape), options["filters"]
-    return Size(2.5 * filters * values, 0, 40 * values, accelerator_bytes=4 * values + 20 * filters * shape[2])
+    weights = filters * (2 * shape[0] * shape[1] + options["hidden"] + 24)
+    return Size(2.5 * filters * values, weights, 40 * values, accelerator_bytes=4 * values + 20 * filters * shape[2])
 
 
 def describe(cell: Cell, sfreq: float) -> str:

@@ -22,7 +22,7 @@ def size(shape: tuple[int, ...], options: Mapping[str, Any]) -> Size:
     (channels, samples), maps = shape, options["filters"] * options["depth"]
     return Size(
         (maps * (options["taps"] + channels + 35) + channels * options["taps"]) * samples,
-        0,
+        options["filters"] * options["taps"] + maps * (channels + options["separable_taps"] + maps + samples / 16),
         (80 * maps + 30 * channels) * samples,
         accelerator_bytes=(23 * maps + 4 * channels) * samples,
     )

@@ -110,7 +110,7 @@ def _shallow_size(shape: Shape, options: Values) -> Size:
     values = options["filters"] * shape[1]
     return Size(
         values * (2 / 3 * options["taps"] * shape[0] + VALUE),
-        options["filters"] ** 2 * shape[0],
+        options["filters"] * (options["filters"] * shape[0] + options["taps"] + 2 * shape[1] / options["stride"]),
         8 * values + 12 * shape[0] * shape[1],
         accelerator_bytes=10 * values + 4 * options["taps"] * shape[0] * shape[1],
     )
@@ -123,11 +123,24 @@ def _conformer_size(shape: Shape, options: Values) -> Size:
     # In pure JAX, each layer also keeps every head's attention weights.
     on_device = front.accelerator_bytes + options["layers"] * tokens * (70 * maps + 7 * options["heads"] * tokens)
     multiplications = front.multiplications + options["layers"] * layer
-    return Size(multiplications, 256 * tokens * maps, memory, accelerator_bytes=on_device)
+    return Size(
+        multiplications,
+        front.parameters + 256 * tokens * maps + 12 * options["layers"] * maps**2,
+        memory,
+        accelerator_bytes=on_device,
+    )
 
 
 def _tcn_multiplications(maps: int, group: int, times: float, options: Values) -> float:
     return 2 * options["tcn_blocks"] * maps * times * (group * options["tcn_taps"] + 2 * VALUE)
+
+
+def _tcn_weights(maps: int, group: int, options: Values) -> float:
+    return 2 * options["tcn_blocks"] * maps * group * options["tcn_taps"]
+
+
+def _front_weights(shape: Shape, options: Values, taps: int) -> float:
+    return options["filters"] * (taps + options["depth"] * shape[0])
 
 
 def _eeg_tcnet_size(shape: Shape, options: Values) -> Size:
@@ -136,7 +149,9 @@ def _eeg_tcnet_size(shape: Shape, options: Values) -> Size:
     front = filtered * (2 / 3 * options["taps"] + VALUE) + 2 * maps * samples * VALUE
     return Size(
         front + _tcn_multiplications(tcn, tcn, samples / 64, options),
-        0,
+        _front_weights(shape, options, options["taps"])
+        + maps * (maps + tcn * options["tcn_taps"])
+        + _tcn_weights(tcn, tcn, options),
         8 * filtered + 12 * maps * samples,
         accelerator_bytes=13 * filtered + 4 * maps * samples,
     )
@@ -145,10 +160,15 @@ def _eeg_tcnet_size(shape: Shape, options: Values) -> Size:
 def _atcnet_size(shape: Shape, options: Values) -> Size:
     (channels, samples), maps = shape, options["filters"] * options["depth"]
     front = samples * (maps * (options["taps"] + channels + 2 * maps + VALUE) + channels * options["taps"])
+    stacked = min(options["windows"], samples // 56) * maps
     windows = 1.5 * _tcn_multiplications(options["windows"] * maps, maps, samples / 56, options)
+    attention = 4 * stacked * options["heads"] * options["head_size"]
     return Size(
         front + windows,
-        (16 + options["windows"] * 4 * options["tcn_taps"]) * maps**2,
+        _front_weights(shape, options, options["taps"])
+        + 16 * maps**2
+        + attention
+        + _tcn_weights(stacked, maps, options),
         samples * (16 * maps + 12 * channels),
         accelerator_bytes=samples * (31 * maps + 4 * channels),
     )
@@ -156,10 +176,11 @@ def _atcnet_size(shape: Shape, options: Values) -> Size:
 
 def _tcformer_size(shape: Shape, options: Values) -> Size:
     (channels, samples), wide, maps = shape, 3 * options["filters"] * options["depth"], 3 * options["group_size"]
+    tcn = _tcn_weights(4 * options["group_size"], options["group_size"], options)
     front = samples * (wide * (40 + 2 * channels + VALUE) + maps**2)
     return Size(
         front + options["layers"] * samples / 56 * 20 * maps**2,
-        30 * maps**2,
+        3 * _front_weights(shape, options, 40) + (wide + (19 + 21 * options["layers"]) * maps) * maps / 3 + tcn,
         samples * (8 * wide + 12 * channels),
         accelerator_bytes=samples * (19 * wide + 4 * channels),
     )

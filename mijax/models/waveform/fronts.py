@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array, lax
 
+from mijax.models.arguments import require_counts
 from mijax.models.waveform.layers import BatchNorm, FastLayer, Init, new_bias, new_kernel, zeros_around
 from mijax.ops.maps import fast
 from mijax.ops.maps.moments import filtered_moments
@@ -43,6 +44,7 @@ class ShallowFront(FastLayer):
         init: Init = "torch",
         rngs: nnx.Rngs,
     ) -> None:
+        require_counts(self, channels=channels, filters=filters, taps=taps, pool=pool, stride=stride)
         self.pool, self.stride = pool, stride
         self.temporal = new_kernel((taps, 1, filters), init, rngs)
         self.temporal_bias = new_bias(self.temporal.shape, init, rngs)
@@ -112,6 +114,7 @@ class EegNetFront(FastLayer):
         init: Init = "torch",
         rngs: nnx.Rngs,
     ) -> None:
+        require_counts(self, channels=channels, filters=filters, taps=taps, depth=depth, pool=pool)
         self.temporal = new_kernel((taps, 1, filters), init, rngs)
         self.first_norm = BatchNorm(filters, epsilon=epsilon)
         self.spatial = new_kernel((channels, 1, filters * depth), init, rngs)

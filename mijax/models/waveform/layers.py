@@ -8,6 +8,7 @@ from flax import nnx
 from jax import Array
 
 from mijax.errors import unknown
+from mijax.models.arguments import require_counts, require_shares
 from mijax.models.layers import Dropout
 from mijax.ops.maps import fast
 from mijax.ops.maps.plain import ACTIVATIONS, Finish, Norm, Padding, output_times
@@ -30,8 +31,10 @@ def next_seed(rngs: nnx.Rngs) -> Array:
 def new_kernel(shape: tuple[int, ...], init: Init, rngs: nnx.Rngs) -> nnx.Param:
     """Uniform weights shaped (..., input, output). `torch` is the default of PyTorch's layers."""
     fan_in, fan_out = math.prod(shape[:-1]), math.prod(shape) // shape[-2]
-    squared_bound = {"torch": 1 / fan_in, "he": 6 / fan_in, "glorot": 6 / (fan_in + fan_out)}[init]
-    return nnx.Param(uniform(next_seed(rngs), shape) * math.sqrt(squared_bound))
+    squared_bounds = {"torch": 1 / fan_in, "he": 6 / fan_in, "glorot": 6 / (fan_in + fan_out)}
+    if init not in squared_bounds:
+        raise unknown("init", init, squared_bounds)
+    return nnx.Param(uniform(next_seed(rngs), shape) * math.sqrt(squared_bounds[init]))
 
 
 def new_bias(shape: tuple[int, ...], init: Init, rngs: nnx.Rngs) -> nnx.Param:
@@ -76,9 +79,11 @@ class Conv(FastLayer):
         init: Init = "torch",
         rngs: nnx.Rngs,
     ) -> None:
+        require_counts(self, inputs=inputs, outputs=outputs, taps=taps, groups=groups, dilation=dilation)
         if inputs % groups or outputs % groups:
             raise ValueError(f"Conv cannot divide {inputs} inputs and {outputs} outputs into {groups} groups.")
         self.inputs, self.dilation, self.padding = inputs, dilation, zeros_around(padding, taps, dilation)
+        require_counts(self, 0, padding=min(self.padding))
         self.kernel = new_kernel((taps, inputs // groups, outputs), init, rngs)
         self.bias = new_bias(self.kernel.shape, init, rngs) if use_bias else nnx.data(None)
 
@@ -97,6 +102,7 @@ class Activation(FastLayer):
     def __init__(self, activation: str, *, pool: int = 1, dropout: float = 0.0) -> None:
         if activation not in ACTIVATIONS:
             raise unknown("activation", activation, ACTIVATIONS)
+        require_counts(self, pool=pool)
         self.activation, self.pool, self.dropout = activation, pool, Dropout(dropout)
 
     def settings(self, measures: bool = False, epsilon: float = 0.0) -> tuple[Array, Finish]:
@@ -128,6 +134,8 @@ class BatchNorm(FastLayer):
         epsilon: float = 1e-5,
         unbiased: bool = True,
     ) -> None:
+        require_counts(self, maps=maps)
+        require_shares(self, momentum=0 if momentum == 1 else momentum, epsilon=epsilon)
         self.scale, self.bias = nnx.Param(jnp.ones(maps)), nnx.Param(jnp.zeros(maps))
         self.mean, self.var = nnx.BatchStat(jnp.zeros(maps)), nnx.BatchStat(jnp.ones(maps))
         self.momentum, self.epsilon, self.unbiased = momentum, epsilon, unbiased
@@ -158,6 +166,10 @@ class LayerNorm(FastLayer):
     """Normalises the maps of each time and trial, within each of `groups` equal groups of maps."""
 
     def __init__(self, maps: int, *, groups: int = 1, epsilon: float = 1e-5) -> None:
+        require_counts(self, maps=maps, groups=groups)
+        require_shares(self, epsilon=epsilon)
+        if maps % groups:
+            raise ValueError(f"LayerNorm cannot divide {maps} maps into {groups} groups.")
         self.scale, self.bias = nnx.Param(jnp.ones(maps)), nnx.Param(jnp.zeros(maps))
         self.size, self.epsilon = maps // groups, epsilon
 
@@ -187,6 +199,8 @@ class Attention(FastLayer):
         init: Init = "torch",
         rngs: nnx.Rngs,
     ) -> None:
+        stated = {name: x for name, x in (("head_size", head_size), ("key_heads", key_heads)) if x is not None}
+        require_counts(self, maps=maps, heads=heads, groups=groups, **stated)
         self.key_heads, self.groups = key_heads or heads, groups
         if heads % self.key_heads or not (head_size or maps % (groups * heads) == 0):
             raise ValueError(f"Attention cannot divide {maps} maps among {heads} heads and {self.key_heads} key heads.")
@@ -228,6 +242,7 @@ class Readout(nnx.Module):
     """A dense layer over all of a trial's maps and times. It gives (batch, output), as logits are shaped."""
 
     def __init__(self, inputs: int, outputs: int, *, init: Init = "torch", rngs: nnx.Rngs) -> None:
+        require_counts(self, inputs=inputs, outputs=outputs)
         self.kernel, self.bias = new_kernel((inputs, outputs), init, rngs), new_bias((inputs, outputs), init, rngs)
 
     def __call__(self, x: Array) -> Array:

@@ -6,7 +6,7 @@ from mijax.reading.formats.request import Content, Request
 
 # A kind of file → its module, which is imported when such a file is met.
 READERS = {
-    **dict.fromkeys(("edf", "bdf", "gdf", "vhdr", "fif", "fif.gz"), "formats.via_mne.files"),
+    **dict.fromkeys(("edf", "bdf", "gdf", "vhdr", "fif", "fif.gz", "mne"), "formats.via_mne.files"),
     **dict.fromkeys(("xdf", "xdfz"), "formats.xdf"),
     "bci2000": "formats.bci2000",
     "mat": "formats.matlab",

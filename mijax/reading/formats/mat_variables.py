@@ -10,7 +10,7 @@ import scipy.io
 
 from mijax.reading.channels.roles import role_of, squeezed
 
-RECORDING_VARIABLES = {"EEG", "nbchan", "cnt", "data"}
+RECORDING_VARIABLES = {"EEG", "nbchan", "cnt", "data", "P_C_S", "x_train"}
 RATE_NAME = re.compile(r"sfreq|sr|(eeg)?(fs|rate|srate)|fsamp(le)?|samp(le|ling)?(rate|freq(uency)?)(hz)?")
 
 

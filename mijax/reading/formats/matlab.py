@@ -1,7 +1,7 @@
 """MATLAB files of any version. What one is depends on its variables, not its name."""
 
 from mijax.machine import require_memory
-from mijax.reading.formats import bciiv1, graz, plain_arrays
+from mijax.reading.formats import bciii, bciiv1, graz, gtec, plain_arrays
 from mijax.reading.formats.mat_variables import is_struct, variable_sizes, variables
 from mijax.reading.formats.request import Content, Request
 
@@ -20,6 +20,10 @@ def read(request: Request) -> Content:
     content = variables(path)
     if "cnt" in sizes and "nfo" in sizes:
         return bciiv1.read(request, content)
+    if isinstance(content.get("P_C_S"), dict):
+        return gtec.read(request, content["P_C_S"])
+    if "x_train" in sizes:
+        return bciii.read(request, content)
     if runs := graz.bnci_runs(content.get("data")):
         return graz.read_bnci(request, runs)
     if sizes.keys() & LABEL_FILES and "data" not in sizes:

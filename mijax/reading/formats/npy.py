@@ -8,6 +8,7 @@ import numpy as np
 from mijax.errors import InputError
 from mijax.machine import require_memory
 from mijax.reading.formats import plain_arrays
+from mijax.reading.formats.one_hot import is_one_hot
 from mijax.reading.formats.request import Content, Request
 
 _SIGNALS_WORD = re.compile(r"(?i)(?<![a-z])(x|data|signals?|eeg|epochs|trials)(?![a-z])")
@@ -35,7 +36,7 @@ def _labels_beside(path: Path) -> Path | None:
 
 def read(request: Request) -> Content:
     signals = _array(request.path)
-    if signals.ndim < 2 or signals.shape[1:] == (1,):  # These are labels.
+    if signals.ndim < 2 or signals.shape[1:] == (1,) or is_one_hot(signals):  # These are labels.
         return []
     labels = _labels_beside(request.path) if signals.ndim == 3 or _SIGNALS_WORD.search(request.path.stem) else None
     return plain_arrays.read(request, {"X": signals} | ({"y": _array(labels)} if labels else {}))

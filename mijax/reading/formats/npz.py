@@ -21,6 +21,7 @@ from mijax.reading.recording import Recording, Unusable
 from mijax.trials.trials import Source, Trials
 
 FORMAT = 1
+BESIDE_SOURCE = ("paradigm", "reference")  # Earlier releases pass over an array that they do not know, but no key.
 REQUIRED = ("signals", "subjects", "channels")
 
 
@@ -29,7 +30,8 @@ def export(trials: Trials, path: Path) -> None:
     arrays: dict[str, Any] = {name: np.asarray(x) for name in names if (x := getattr(trials, name)) is not None}
     arrays |= {"onsets": trials.onsets} if np.isfinite(trials.onsets).any() else {}
     source = {name: value for name, value in dataclasses.asdict(trials.source).items() if name not in ("name", "told")}
-    arrays |= {"paradigm": paradigm} if (paradigm := source.pop("paradigm")) else {}
+    arrays |= {"blocks": trials.blocks} if (trials.blocks >= 0).any() else {}
+    arrays |= {name: value for name in BESIDE_SOURCE if (value := source.pop(name))}
     with atomic_open(path) as file:
         np.savez(file, format=FORMAT, source=json.dumps(source), **arrays)
 
@@ -100,7 +102,7 @@ def read(request: Request) -> Content:
         return _by_subject(plain_arrays.read(request, content := _arrays(path, names)), content)
     if "signals" not in names:
         raise Unusable(f"{path} has neither `signals` nor `X` and `y`, only {', '.join(sorted(names))}.")
-    stored = _arrays(path, {field.name for field in dataclasses.fields(Trials)} | {"format", "paradigm"})
+    stored = _arrays(path, {field.name for field in dataclasses.fields(Trials)} | {"format", *BESIDE_SOURCE})
     if (version := int(stored.pop("format", FORMAT))) > FORMAT:
         raise InputError(f"{path} has format {version}, and this mijax reads up to format {FORMAT}. Upgrade mijax.")
     facts: dict[str, Any] = {
@@ -123,5 +125,5 @@ def read(request: Request) -> Content:
     facts["channels"] = np.asarray(facts["channels"]).astype(str).tolist()
     facts |= {name: float(np.ravel(facts[name])[0]) for name in ("sfreq", "tmin") if name in facts}
     source = json.loads(str(facts.pop("source", "{}")))
-    source["paradigm"] = str(facts.pop("paradigm", "")) or None
+    source |= {name: str(facts.pop(name, "")) or None for name in BESIDE_SOURCE}
     return Trials(**facts, source=Source(str(path), **source))

@@ -9,6 +9,7 @@ from mijax.errors import InputError
 from mijax.reading.channels import roles
 from mijax.reading.channels.markers import add_first_with_cues, looks_like_marker
 from mijax.reading.formats import cut_arrays
+from mijax.reading.formats.one_hot import class_numbers, is_one_hot
 from mijax.reading.formats.request import Request
 from mijax.reading.formats.stated_facts import StatedFacts, flattened
 from mijax.reading.recording import Event, Recording, Unusable, code_text, reader_of, stated_unit
@@ -58,7 +59,13 @@ def read(request: Request, content: Mapping[str, Any]) -> list[Recording]:
     for struct in (content, *content.values()):
         if isinstance(struct, Mapping) and {"trial", "time", "label"} <= struct.keys():
             return _read_fieldtrip(request, struct)
-    facts = StatedFacts(request.path, arrays := flattened(content))
+    arrays = flattened(content)
+    matrices = {name: x for name, x in arrays.items() if roles.squeezed(name) in LABEL_NAMES and x.ndim == 2}
+    if one_hot := {name: class_numbers(x) for name, x in matrices.items() if is_one_hot(x)}:
+        recordings = read(request, arrays | one_hot)
+        recordings[0].assumptions.append("The labels are one-hot, and their columns are the codes 0, 1, … (--events).")
+        return recordings
+    facts = StatedFacts(request.path, arrays)
     numeric = {name: x for name, x in arrays.items() if x.dtype.kind in "fiub"}
     large = {name: x for name, x in numeric.items() if x.ndim > 1 and max(x.shape) >= FEWEST_SAMPLES}
     named = (x for usual in SIGNAL_NAMES for name, x in large.items() if name.casefold() == usual)
@@ -69,6 +76,12 @@ def read(request: Request, content: Mapping[str, Any]) -> list[Recording]:
         names = facts.channel_lists()
         labels = [x for name, x in vectors.items() if roles.squeezed(name) in LABEL_NAMES and x.tolist() not in names]
         per_trial = next((x for x in labels if len(x) in signals.shape), None)
+        for name in (name for name, x in matrices.items() if name in numeric and min(x.shape) > 1):
+            if not labels and signals.ndim == 3:
+                raise InputError(
+                    f"{request.path}: `{name}` is shaped {matrices[name].shape}, and is not one-hot. Save one label "
+                    "for each trial."
+                )
         unlabelled = not labels and np.ndim(content.get("label", ())) > 0
         if signals.ndim == 2 and (triggers or (unlabelled and (facts.rate() or request.kind != "mat"))):
             return [_continuous(request, signals, triggers, facts)]

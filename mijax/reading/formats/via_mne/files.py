@@ -1,4 +1,4 @@
-"""EDF, BDF, GDF, BrainVision, EEGLAB and FIF files, also within BIDS, through MNE's readers."""
+"""EDF, BDF, GDF, BrainVision, EEGLAB and FIF files, also within BIDS, and whatever else MNE reads."""
 
 import contextlib
 import functools
@@ -20,7 +20,7 @@ from mijax.reading.formats import eegmmidb
 from mijax.reading.formats.graz import interpret_gdf_events
 from mijax.reading.formats.mat_variables import variables, vector
 from mijax.reading.formats.request import Request
-from mijax.reading.formats.via_mne import bids, companions
+from mijax.reading.formats.via_mne import bids, companions, other_formats
 from mijax.reading.formats.via_mne.edf import Annotation, discontinuous_annotations, stored_codes
 from mijax.reading.options import MICROVOLTS, ReadOptions
 from mijax.reading.recording import BOUNDARY, Event, Recording, Unusable, code_text, stated_unit
@@ -85,8 +85,10 @@ def _time_locking_events(path: Path) -> list[Event]:
 def read(request: Request) -> list[Recording]:
     path, told, notes = request.path, list[str](), list[str]()
     with quietly(told, path), contextlib.ExitStack() as stack:
-        instance = applied = bids.open_with_sidecars(path) if bids.is_bids(path) else None
-        if instance is None:
+        instance = applied = bids.open_with_sidecars(path) if bids.is_bids(path) and request.kind != "mne" else None
+        if request.kind == "mne":
+            instance = other_formats.opened(path)
+        elif instance is None:
             named = companions.as_mne_needs_it(
                 path, ".set" if request.kind == "mat" else f".{request.kind}", stack, notes
             )

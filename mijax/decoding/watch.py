@@ -1,0 +1,43 @@
+"""Tells which windows of a stream cannot be decoded, and warns once when such a fault begins."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mijax.trials.checks import amplitude_range, implausible_amplitude
+from mijax.trials.dead import dead_channels
+
+NO_PREDICTION = "Windows get no prediction until that ends."
+ALL = ""  # This stands in place of a channel's name for a fault that all channels share.
+
+
+class Watch:
+    """`record` is the checkpoint's, which knows the amplitude and the flat channels of the training trials."""
+
+    def __init__(self, channels: Sequence[str], record: Mapping[str, Any], warn: Callable[[str], None]) -> None:
+        self._channels, self._trained_on, self.warn = np.array(channels), record.get("amplitude"), warn
+        self._faults: set[str] = set()
+        # A checkpoint of version 0.1.0 does not name its flat channels, so any that never lived may be a reference.
+        self._guessing = "flat" not in record
+        self._flat_by_design = np.isin(channels, record.get("flat", channels))
+
+    def passes(self, window: np.ndarray, sfreq: float) -> bool:
+        """Takes the next window, shaped (channel, sample) and as it was recorded."""
+        faults = self._faults_of(window, sfreq)
+        for name in [] if ALL in self._faults else sorted(faults.keys() - self._faults):
+            self.warn(f"{faults[name]} {NO_PREDICTION}")
+        self._faults = set(faults) | (self._faults - {ALL} if ALL in faults else set())
+        return not faults
+
+    def _faults_of(self, window: np.ndarray, sfreq: float) -> dict[str, str]:
+        dead, deviations = dead_channels(window[None], sfreq)[0], window.std(1)
+        if dead.all():
+            return {ALL: "Every channel is flat or railed."}
+        if self._guessing:
+            self._flat_by_design &= dead & (window == 0).all(1)
+        if text := implausible_amplitude(float(np.median(deviations[~dead])), self._trained_on):
+            return {ALL: text}
+        wild, dead = deviations > amplitude_range(self._trained_on)[1], dead & ~self._flat_by_design
+        faults = {name: f"Channel {name} has an amplitude far beyond that of EEG." for name in self._channels[wild]}
+        return faults | {name: f"Channel {name} is flat or railed." for name in self._channels[dead]}
