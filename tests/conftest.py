@@ -3,6 +3,8 @@ import os
 # Two of xdist's workers already fill the cores, where idle threads of BLAS and XLA would spin. The libraries read
 # this when they are imported.
 os.environ |= dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# The tests' programs take far longer to compile than to run.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true")
 
 import gc
 from pathlib import Path

@@ -11,6 +11,7 @@ from studies import LDA, command, spawn, table, train
 import mijax
 from mijax.api.studies import plan_study
 from mijax.planning.study_file import open_study
+from mijax.storage.checkpoint import versions
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("runs/reference/*.md")]
@@ -58,9 +59,17 @@ def test_the_readmes_classifier_decodes_the_2b_copy(real_data, tmp_path):
 
 
 def test_the_methods_paragraph_names_the_version_and_the_commit(tmp_path, trials, monkeypatch):
-    monkeypatch.setattr("mijax.storage.checkpoint.commit", lambda: "abc1234")
+    for module in ("manifest", "records"):
+        monkeypatch.setattr(f"mijax.storage.{module}.versions", lambda: versions() | {"commit": "abc1234"})
     assert command("report", train(LDA, trials, tmp_path)) == 0
     assert f"used mijax {mijax.__version__} (commit abc1234)." in (tmp_path / "report.html").read_text()
+
+
+def test_the_report_says_how_the_setting_was_chosen_and_what_holms_p_corrects_for(tmp_path, trials):
+    study = mijax.Study(methods=["bandpower-lda"], segments=["0-2", "1-3"])
+    assert command("report", train(study, trials, tmp_path)) == 0
+    page = (tmp_path / "report.html").read_text()
+    assert "own validation trials chose among 2," in page and "the 1 comparison of this table alone" in page
 
 
 def test_every_study_command_and_file_in_the_manual_can_be_planned(tmp_path, monkeypatch):

@@ -132,7 +132,7 @@ class _Planner:
         self._of_set = functools.cache(self._problem_and_digest)
         self._folds: dict[str, dict[Fold, str]] = {}
         self._splits: dict[str, list[Split]] = {}
-        self._left_out: dict[tuple[Preparation, str | None], list[str]] = {}
+        self._left_out: dict[tuple[Preparation, tuple[str, ...]], list[str]] = {}
         self.warnings: list[str] = []
 
     def folds(self, cell: Cell) -> dict[Fold, str]:
@@ -174,7 +174,7 @@ class _Planner:
         longest = max(steps for _, _, steps in batches.values())
         settings = {**method.keyed_settings(cell), **design.key_parts}
         settings |= {"eog_digest": self._eog_digest} if cell.eog == "regress" else {}
-        settings |= {"screened": True} if self._screened(cell) else {}
+        settings |= {"screened": True} if self._screened(cell, problem) else {}
         for fold, splits in self.splits(cell):
             (per_group, batch, steps), learning = batches[fold], cell.learning(method.label_smoothing, fold.unequal)
             blueprint = Blueprint(design.architecture, design.table, problem.classes, batch, longest, learning)
@@ -184,12 +184,13 @@ class _Planner:
                 sizes = design.size, per_group, steps * (cell.epochs or 0)
                 yield Job(key, cell, fold, seed, method, problem, split, blueprint, *sizes, self.study.audit_selection)
 
-    def _screened(self, cell: Cell) -> bool:
+    def _screened(self, cell: Cell, problem: Problem) -> bool:
         """Whether the preparation leaves out signal that version 0.1.0 learnt from, whose results are then stale."""
-        trials = self.trials.with_set(cell.channel_set) if cell.align else self.trials
-        if (key := (cell.preparation(trials.sfreq, trials.channels), cell.channel_set)) not in self._left_out:
-            self._left_out[key] = key[0].session_warnings(trials)
-            self.warnings += [*key[0].one_class_warnings(trials), *self._left_out[key]]
+        preparation = cell.preparation(problem.sfreq, problem.channels)
+        if (key := (preparation, problem.channels)) not in self._left_out:
+            trials = self.trials.with_set(cell.channel_set)
+            self._left_out[key] = preparation.session_warnings(trials)
+            self.warnings += [*preparation.one_class_warnings(trials), *self._left_out[key]]
         return bool(self._left_out[key])
 
     def _problem_and_digest(self, channel_set: str | None) -> tuple[Problem, str]:

@@ -57,6 +57,8 @@ class ClassFiles:
         options, sfreq = self._options, recording.sfreq
         if recording.tmin is not None or (name := self.class_of(recording.path)) is None:
             return False
+        if recording.events and not self._named(recording.path):  # A guess at the class does not outweigh cues.
+            return False
         if every := options.trial_every:
             start, end = options.trial_span
             count = int((recording.samples / sfreq - (end - start)) / every + 1e-9) + 1

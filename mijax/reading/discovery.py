@@ -58,9 +58,10 @@ class Folder:
 def sniff(path: Path) -> str | None:
     """The file's format, or None for a stray. A file that is named like data but holds none is an error."""
     suffix = path.suffix.lower()
-    if other_formats.is_for_mne(path):
-        return "mne"
-    if suffix in COMPANION_SUFFIXES or _FIF_EVENTS.search(path.name):
+    for_mne = other_formats.is_for_mne(path)
+    if path.is_dir():
+        return "mne" if for_mne else None
+    if (suffix in COMPANION_SUFFIXES and not for_mne) or _FIF_EVENTS.search(path.name):
         return None
     if suffix in TABLE_SUFFIXES and _NEVER_SIGNALS.fullmatch(path.name):
         return None
@@ -84,6 +85,8 @@ def sniff(path: Path) -> str | None:
         return "xdfz"
     if head.startswith(b"PK") and ((b".npy" in head[:100] and suffix != ".zip") or suffix == ".npz"):
         return "npz"
+    if for_mne:
+        return "mne"
     if text.startswith("version https://git-lfs"):
         problem = "is a Git LFS pointer, not the data. Run `git lfs pull`"
     elif text.startswith(("<!doctype", "<html", "<?xml", "<head")):
@@ -172,11 +175,11 @@ def survey(root: Path) -> Folder:
     if arrays and any(may_be_recording(path, kind) for path, kind in folder.recordings.items() if path not in arrays):
         folder.derived = arrays
         folder.recordings = {path: kind for path, kind in folder.recordings.items() if path not in set(arrays)}
+    _set_aside_for_mne(folder)
     headers = {path.parent for path in folder.recordings if path.suffix.lower() in (".vhdr", ".ahdr", ".lay")}
     headers |= {path.parent for path, kind in folder.recordings.items() if kind == "vhdr"}
     for path in [x for x in folder.unread if x.parent in headers and x.suffix.lower() in (".eeg", ".dat")]:
         del folder.unread[path]
-    _set_aside_for_mne(folder)
     return folder
 
 

@@ -71,7 +71,7 @@ def test_runs_on_the_same_data_are_paired_by_subject_and_choose_by_validation(tm
 
 
 def test_runs_on_different_data_give_methods_by_data_sets_and_combined_tests(tmp_path):
-    runs = [run_in(tmp_path / f"of {count}", STUDY, people(count)) for count in (9, 6)]
+    runs = [run_in(tmp_path / f"of {count}", STUDY, people(count, seed=count)) for count in (9, 6)]
     assert command("report", *runs, "--out", tmp_path / "both") == 0
     means = pd.read_csv(tmp_path / "both/tables/methods-by-data-sets.csv").set_index("method")
     assert [x.split()[0] for x in means.loc["csp-lda"]] == ["none", "64.8", "63.8"]

@@ -77,13 +77,13 @@ def test_what_cannot_adapt_a_model_is_refused(aligned, person, trials, finished)
 
 @pytest.mark.parametrize(("step", "sfreq"), [(0.25, 250), (0.33, 160), (3.1, 250)])
 def test_a_stream_gives_the_sliding_windows_exactly_however_it_is_cut(aligned, finished, person, step, sfreq):
-    recording, rng = np.concatenate(person.signals[:8], 1)[::-1].copy(), np.random.default_rng(0)
+    recording, rng = np.concatenate(person.signals[:12], 1)[::-1].copy(), np.random.default_rng(0)
     recording[1, 6500] = np.nan
     options = {"step": step, "sfreq": sfreq, "channels": ["C4", "Cz", "C3"]}
     for checkpoint in [aligned, mijax.load_checkpoint(checkpoint_of(finished, "tfoc"))][: 1 + (step > 3)]:
         times, probabilities = checkpoint.predict_sliding(recording, **options)
         assert np.isfinite(probabilities).any() and np.isnan(probabilities).any()
-        for cuts in (np.sort(rng.integers(0, 8000, 40)), [0, 0, *range(400, 900), 8000]):
+        for cuts in (np.sort(rng.integers(0, 12000, 40)), [0, 0, *range(400, 900), 12000]):
             stream = checkpoint.stream(**options)
             parts = list(zip(*map(stream.push, np.split(recording, cuts, 1)), strict=True))
             np.testing.assert_array_equal(np.concatenate(parts[0]), times)

@@ -197,7 +197,10 @@ def test_epochs_are_converted_and_volts_or_a_flat_channel_get_a_warning(lda, tri
     early = np.pad(signals[:, ::-1], ((0, 0), (0, 0), (50, 0))) * 1e-6
     epochs = mne.EpochsArray(early, mne.create_info(["C4", "Cz", "C3"], 250, "eeg"), tmin=-0.2)
     np.testing.assert_allclose(checkpoint.predict(epochs), checkpoint.predict(signals), atol=1e-4)
-    for wrong, words in ((signals * 1e-6, "Implausible amplitude"), (signals * [[1], [0], [1]], "Cz is flat in")):
+    for wrong, words in (
+        (signals * 1e-6, "Implausible amplitude"),
+        (signals * [[1], [0], [1]], "Cz is flat (in|or railed)"),
+    ):
         with pytest.warns(UserWarning, match=words):
             checkpoint.predict(wrong)
         with pytest.warns(UserWarning, match=words):

@@ -141,3 +141,10 @@ def test_other_data_with_another_reference_gets_a_warning(tmp_path):
 def test_a_second_data_flag_is_refused(second, capsys):
     assert command("study", "--data", "a", *second) == 2
     assert "--data is given 2 times (a, b)" in capsys.readouterr().err
+
+
+def test_endings_and_trial_every_do_not_outweigh_what_a_file_holds(tmp_path):
+    (folder := tmp_path / "study.raw").mkdir()
+    layouts.raw(session()).export(folder / "run.edf")
+    (folder / "run.edf").rename(folder / "run.cnt")
+    assert mijax.load(folder, trial_every=2).labels.tolist() == session().labels.tolist()

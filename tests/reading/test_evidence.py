@@ -120,7 +120,7 @@ def test_trials_in_a_plain_array_called_eeg(tmp_path):
 
 def test_one_file_per_class_is_recognised(tmp_path):
     layouts.write_rows(tmp_path / "left_01.csv", [S.signals.T], NAMES)
-    with pytest.raises(mijax.InputError, match=r"left_01_events\.csv.*One file per class"):
+    with pytest.raises(mijax.InputError, match=r"left_01_events\.csv.*--trial-every"):
         mijax.load(tmp_path, sfreq=250)
 
 

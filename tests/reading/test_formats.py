@@ -62,6 +62,7 @@ LAYOUTS = {
     "beside_raw.fif": (layouts.write_fif_with_events, NUMBERS),
     "neuroscan.cnt": (layouts.write_neuroscan, NUMBERS),
     "egi.raw": (layouts.write_egi, {"events": {"left": "left", "right": "rght"}, "channel_names": layouts.NAMES}),
+    "curry.cdt": (layouts.write_curry, NUMBERS),
     "gtec.mat": (layouts.write_gtec, {}),
     "bids": (layouts.write_bids, {}),
 }

@@ -389,3 +389,22 @@ def write_gtec(path, s, marks=None, bad=(0, 0, 0), after=1000):
     names = {"attributename": ["ARTIFACT", "REMOVE", "RIGHT", "LEFT"], "channelattributename": ["BAD", "CUT"]}
     cells = {name: np.array(x, object) for name, x in (names | {"channelname": NAMES}).items()}
     scipy.io.savemat(path, {"P_C_S": fields | cells})
+
+
+def write_curry(path, s):
+    """Curry 8: floats in µV, with a header and a list of events beside them as text."""
+
+    def listed(name, rows):
+        lines = [" START", " END", " START_LIST\n" + "\n".join(rows), " END_LIST"]
+        return "".join(f"\n{name}{line}" for line in lines) + "\n"
+
+    start = {"Year": 2020, "Month": 1, "Day": 1, "Hour": 12, "Min": 0, "Sec": 0, "Millisec": 0}
+    facts = {"NumSamples": s.signals.shape[1], "NumChannels": 3, "NumTrials": 1, "SampleFreqHz": s.sfreq}
+    facts |= {"SampleTimeUsec": 1e6 / s.sfreq, "DataByteOrder": "INTEL", "AmplifierInfo": "none"}
+    header = "".join(f"{name} = {x}\n" for name, x in (facts | {f"Start{n}": x for n, x in start.items()}).items())
+    header += "DEVICE_PARAMETERS START\nDataUnit = uV\nNumChanThisGroup = 3\nDEVICE_PARAMETERS END\n"
+    header += listed("LABELS", NAMES) + listed("SENSORS", ["60 0 60", "0 0 90", "-60 0 60"])
+    path.with_suffix(".cdt.dpa").write_text(header + listed("IMPEDANCE_VALUES", ["5 5 5"]))
+    events = [f"{cue} 0 {code} -1 {cue} {cue} 0 0 0 0 0" for cue, code in zip(s.cues, s.codes, strict=True)]
+    path.with_suffix(".cdt.cef").write_text(listed("NUMBER_LIST", events) + listed("REMARK_LIST", [" "] * len(events)))
+    s.signals.T.astype("<f4").tofile(path)

@@ -17,8 +17,8 @@ from mijax.training.fit import Outcome
 TRIALS = 100
 
 
-def people(count=9, **changes):
-    return dataclasses.replace(mijax.simulate(count, 1, TRIALS, sfreq=100), **changes)
+def people(count=9, seed=0, **changes):
+    return dataclasses.replace(mijax.simulate(count, 1, TRIALS, sfreq=100, seed=seed), **changes)
 
 
 def make_run(out, study, trials, scores):

@@ -7,7 +7,7 @@ from mijax.reading.recording import Unusable
 
 FOLDER_SUFFIXES = {".mff", ".mefd", ".ds"}  # Each such folder is one recording.
 EGI_SUFFIXES = {".raw", ".egi"}  # MNE reads EGI's simple binary files too, but not by their names.
-SUFFIXES = {".cnt", ".cdt", ".nedf", ".ahdr", ".nxe", ".lay", ".ns3", ".sqd", ".con", *EGI_SUFFIXES, *FOLDER_SUFFIXES}
+SUFFIXES = {".cnt", ".cdt", ".nedf", ".ahdr", ".nxe", ".lay", ".ns3", ".sqd", ".con", *EGI_SUFFIXES}
 # Many programs use these endings, so such a file counts only beside its header: Curry 7, Nicolet and Nihon Kohden.
 HEADERS = {".dat": (".dap",), ".data": (".head",), ".eeg": (".21e", ".pnt", ".log")}
 
@@ -17,6 +17,8 @@ def is_for_mne(path: Path) -> bool:
         return any(path.with_suffix(x).exists() for suffix in suffixes for x in (suffix, suffix.upper()))
 
     suffix = path.suffix.lower()
+    if path.is_dir():
+        return suffix in FOLDER_SUFFIXES
     return suffix in SUFFIXES or (suffix in HEADERS and beside(*HEADERS[suffix]) and not beside(".vhdr", ".ahdr"))
 
 
