@@ -123,8 +123,10 @@ def test_a_file_for_mne_that_does_not_open_or_was_exported_spoils_no_folder(tmp_
     layouts.raw(session()).export(tmp_path / "a.edf")
     layouts.write_neuroscan(tmp_path / "a.cnt", session())
     (tmp_path / "b.cdt").write_bytes(b"nothing")
+    (tmp_path / "c.cnt").write_bytes(b"Version 3.0" + bytes(2000))
     trials = mijax.load(tmp_path)
-    assert len(trials) == 6 and "recording in a.edf" in trials.source.warnings[0]
+    assert len(trials) == 6 and "c.cnt is a file that MNE does not read" in trials.source.warnings[2]
+    assert "recording in a.edf" in trials.source.warnings[0]
     assert "mijax[formats]" in trials.source.warnings[1]
 
 

@@ -32,7 +32,7 @@ def _eegnet_front(filters: int, dropout: float, meaning: str = "Temporal filters
 def _tcn(dropout: float) -> dict[str, Any]:
     return {
         "tcn_taps": count(4, "Taps of each causal convolution", 64),
-        "tcn_blocks": count(2, "Blocks of causal convolutions", 8),
+        "tcn_blocks": count(2, "Blocks of causal convolutions", 10),
         "tcn_dropout": share(dropout, "Dropout within those blocks"),
     }
 

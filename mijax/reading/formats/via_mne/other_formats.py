@@ -1,5 +1,6 @@
 """The formats that mijax knows nothing of, and leaves to `mne.io.read_raw`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,20 @@ def is_for_mne(path: Path) -> bool:
     return suffix in SUFFIXES or (suffix in HEADERS and beside(*HEADERS[suffix]) and not beside(".vhdr", ".ahdr"))
 
 
-def opened(path: Path) -> Any:
-    """Gives `mne.io.Raw`, which has read only the header."""
+def _reader(path: Path) -> Callable[..., Any]:
     import mne
 
+    # Left to itself, MNE tries ANT's library on a damaged file of Neuroscan's, and that library ends the process.
+    if path.suffix.lower() == ".cnt":
+        with path.open("rb") as file:
+            return mne.io.read_raw_ant if file.read(4) in (b"RIFF", b"RF64") else mne.io.read_raw_cnt
+    return mne.io.read_raw_egi if path.suffix.lower() in EGI_SUFFIXES else mne.io.read_raw
+
+
+def opened(path: Path) -> Any:
+    """Gives `mne.io.Raw`, which has read only the header."""
     try:
-        raw = (mne.io.read_raw_egi if path.suffix.lower() in EGI_SUFFIXES else mne.io.read_raw)(path, verbose="error")
+        raw = _reader(path)(path, verbose="error")
     except Exception as error:
         cause = " ".join(str(error).split())[:200]
         raise Unusable(
