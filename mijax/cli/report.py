@@ -24,7 +24,7 @@ class ReportCommand:
     out: Path | None = None
     """The folder for the report that sets the runs side by side."""
     people: Literal["same", "different"] | None = None
-    """Whether subjects of equal names in several runs are the same people, where their EEG does not show them to be."""
+    """`same` or `different`: what subjects of equal names in two runs are, unless their EEG shows them to be one."""
 
     def run(self, arguments: Sequence[str]) -> None:
         if self.out:

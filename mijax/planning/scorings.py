@@ -84,7 +84,7 @@ class Scorings:
             )
             for number, segment in enumerate(inputs):
                 running.apply(segment[None])
-                found += running.warnings if number >= self._set_aside else []
+                found += running.warnings if number >= min(self._set_aside, preparation.fewest_trials) else []
         return [f"In session {session.sessions[0]} of {session.subjects[0]}: {text}" for text in found[:1]]
 
     @functools.cached_property

@@ -13,6 +13,7 @@ ALIGNMENT_BAND = (8.0, 30.0)  # In Hz. Below it, drift and blinks would decide t
 # A trial is an outlier beyond these multiples of the median power, in all channels together or in a single one.
 OUTLYING_TRIAL, OUTLYING_CHANNEL = 50.0, 150.0
 OPEN_TRIALS = 32  # While trials keep coming, the latest so many are judged anew, so that a bad first one is dropped.
+MEDIAN_TRIALS = 512  # So many earlier ones count in the median, since one pop may lie in dozens of a stream's windows.
 EMPTY = 1e-8  # A direction with this share of the largest power holds only the rounding of floats.
 # Directions are hollow if the next stronger one has `GAP` times their power, and theirs is a tiny share of the mean.
 GAP, HOLLOW_MINORITY, HOLLOW_MAJORITY = 20.0, 2e-3, 1e-5
@@ -20,12 +21,19 @@ MISFIT, FEWEST_FOR_MISFIT = 8.0, 8  # So many trials must have a median power th
 
 
 class _Seen(NamedTuple):
-    """The sum and the count of the covariances that are settled, and the trials that are still open."""
+    """What a fit keeps for the next one.
 
-    total: np.ndarray | float
-    settled: int
+    Attributes:
+        covariances, dead: Those of the trials that are still open, and a mask of their dead channels.
+        total, settled: The sum and the count of the earlier covariances that were learnt from.
+        powers: Those of the earlier trials that were not dead, shaped (trial, channel).
+    """
+
     covariances: np.ndarray
     dead: np.ndarray
+    total: np.ndarray
+    settled: int
+    powers: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -39,11 +47,23 @@ class Alignment(Step):
 
     def fit(self, segments: np.ndarray, earlier: State | None = None) -> State:
         segments = segments[within_amplitude(segments, self.amplitude_limit)]
-        seen = _Seen(0.0, 0, band_covariances(segments, self.sfreq), dead_channels(segments, self.sfreq))
+        covariances, dead = band_covariances(segments, self.sfreq), dead_channels(segments, self.sfreq)
+        seen = _Seen(covariances, dead, np.zeros(covariances.shape[1:]), 0, _powers(covariances)[:0])
         if earlier:
-            covariances, dead = map(np.concatenate, zip(earlier.memory[2:], seen[2:], strict=True))
+            covariances, dead = map(np.concatenate, zip(earlier.memory[:2], seen[:2], strict=True))
             seen = earlier.memory._replace(covariances=covariances, dead=dead)
-        covariances, used, warnings = _screened(seen.covariances, seen.dead)
+        covariances, alive, warnings = _without_dead_signal(covariances, dead)
+        powers, used = _powers(covariances), alive.copy()
+        # The settled trials are judged together as one more, in case a stream began with a long artefact.
+        judged = np.vstack([seen.total.diagonal() / max(seen.settled, 1), powers[alive]])
+        outlying = _outlying(judged, np.concatenate([seen.powers, powers[alive]]))
+        seen = seen._replace(total=0 * seen.total, settled=0) if outlying[0] else seen
+        if outlying[1:].any() and (seen.settled or not outlying[1:].all()):
+            used[alive] = ~outlying[1:]
+            warnings.append(
+                f"The alignment leaves out {counted(int(outlying[1:].sum()), 'trial')} of far more than the usual "
+                "power, as from an electrode pop."
+            )
         count = seen.settled + int(used.sum())
         matrix, hollow = whitening((seen.total + covariances[used].sum(0)) / max(count, 1))
         if hollow:
@@ -51,9 +71,11 @@ class Alignment(Step):
                 f"The channels are not independent: {counted(hollow, 'combination')} of them held next to nothing, as "
                 "after a gel bridge or re-referencing. The alignment does not magnify that."
             )
-        old = covariances[:-OPEN_TRIALS][used[:-OPEN_TRIALS]]
-        still_open = seen.covariances[-OPEN_TRIALS:].copy(), seen.dead[-OPEN_TRIALS:]
-        memory = _Seen(seen.total + old.sum(0), seen.settled + len(old), *still_open)
+        old, still_open = np.s_[:-OPEN_TRIALS], (seen.covariances[-OPEN_TRIALS:].copy(), dead[-OPEN_TRIALS:])
+        settling, history = covariances[old][used[old]], np.concatenate([seen.powers, powers[old][alive[old]]])
+        memory = _Seen(
+            *still_open, seen.total + settling.sum(0), seen.settled + len(settling), history[-MEDIAN_TRIALS:]
+        )
         return State({"whitening": matrix}, memory, count, tuple(warnings))
 
     def apply(self, state: State, segments: np.ndarray) -> np.ndarray:
@@ -79,27 +101,26 @@ def _powers(covariances: np.ndarray) -> np.ndarray:
     return covariances.diagonal(axis1=1, axis2=2)
 
 
-def _screened(covariances: np.ndarray, dead: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The covariances without the channels that are mostly dead, a mask of the trials to learn from, and warnings."""
-    used, lost, warnings = ~spoilt(dead), usually_dead(dead), []
-    if not used.any():
-        return covariances, used, ["No trial is free of dead signal, so nothing could be aligned."] * bool(len(used))
-    powers = _powers(covariances)[used]
-    # A reference channel is flat by design, and needs no word.
-    if powers[:, lost].sum() > EMPTY * powers.sum():
-        covariances, powers = covariances * np.outer(~lost, ~lost), powers * ~lost
-        warnings.append(f"The alignment leaves out {counted(int(lost.sum()), 'channel')}, dead in most trials.")
-    # The lower median lets a pop stand out even among two trials.
-    total, usual = powers.sum(1), np.quantile(powers, 0.5, 0, method="lower")
-    outlying = total > OUTLYING_TRIAL * np.quantile(total, 0.5, method="lower")
-    outlying |= (powers > OUTLYING_CHANNEL * usual + EMPTY * usual.sum()).any(1)
-    if outlying.any() and not outlying.all():
-        used[used] = ~outlying
-        warnings.append(
-            f"The alignment leaves out {counted(int(outlying.sum()), 'trial')} of far more than the usual power, as "
-            "from an electrode pop."
-        )
-    return covariances, used, warnings
+def _without_dead_signal(covariances: np.ndarray, dead: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The covariances without the channels that are mostly dead, a mask of the trials that live, and warnings."""
+    alive, lost = ~spoilt(dead), usually_dead(dead)
+    if len(alive) and not alive.any():
+        return covariances, alive, ["No trial is free of dead signal, so nothing could be aligned."]
+    powers = _powers(covariances)[alive]
+    if powers[:, lost].sum() <= EMPTY * powers.sum():  # A reference channel is flat by design, and needs no word.
+        return covariances, alive, []
+    warning = f"The alignment leaves out {counted(int(lost.sum()), 'channel')}, dead in most trials."
+    return covariances * np.outer(~lost, ~lost), alive, [warning]
+
+
+def _outlying(powers: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """A mask over `powers` (trial, channel). The lower median lets a pop stand out even among two trials."""
+    if not len(among):
+        return np.zeros(len(powers), bool)
+    middle = (len(among) - 1) // 2
+    usual, total = (np.partition(x, middle, 0)[middle] for x in (among, among.sum(1)))
+    in_one_channel = (powers > OUTLYING_CHANNEL * usual) & (usual > EMPTY * total)
+    return (powers.sum(1) > OUTLYING_TRIAL * total) | in_one_channel.any(1)
 
 
 def band_covariances(segments: np.ndarray, sfreq: float) -> np.ndarray:

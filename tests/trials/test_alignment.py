@@ -56,6 +56,14 @@ def test_pops_and_rails_are_left_out_whether_trials_come_at_once_or_one_by_one(b
     assert len(state.memory.covariances) == OPEN_TRIALS
 
 
+@pytest.mark.parametrize("start", [0, 100])
+def test_a_pop_that_lies_in_dozens_of_windows_does_not_stay(start):
+    segments, state = popped(mixed(0, 300, 3), *range(start, start + 40)), None
+    for segment in segments:
+        state = STEP.fit(segment[None], state)
+    np.testing.assert_allclose(state.arrays["whitening"], published(segments[150:]), atol=5e-3)
+
+
 def test_a_channel_that_is_mostly_railed_is_left_out():
     segments = mixed(0)
     segments[:20, 0, 100:300] = 187_500

@@ -37,9 +37,10 @@ def findings(results: Results) -> list[str]:
             gains = [cell for cell, (test, p) in tests.items() if p < ALPHA and test.difference > 0]
             losses = [cell for cell, (test, p) in tests.items() if p < ALPHA and test.difference < 0]
             low, high = (f"{100 * pick(x.difference for x, _ in tests.values()):+.1f}" for pick in (min, max))
+            several = f"{len(gains) or 'None'} of the {len(tests)} settings gained significantly"
+            several += f", and {len(losses)} lost significantly." if losses else "."
             verdict = (
-                f"{len(gains) or 'None'} of the {len(tests)} settings gained significantly"
-                + (f", and {len(losses)} lost significantly." if losses else ".")
+                (several if len(tests) > 1 else f"That is {'' if gains or losses else 'not '}significant.")
                 if smallest_p(curve.subjects, len(tests)) < ALPHA
                 else "There are too few subjects for that to reach significance."
             )
