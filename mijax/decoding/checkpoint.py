@@ -34,6 +34,7 @@ from mijax.storage.checkpoint import read_record
 from mijax.text import first_few
 from mijax.trials.checks import bad_channel_warnings, prediction_warnings, require_finite
 from mijax.trials.names import channel_positions, known_class
+from mijax.trials.steps import warnings_of
 from mijax.trials.trials import Trials
 
 UNCALIBRATED = (
@@ -123,8 +124,8 @@ class Checkpoint:
             # An array is laid out as the signals are, while an object speaks for itself.
             layout = (channels, sfreq, tmin) if is_from_mne(calibration) else (found.channels, found.sfreq, found.tmin)
             reference = self._array_segments(self._in_windows(calibration, given(calibration, *layout)))
-            warn(dataclasses.replace(preparation, states={}).warnings(reference))
             preparation = preparation.fitted_to(reference, "`calibration`")
+            warn(warnings_of(preparation.states))
         probabilities = self._probabilities(preparation.apply(segments, "this array, without `calibration`,"))
         warn(preparation.warnings(segments))
         return probabilities if found.signals.ndim == 3 else probabilities[0]
@@ -205,7 +206,7 @@ class Checkpoint:
             raise InputError(f"Give a label for each of the {len(segments)} trials, or unlabelled=True.")
         names = None if unlabelled or labels is None else np.array([known_class(str(x)) or str(x) for x in labels])
         fitted = adapted(self._fitted, segments, names)
-        warn(text for state in fitted.states.values() for text in state.warnings)
+        warn(warnings_of(fitted.states))
         told = needs_of(self.path).told if self.path else self._record["reading"]
         record = adapted_record(self._record, fitted, person, told)
         if folder is None:

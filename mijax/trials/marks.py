@@ -16,7 +16,7 @@ from mijax.trials.trials import Trials
 TRIALS, BLOCKS, BLOCK_SECONDS, LEVELS = 16, 3, 1 / 3, 256
 USUAL_CHANNELS = ("C3", "C4", "Cz")
 FEWEST_PHASES = 20  # Fewer in a trial would agree by chance.
-# Unrelated trials agree by about 0, give or take 0.15, and a filtered copy agrees by over 0.7.
+# Unrelated trials agree by about 0, and an exact copy agrees by 1.
 ALIKE, FEWEST_IN_STEP, IN_STEP_COHERENCE = 0.55, 8, 0.5
 Marks = dict[str, Any]
 

@@ -11,7 +11,7 @@ from mijax.errors import InputError
 from mijax.ranges import Range
 from mijax.text import counted
 from mijax.trials.dead import dead_channels
-from mijax.trials.steps import EogRegression, State, Step, within_amplitude
+from mijax.trials.steps import EogRegression, State, Step, warnings_of, within_amplitude
 from mijax.trials.trials import WITHIN_SPAN, Trials, centred, resample, same_rate, sample_count, segment_slice
 
 BLOCK_TRIALS = 1024  # So many trials are prepared at a time, so that a large data set is not copied whole.
@@ -175,7 +175,7 @@ class RunningPreparation:
     @property
     def warnings(self) -> list[str]:
         """What the steps leave out of the latest trials."""
-        return [text for state in self._states.values() for text in state.warnings]
+        return warnings_of(self._states)
 
     def apply(self, segments: np.ndarray) -> np.ndarray:
         """Takes the next segments, in their order."""

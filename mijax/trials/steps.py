@@ -1,5 +1,6 @@
 """The steps that a preparation chains. Each takes segments shaped (trial, channel, sample), and reads no label."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -21,6 +22,10 @@ class State:
     memory: Any = None
     trials: int = 0
     warnings: tuple[str, ...] = ()
+
+
+def warnings_of(states: Mapping[str, State]) -> list[str]:
+    return [text for state in states.values() for text in state.warnings]
 
 
 @dataclass(frozen=True)

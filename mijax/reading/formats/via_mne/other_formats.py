@@ -44,5 +44,5 @@ def opened(path: Path) -> Any:
             "MFF, ANT, Neuroelectrics and MEF need: pip install 'mijax[formats]'."
         ) from None
     # EGI has a channel for each kind of event, which MNE has made into annotations already.
-    repeated = [name for name in raw.ch_names if name in set(raw.annotations.description)]
-    return raw.drop_channels([name for name in repeated if raw.get_channel_types(name) == ["stim"]])
+    repeated = set(raw.ch_names) & set(raw.annotations.description)
+    return raw.drop_channels([str(name) for name in repeated if raw.get_channel_types(name) == ["stim"]])
