@@ -62,7 +62,7 @@ def limit_bytes() -> float:
 def prune(folder: Path, keep: Path) -> None:
     """Removes the entries that were used longest ago, until the rest fit the limit."""
     found = []
-    for path in folder.iterdir():
+    for path in folder.rglob("*"):
         with contextlib.suppress(OSError):  # another process may be pruning too
             if path.is_file() and path.suffix != ".lock":
                 status = path.stat()

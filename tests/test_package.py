@@ -70,7 +70,7 @@ def test_an_import_inside_a_function_keeps_a_slow_library_out():
 
 def test_the_tests_mirror_the_package():
     folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
-    assert folders - {"peers"} == set(LAYERS)
+    assert folders - {"peers", "gpu"} == set(LAYERS)
 
 
 @pytest.mark.parametrize(

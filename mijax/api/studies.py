@@ -25,7 +25,8 @@ from mijax.ranges import Range, parse_range
 from mijax.reading.loading import load_trials
 from mijax.reading.options import ReadOptions
 from mijax.running.hardware import cuda_remedy
-from mijax.running.parent import execute, worker_pool
+from mijax.running.parent import execute
+from mijax.running.pool import worker_pool
 from mijax.running.slurm.follow import follow
 from mijax.running.slurm.queue import require_no_array, require_slurm
 from mijax.running.slurm.submit import submit
@@ -33,6 +34,7 @@ from mijax.running.status import Status, Watcher
 from mijax.settings.compute import Compute
 from mijax.settings.study import Study
 from mijax.storage.directory import STUDY_FILE, RunDirectory
+from mijax.storage.timing import end_timing, read_timing, where_time_went
 from mijax.text import counted, say
 from mijax.trials.checks import with_all_checks
 from mijax.trials.summary import data_line, data_notes, summarize
@@ -135,7 +137,8 @@ def conclude(out: Path) -> None:
     from mijax.analysis.report.page import write_report
 
     with writing_to(out):
-        write_report(RunDirectory(out))
+        write_report(directory := RunDirectory(out))
+        end_timing(directory)
 
 
 @contextlib.contextmanager
@@ -162,6 +165,8 @@ def carried_out(planned: Callable[[], Plan], out: Path, compute: Compute, comman
             for remark in Results(RunDirectory(out)).remarks:
                 say(f"Warning: {remark}")
         yield complete
+        if (complete or not compute.slurm) and (timing := read_timing(RunDirectory(out))) and timing["workers"]:
+            say(where_time_went(timing))
 
 
 def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command: str) -> bool:

@@ -67,8 +67,8 @@ class Choices:
             convs, widths = [self.cpu_conv or "winograd", *portable], self.lane_widths or [1, 4]
         cases = [
             dataclasses.replace(self.bare_case(method), conv=conv, lane_width=width)
-            for conv in dict.fromkeys(self.convs or convs)
             for width in dict.fromkeys(widths)
+            for conv in dict.fromkeys(self.convs or convs)
         ]
         return cases[:1] if architecture.solve else cases
 

@@ -17,6 +17,7 @@ from mijax.bench.cases import Prepared
 from mijax.decoding.checkpoint import Checkpoint
 from mijax.engine.arithmetic import equations, product_flops
 from mijax.engine.autotune import cause_of, device_model, start_alike, warmed_up
+from mijax.engine.backend import start_backend
 from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally
 from mijax.engine.lane_job import Progress
@@ -63,8 +64,7 @@ def _examples(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
 
 def first_losses(lanes: Lanes, features: np.ndarray, labels: np.ndarray) -> list[list[float]]:
     """Every lane learns one batch by heart for a few steps, so that a wrong gradient shows in the later losses."""
-    start_alike(lanes, features)
-    work, losses = lanes.blank_work(), []
+    work, losses = start_alike(lanes, features), []
     work["rows"][:] = np.arange(lanes.blueprint.batch) % len(features)
     work["labels"][:], work["rate"][:], work["count"][:], work["all_steps"][:] = labels[work["rows"]], CHECK_RATE, 1, 8
     for step in range(CHECKED_STEPS):
@@ -106,6 +106,7 @@ class Probe:
         except Exception as error:
             return cause_of(error)
         work = jax.tree.map(lambda x: x[0], lanes.blank_work())
+        work.pop("fresh", None)  # Starting a job is no part of a step.
         step = jax.make_jaxpr(lanes.learner.train)(lanes.feature_table, lanes.read(0), work).jaxpr
         native = any(equation.primitive.name == "ffi_call" for equation in equations(step))
         return Prepared(tally.seconds - before, losses, None if native else product_flops(step) / blueprint.batch)
@@ -165,6 +166,7 @@ class Probe:
 
 
 def main(link: Connection) -> None:
+    start_backend()
     probe = Probe()
     while True:
         link.send(link.recv()(probe))

@@ -1,5 +1,6 @@
 """`mijax bench`."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +11,11 @@ from mijax.cli.output import print_json, print_table
 from mijax.errors import InputError, RunError
 from mijax.fields import at_least, checked, number, one_of, setting
 from mijax.files import write_json, writing_to
+from mijax.ops.native.build import PARTS
 from mijax.ops.tuning import LOWERINGS, PRECISIONS
 from mijax.running.hardware import find_hardware, hardware_warnings, settle_conv
 from mijax.settings.study import Study
-from mijax.text import say
+from mijax.text import counted, say
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class BenchCommand:
     """Where to draw them: .png, .svg or .pdf. They are stored beside it, under the same name with .json."""
     seconds: float = setting(number(lambda x: x > 0, "above 0"), 2.0)
     """Training time per case."""
+    budget: float = setting(number(lambda x: x > 0, "above 0"), 180.0)
+    """Seconds in all. The likeliest layouts come first, and what there is no time for is left out."""
     methods: tuple[str, ...] | None = None
     """Default: tfoc shallow compact."""
     devices: tuple[int, ...] | None = setting(at_least(1))
@@ -33,7 +37,7 @@ class BenchCommand:
     lane_widths: tuple[int, ...] | None = setting(at_least(1, 4096))
     """Each is tried with each lowering. Default: 1 4 on a CPU, else 16 1 64."""
     convs: tuple[str, ...] | None = setting(one_of(LOWERINGS))
-    """Lowerings. Default: those that differ for the method, of native winograd on a CPU, else winograd lax patches."""
+    """Lowerings. Default: those that differ for the method, of native winograd on a CPU, else patches winograd lax."""
     precisions: tuple[str, ...] | None = setting(one_of(PRECISIONS))
     """Any after the first are tried with the first method and layout. Default: f32."""
     segments: tuple[str, ...] | None = None
@@ -50,6 +54,7 @@ class BenchCommand:
         from mijax.bench.plot import draw_speeds
         from mijax.bench.suite import run_suite
 
+        started = time.monotonic()
         drawing.require_image_name(self.plot, "--plot")
         hardware = find_hardware((self.devices and max(self.devices)) or None, self.mesh)
         if self.devices and max(self.devices) > hardware.devices:
@@ -57,9 +62,19 @@ class BenchCommand:
         for warning in hardware_warnings(hardware):
             say(warning)
         stated_native = "native" if "native" in (self.convs or ()) else None
-        conv = settle_conv(stated_native, hardware, bool(stated_native or not self.convs), say)
+        conv = settle_conv(stated_native, hardware, list(PARTS) if stated_native or not self.convs else [], say)
         stated = self.devices, self.lane_widths, self.convs, self.precisions, self.segments
-        measured = run_suite(Choices(hardware, conv, Study(methods=self.methods).methods, *stated), self.seconds, say)
+        choices, stored = (
+            Choices(hardware, conv, Study(methods=self.methods).methods, *stated),
+            self.plot.with_suffix(".json"),
+        )
+
+        def store(measured: dict[str, Any]) -> None:
+            with writing_to(stored):
+                stored.parent.mkdir(parents=True, exist_ok=True)
+                write_json(stored, measured)
+
+        measured = run_suite(choices, self.seconds, self.budget - (time.monotonic() - started), say, store)
         title = f"mijax on {hardware} ({measured['hardware']['model']})"
         if self.json:
             print_json(measured)
@@ -67,14 +82,16 @@ class BenchCommand:
             _print(measured, title)
         with drawing.styled():
             drawing.save(draw_speeds(measured, title), self.plot)
-        with writing_to(stored := self.plot.with_suffix(".json")):
-            write_json(stored, measured)
         say(f"Plot: {self.plot}. Figures: {stored}")
         if wrong := [row for row in measured["training"] if row.get("wrong")]:
             layouts = dict.fromkeys(
                 f"{x['method']} with --conv {x['conv']} --lane-width {x['lane_width']}" for x in wrong
             )
             raise RunError(f"This machine gives other losses than the CPU's for {'; '.join(layouts)}. Do not train so.")
+
+
+def _times(latency: dict[str, float]) -> str:
+    return f"{latency['median_ms']:.2f} ms, 99th percentile {latency['p99_ms']:.2f} ms"
 
 
 def _print(measured: dict[str, Any], title: str) -> None:
@@ -111,15 +128,15 @@ def _print(measured: dict[str, Any], title: str) -> None:
             f"trials/s. Lane use: {study['lane_use']:.0%} of the lanes' steps trained a job. Training steps took "
             f"{study['share_of_time_training']:.0%} of the workers' time."
         )
-    features, latency = measured["features_trials_per_second"], measured["latency"]
-    print(f"\nBand-pass and STFT on one device: {features['mijax']:,.0f} trials/s; SciPy: {features['scipy']:,.0f}.")
-    print(
-        f"One 4 s trial, samples to probability with tfoc: {latency['median_ms']:.2f} ms, "
-        f"99th percentile {latency['p99_ms']:.2f} ms."
-    )
-    for method, own in measured["stream_latency"].items():
-        times = f"{own['median_ms']:.2f} ms, 99th percentile {own['p99_ms']:.2f} ms"
-        print(f"A window of an aligned stream with {method}: {times}.")
+    if features := measured["features_trials_per_second"]:
+        print(
+            f"\nBand-pass and STFT on one device: {features['mijax']:,.0f} trials/s; SciPy: {features['scipy']:,.0f}."
+        )
+        print(f"One 4 s trial, samples to probability with tfoc: {_times(measured['latency'])}.")
+        for method, own in measured["stream_latency"].items():
+            print(f"A window of an aligned stream with {method}: {_times(own)}.")
+    if skipped := measured["skipped"]:
+        print(f"\nThere was no time for {counted(len(skipped), 'measurement')}. A larger --budget takes them too.")
     print("\nRecommended flags:")
     for method, flags in measured["recommended"].items():
         print(f"  {method}: {flags}")

@@ -84,7 +84,7 @@ class Inspection:
         # Prepared before the choice, since alignment reads whole sessions.
         self.segments = segments_for(fitted, trials.take(rows))[chosen]
         self.trials = trials.take(rows[chosen])
-        self.features = in_chunks(jax.jit(fitted.features), self.segments, self.batch)
+        self.features = in_chunks(fitted.compiled(Fitted.features), self.segments, self.batch)
         self.inputs = np.asarray(fitted.scaled(self.features))
 
     def facts(self) -> dict[str, Any]:

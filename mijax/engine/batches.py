@@ -3,6 +3,7 @@
 Everything derives from the seed, the fold's name and the epoch, so a job trains alike wherever it runs.
 """
 
+import functools
 import hashlib
 from dataclasses import dataclass
 
@@ -30,7 +31,7 @@ class Batches:
     def size(self) -> int:
         return self.per_group * len(self.groups)
 
-    @property
+    @functools.cached_property
     def steps(self) -> int:
         return steps_per_epoch([len(rows) for rows in self.groups], self.per_group)
 

@@ -20,6 +20,15 @@ class Kernels(enum.Flag):
     STOCK_CONVOLUTIONS = enum.auto()
     """It may call `lax.conv`, which is ten times slower inside a loop, so it takes one step per call."""
 
+    @property
+    def native_part(self) -> str | None:
+        """The part of the C++ that such a model mainly calls. Should it call another, that is built on first use."""
+        if Kernels.NATIVE not in self:
+            return None
+        return (
+            "maps" if Kernels.WAVEFORM_LAYERS in self else "images" if Kernels.STOCK_CONVOLUTIONS in self else "spectra"
+        )
+
 
 @dataclass(frozen=True)
 class Architecture:
@@ -133,6 +142,7 @@ class Layout:
         conv: The lowering of convolutions.
         cells: The number of cells whose features are on the devices at once.
         scanned: Whether every call takes the same number of steps, so that an accelerator need not ask the host.
+            The device then also goes on with the next steps while the host looks at the last.
     """
 
     devices: int = 1

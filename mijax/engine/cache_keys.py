@@ -1,11 +1,16 @@
 """Names the engine's entries in the cache by all that they depend on."""
 
+import contextlib
 import functools
+import json
 import os
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
-from mijax.cache import cache_folder
+from mijax import cache
+from mijax.files import write_json
 from mijax.keys import key_of
 from mijax.machine import processor_identity
 
@@ -22,6 +27,20 @@ def _environment() -> str:
     return key_of([code, versions, flags, processor_identity()])
 
 
+def remembered(description: object, find: Callable[[], Any], usable: Callable[[Any], bool] = lambda found: True) -> Any:
+    """What `find` gives, in JSON's types. It is kept if it is `usable`, and used again for as long as it is."""
+    if (path := cache_path(description, ".json")) is None:
+        return find()
+    with cache.entry(path):  # The workers of a host wait for the first to find it.
+        with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+            if usable(stored := json.loads(path.read_bytes())):
+                return stored
+        if usable(found := find()):
+            with contextlib.suppress(OSError):
+                write_json(path, found)
+        return found
+
+
 def cache_path(description: object, suffix: str) -> Path | None:
-    folder = cache_folder()
+    folder = cache.cache_folder()
     return folder and folder / (key_of([_environment(), description], 32) + suffix)

@@ -12,11 +12,15 @@ CHUNK_SAMPLES = 2**17  # keeps a chunk's intermediate arrays in a CPU's cache
 TRUNK_BATCH = 8
 
 
+def chunk_for(shape: tuple[int, ...]) -> int:
+    return int(np.clip(CHUNK_SAMPLES // np.prod(shape), 1, 64))
+
+
 def extractor(
     description: str, function: Callable[[jax.Array], jax.Array], shape: tuple[int, ...], cached: bool = True
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Compiles `function` for trials of `shape` (channel, sample). The result takes (trial, channel, sample)."""
-    chunk = int(np.clip(CHUNK_SAMPLES // np.prod(shape), 1, 64))
+    chunk = chunk_for(shape)
     example = jax.ShapeDtypeStruct((chunk, *shape), np.float32)
     devices = jax.local_devices()[:1]
     program = compiled(["features", description, shape], lambda: jax.jit(function).lower(example), devices, cached)
@@ -40,5 +44,6 @@ def trunk_outputs(
 def in_chunks(program: Callable[[np.ndarray], jax.Array], x: np.ndarray, chunk: int) -> np.ndarray:
     """Applies `program` along the first axis. The last chunk is padded, so that one compiled shape serves all."""
     parts = (x[start : start + chunk] for start in range(0, len(x), chunk))
-    results = [program(np.pad(part, [(0, chunk - len(part))] + [(0, 0)] * (x.ndim - 1))) for part in parts]
+    padding = [(0, -len(x) % chunk)] + [(0, 0)] * (x.ndim - 1)
+    results = [program(part if len(part) == chunk else np.pad(part, padding)) for part in parts]
     return np.concatenate(jax.device_get(results))[: len(x)]

@@ -124,14 +124,14 @@ class LaneJob:
         rows = self.fitted_rows[np.argsort(self.labels[self.fitted_rows], kind="stable")]
         return rows, np.searchsorted(self.labels[rows], np.arange(classes + 1))
 
-    def epoch_rows(self) -> np.ndarray:
-        """The present epoch's batches, shaped (step, batch). With a mirror, every other trial is mirrored."""
-        rows = self.batches.epoch(len(self.progress.history))
+    def epoch_rows(self, step: int) -> np.ndarray:
+        """The batches of that step's epoch, shaped (step, batch). With a mirror, every other trial is mirrored."""
+        rows = self.batches.epoch(step // self.batches.steps)
         return rows + self.mirror.offset * (np.indices(rows.shape).sum(0) % 2) if self.mirror else rows
 
-    def next_rows(self, steps: int) -> np.ndarray:
-        """The batches of the next steps, up to the end of the epoch."""
-        return self.epoch_rows()[self.progress.position :][:steps]
+    def rows_from(self, step: int) -> np.ndarray:
+        """The batches from that step to the end of its epoch."""
+        return self.epoch_rows(step)[step % self.batches.steps :]
 
     def views(self, trials: np.ndarray) -> np.ndarray:
         """The rows to predict these trials from."""

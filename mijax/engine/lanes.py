@@ -1,72 +1,55 @@
-"""Many jobs in one program: lanes are vmapped within a device and spread over devices by `jax.shard_map`."""
+"""The device side of training: every lane's state, the features, and the programs that work on them."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mijax.engine import statistics
 from mijax.engine.blueprint import Blueprint, Kernels, Layout
-from mijax.engine.compiling import compiled
+from mijax.engine.cache_keys import remembered
+from mijax.engine.compiling import compiled, tracing
 from mijax.engine.lane_job import State
-from mijax.ops.native import calls
+from mijax.engine.placement import Alone, Held, Shapes, SideBySide
+from mijax.timekeeping import clock
 
 if TYPE_CHECKING:
     from mijax.engine.step import Learner
 
-LANES, EVERYWHERE = PartitionSpec("lane"), PartitionSpec()
 # A longer epoch is cut into equal scans, so that a job can be saved soon after it is asked to stop.
 LONGEST_SCAN, LONGEST_IMAGE_SCAN = 128, 16
-
-
-def over_lanes(function: Callable[..., Any], mesh: Mesh, width: int) -> Callable[..., Any]:
-    """Lifts function(feature_table, *one lane's arguments) to a leading lane axis. Lanes never communicate."""
-
-    def on_device(feature_table: jax.Array, *arguments: Any) -> Any:
-        if width > 1:
-            return jax.vmap(functools.partial(function, feature_table))(*arguments)
-        # vmap would add a batch axis to every GEMM and mask every update.
-        return jax.tree.map(lambda x: x[None], function(feature_table, *jax.tree.map(lambda x: x[0], arguments)))
-
-    def sharded(feature_table: jax.Array, *arguments: Any) -> Any:
-        specs = (EVERYWHERE, *[LANES] * len(arguments))
-        return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=LANES, check_vma=False)(
-            feature_table, *arguments
-        )
-
-    return sharded
-
-
-def _keep_best(_feature_table: jax.Array, best: State, weights: State, improved: jax.Array) -> State:
-    return jax.tree.map(lambda new, old: jnp.where(improved, new, old), weights, best)
-
-
-def _spread(lanes: int, state: State) -> State:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), state)
-
-
-def _replace(states: State, lane: jax.Array, state: State) -> State:
-    return jax.tree.map(lambda stacked, x: jax.lax.dynamic_update_index_in_dim(stacked, x, lane, 0), states, state)
-
-
-def _select(states: State, lane: jax.Array) -> State:
-    return jax.tree.map(lambda stacked: jax.lax.dynamic_index_in_dim(stacked, lane, keepdims=False), states)
+LONGEST_LOOP = 256  # A loop ends after as many steps as it is told, so one program serves epochs of any length.
+GROUPS, MODEL = ("weights", "optimizer", "scaling"), ("weights", "scaling")
+Later = Callable[[], dict[int, np.ndarray]]  # It waits for the device, and gives each lane's result.
 
 
 def _steps_per_call(blueprint: Blueprint, layout: Layout, on_cpu: bool) -> int:
-    if on_cpu and Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels:
+    if blueprint.epoch_steps == 1 or (on_cpu and Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels):
         return 1
-    longest = LONGEST_IMAGE_SCAN if blueprint.table.render else LONGEST_SCAN
-    calls = -(-blueprint.epoch_steps // longest) if layout.scanned else 1
+    if not layout.scanned:
+        return LONGEST_LOOP
+    calls = -(-blueprint.epoch_steps // (LONGEST_IMAGE_SCAN if blueprint.table.render else LONGEST_SCAN))
     return -(-blueprint.epoch_steps // calls)
 
 
+def _copy_transposed(source: np.ndarray, axes: tuple[int, ...], target: np.ndarray) -> None:
+    if (
+        axes[-1] == source.ndim - 1 and source.shape[-1] == 2
+    ):  # NumPy is slow over so short an axis, so pairs go as one.
+        source, target = np.ascontiguousarray(source, np.float32).view(np.int64), target.view(np.int64)
+    target[...] = source.transpose(axes)
+
+
 class Lanes:
-    """The device side of training: every lane's state, the features, and the programs that work on them."""
+    """The lanes of one shape on this process's devices.
+
+    Attributes:
+        steps: The most steps that one call takes.
+        held: The latest arrays of each lane that has had a job. The device may still be computing them.
+    """
 
     def __init__(
         self, blueprint: Blueprint, layout: Layout, cached: bool = True, devices: list[Any] | None = None
@@ -74,21 +57,24 @@ class Lanes:
         """`devices` default to this process's. They may be ones that XLA only knows how to compile for."""
         self.blueprint, self.layout, self._cached = blueprint, layout, cached
         self.devices = (devices or jax.local_devices())[: layout.devices]
-        self.on_cpu = self.devices[0].platform == "cpu"
-        if blueprint.architecture.is_native_under(layout.conv):
-            calls.registered()  # A cached program is loaded without being traced, so nothing else would do this.
-        self.steps = _steps_per_call(blueprint, layout, self.on_cpu)
-        self._on_host = self.on_cpu and layout.lanes == 1  # the state then needs no program to be moved
+        on_cpu = self.devices[0].platform == "cpu"
+        self.steps = _steps_per_call(blueprint, layout, on_cpu)
+        self._shape = dataclasses.replace(blueprint, epoch_steps=self.steps)
         # A CPU is fastest while activations fit its cache. Elsewhere, evaluation must need no more room than training.
-        self.evaluation_batch = 32 if self.on_cpu and not blueprint.table.render else blueprint.held_trials
-        self.mesh = Mesh(np.array(self.devices), ("lane",))
-        self._by_lane, self._everywhere = NamedSharding(self.mesh, LANES), NamedSharding(self.mesh, EVERYWHERE)
+        small = on_cpu and not layout.scanned and not blueprint.table.render
+        self.evaluation_batch = 32 if small else blueprint.held_trials
+        self.placement: Alone | SideBySide = (
+            SideBySide(self.devices, layout.width, functools.partial(_state_shapes, blueprint, layout.conv, cached))
+            if layout.scanned or layout.lanes > 1
+            else Alone(self.devices[0])
+        )
         stored = [(blueprint.table.rows, *blueprint.table.shape)[axis] for axis in blueprint.table.stored_axes]
-        self._features = np.zeros((layout.cells, *stored), np.float32)
+        self._features = [np.zeros((blueprint.table.rows, *blueprint.table.shape), np.float32)] * layout.cells
         self.table_shape = jax.ShapeDtypeStruct((layout.cells * stored[0], *stored[1:]), np.float32)
         self._feature_table: jax.Array | None = None
         self._programs: dict[str, Any] = {}
-        self._state: State = {}
+        self._starting: dict[int, np.ndarray] = {}
+        self.held: dict[int, Held] = {}
 
     @functools.cached_property
     def learner(self) -> "Learner":
@@ -99,18 +85,19 @@ class Lanes:
     @property
     def feature_table(self) -> jax.Array:
         if self._feature_table is None:
-            self._feature_table = jax.device_put(np.concatenate(self._features), self._everywhere)
+            with clock.doing("features"):
+                table = np.empty(self.table_shape.shape, np.float32)
+                for part, features in zip(np.split(table, len(self._features)), self._features, strict=True):
+                    _copy_transposed(features, self.blueprint.table.stored_axes, part)
+                self._feature_table = jax.device_put(table, self.placement.everywhere)
         return self._feature_table
 
     def set_features(self, slot: int, features: np.ndarray) -> None:
         """Puts one cell's features (trial, *feature) at rows `slot × rows` onwards."""
-        self._features[slot] = features.transpose(self.blueprint.table.stored_axes)
-        self._feature_table = None
+        self._features[slot], self._feature_table = features, None
 
-    def features(self, rows: np.ndarray) -> np.ndarray:
-        """These rows of the table, from the host's copy."""
-        stored = self._features.reshape(-1, *self._features.shape[2:])
-        return stored[rows].transpose(np.argsort(self.blueprint.table.stored_axes))
+    def features(self, slot: int) -> np.ndarray:
+        return self._features[slot]
 
     def fresh_state(self, slot: int, training: np.ndarray, key: np.ndarray) -> State:
         """One lane's initial state, on the first device. Scaling is fitted to the `training` rows."""
@@ -120,24 +107,21 @@ class Lanes:
         start = self._program("start", lambda: jax.jit(self.learner.start).lower(*arguments), self.devices[:1])
         return start(*arguments)
 
-    def write(self, lane: int, state: State) -> None:
-        """Replaces one lane's state in place. Lanes that never had one get a copy, and idle on it."""
-        if self._on_host:
-            self._state = {}  # Freeing the old state first makes room for a large network.
-            stacked = jax.tree.map(lambda x: np.asarray(x)[None], state)
-            self._state = jax.device_put(stacked, self._by_lane, may_alias=False)
-            return
-        state = jax.device_put(state, self._everywhere)
-        if self._state:
-            self._state = self._move("replace", _replace, self._by_lane, self._state, np.int32(lane), state)
+    def start(self, lane: int, slot: int, training: np.ndarray, key: np.ndarray) -> None:
+        """Gives a lane a `fresh_state`. A scan makes it by itself, from its work's key, which saves a program."""
+        if isinstance(self.placement, SideBySide) and self.layout.scanned:
+            self.held[lane] = self.placement.blank(lane)
+            self._starting[lane] = training + slot * self.blueprint.table.rows
         else:
-            self._state = self._move("spread", functools.partial(_spread, self.layout.lanes), self._by_lane, state)
+            self.write(lane, self.fresh_state(slot, training, key))
+
+    def write(self, lane: int, state: State) -> None:
+        self.held.pop(lane, None)  # Freeing the old state first makes room for a large network.
+        self.held[lane] = self.placement.placed(lane, {group: state[group] for group in GROUPS})
 
     def read(self, lane: int) -> State:
         """A copy of one lane's state, on the host."""
-        if self._on_host:
-            return jax.tree.map(lambda x: np.array(x)[0], self._state)
-        return jax.device_get(self._move("select", _select, self._everywhere, self._state, np.int32(lane)))
+        return self.placement.fetched(self.held[lane])
 
     def blank_work(self) -> dict[str, Any]:
         """The argument of `train` with every lane idle."""
@@ -157,67 +141,101 @@ class Lanes:
         if "recombine" in self.blueprint.learning.augmentations:
             bounds = np.tile(np.arange(self.blueprint.classes + 1, dtype=np.int32), (lanes, 1))
             work["donors"] = {"rows": np.zeros((lanes, self.blueprint.table.rows), np.int32), "bounds": bounds}
+        if self.layout.scanned:
+            work |= {"fresh": np.zeros(lanes, bool), "training": np.zeros((lanes, self.table_shape.shape[0]), bool)}
         return work
 
+    def launch(self, work: dict[str, Any]) -> jax.Array:
+        """Starts every lane's steps, and returns at once. It gives their losses and accuracies, (lane, step, 2)."""
+        if starting := self._starting:
+            self._starting, work = {}, work | {name: work[name].copy() for name in ("fresh", "training")}
+            for lane, rows in starting.items():
+                work["fresh"][lane] = work["training"][lane, rows] = True
+        trained, scores = self._call("train", self.feature_table, self.held, work)
+        self.held = {lane: trained[lane] for lane in self.held}
+        return scores
+
     def train(self, work: dict[str, Any]) -> np.ndarray:
-        """Runs every lane's steps in one call. Returns loss and accuracy, (lane, step, 2)."""
-        self._state, scores = self._call("train", lambda: self.learner.train, self._state, work, donate=True)
-        return np.asarray(scores)
+        """As `launch`, but it waits for the steps."""
+        return np.asarray(self.launch(work))
 
-    def keep_best(self, improved: np.ndarray) -> None:
-        best, weights = self._state["best"], self._state["weights"]
-        self._state["best"] = self._call("keep", lambda: _keep_best, best, weights, improved, donate=True)
-
-    def probabilities(self, which: str, rows: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-        """For each given lane, (row, class) under its `weights` or its `best`."""
+    def probabilities(self, table: jax.Array, models: Mapping[int, Held], rows: Mapping[int, np.ndarray]) -> Later:
+        """For each lane of `rows`, (row, class) under the `weights` and the `scaling` that `models` has for it."""
         batch = self.evaluation_batch
-        chunks = -(-max(len(wanted) for wanted in rows.values()) // batch)
+        chunks = -(-max(map(len, rows.values()), default=0) // batch)
         padded = np.zeros((self.layout.lanes, chunks * batch), np.int32)
         for lane, wanted in rows.items():
             padded[lane, : len(wanted)] = wanted
-        fixed = (self._state[which], self._state["scaling"])
-        parts = [self._call("evaluate", lambda: self.learner.evaluate, *fixed, x) for x in np.split(padded, chunks, 1)]
-        stacked = np.concatenate(jax.device_get(parts), 1)
-        return {lane: stacked[lane, : len(wanted)] for lane, wanted in rows.items()}
+        fixed = {lane: {group: models[lane][group] for group in MODEL} for lane in rows}
+        parts = [self._call("evaluate", table, fixed, padded[:, n * batch :][:, :batch])[1] for n in range(chunks)]
 
-    def renew_statistics(self, batches: dict[int, np.ndarray]) -> None:
+        def collected() -> dict[int, np.ndarray]:
+            stacked = np.concatenate([np.zeros((len(padded), 0, self.blueprint.classes), np.float32), *parts], 1)
+            return {lane: stacked[lane, : len(wanted)] for lane, wanted in rows.items()}
+
+        return collected
+
+    def renew_statistics(self, batches: Mapping[int, np.ndarray]) -> None:
         """Replaces each given lane's batch statistics by those of its rows (step, batch)."""
         padded = np.zeros((max(map(len, batches.values())), self.layout.lanes, self.blueprint.batch), np.int32)
         for lane, rows in batches.items():
             padded[: len(rows), lane] = rows
-        weights, scaling = self._state["weights"], self._state["scaling"]
-        parts = [self._call("statistics", lambda: self.learner.statistics, weights, scaling, rows) for rows in padded]
+        fixed = {lane: {group: self.held[lane][group] for group in MODEL} for lane in batches}
+        parts = [self._call("statistics", self.feature_table, fixed, rows)[1] for rows in padded]
         by_batch = jax.tree.map(lambda *x: np.stack(x, 1), *jax.device_get(parts))
-        renewed = {name: np.array(weights[name]) for name in by_batch}
         for lane, rows in batches.items():
-            for name, x in statistics.pooled({name: x[lane, : len(rows)] for name, x in by_batch.items()}).items():
-                renewed[name][lane] = x
-        self._state["weights"] = weights | jax.device_put(renewed, self._by_lane, may_alias=False)
+            weights = self.placement.fetched({"weights": self.held[lane]["weights"]})["weights"]
+            weights |= statistics.pooled({name: x[lane, : len(rows)] for name, x in by_batch.items()})
+            self.held[lane] = self.held[lane] | self.placement.placed(lane, {"weights": weights})
 
-    def lowered(self, function: Callable[..., Any], *arguments: Any, donate: bool = False) -> Any:
-        """function(feature_table, *arguments) for all lanes, ready to compile. `donate` reuses the first argument."""
-        program = jax.jit(
-            over_lanes(function, self.mesh, self.layout.width),
-            in_shardings=(self._everywhere, *[self._by_lane] * len(arguments)),
-            out_shardings=self._by_lane,
-            donate_argnums=(1,) if donate else (),
-        )
-        return program.lower(self.table_shape, *arguments)
+    def compile(self) -> dict[str, Any]:
+        """The programs of a scanned layout, by their names. They need no job, so they can be compiled ahead."""
+        models, architecture = {0: dict.fromkeys(MODEL)}, self.blueprint.architecture
+        if not architecture.solve:
+            self._lane_program("train", {0: dict.fromkeys(GROUPS)}, self.blank_work())
+        if architecture.renews_statistics:
+            self._lane_program("statistics", models, np.zeros((self.layout.lanes, self.blueprint.batch), np.int32))
+        self._lane_program("evaluate", models, np.zeros((self.layout.lanes, self.evaluation_batch), np.int32))
+        return self._programs
 
-    def _call(
-        self, name: str, function: Callable[[], Callable[..., Any]], *arguments: Any, donate: bool = False
-    ) -> Any:
-        program = self._program(name, lambda: self.lowered(function(), *arguments, donate=donate), self.devices)
-        return program(self.feature_table, *arguments)
+    def lowered(self, name: str, lanes: Mapping[int, Held], inputs: Any) -> Any:
+        program, arguments = self.jitted(name, lanes, inputs)
+        return program.lower(*arguments)
 
-    def _move(self, name: str, function: Callable[..., State], result: NamedSharding, *arguments: Any) -> State:
-        def lower() -> Any:
-            donated = (0,) if function is _replace else ()
-            return jax.jit(function, out_shardings=result, donate_argnums=donated).lower(*arguments)
+    def jitted(self, name: str, lanes: Mapping[int, Held], inputs: Any) -> tuple[Any, tuple]:
+        """The `Learner`'s function of that name for all lanes, and an example of its arguments."""
+        function = getattr(self.learner, name)
 
-        return self._program(name, lower, self.devices)(*arguments)
+        def reading(table: jax.Array, state: State, rows: jax.Array) -> tuple[State, Any]:
+            return {}, function(table, state["weights"], state["scaling"], rows)
+
+        trains = name == "train"
+        program, state = self.placement.jitted(function if trains else reading, lanes, trains)
+        return program, (self.table_shape, state, inputs)
+
+    def _call(self, name: str, table: jax.Array, lanes: Mapping[int, Held], inputs: Any) -> tuple[list[Held], Any]:
+        changed, outputs = self.placement.called(self._lane_program(name, lanes, inputs), table, lanes, inputs)
+        return changed, jax.copy_to_host_async(outputs)
+
+    def _lane_program(self, name: str, lanes: Mapping[int, Held], inputs: Any) -> Any:
+        return self._program(name, lambda: self.lowered(name, lanes, inputs), self.devices)
 
     def _program(self, name: str, lower: Callable[[], Any], devices: list) -> Any:
         if name not in self._programs:
-            self._programs[name] = compiled([name, self.blueprint, self.layout], lower, devices, self._cached)
+            self._programs[name] = compiled([name, self._shape, self.layout], lower, devices, self._cached)
         return self._programs[name]
+
+
+def _state_shapes(blueprint: Blueprint, conv: str, cached: bool) -> Shapes:
+    """They are kept in the cache, so that a worker whose programs are there need not trace the model."""
+
+    def traced() -> Shapes:
+        from mijax.engine.step import Learner
+
+        table = blueprint.table
+        features = jax.ShapeDtypeStruct(tuple((1, *table.shape)[axis] for axis in table.stored_axes), np.float32)
+        state = jax.eval_shape(Learner(blueprint, conv).start, features, 0, np.ones(1, bool), np.ones(2, np.uint32))
+        return {group: {name: (x.shape, x.dtype.name) for name, x in own.items()} for group, own in state.items()}
+
+    with clock.doing("compiling"), tracing:
+        return remembered(["state", blueprint], traced) if cached else traced()

@@ -1,7 +1,7 @@
 """How the caller of `fit` follows and steers the training."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +43,10 @@ class Monitor:
     def advanced(self, job: LaneJob) -> Verdict:
         """The job has taken more steps. The scores of its epochs are in `job.progress`."""
         return Verdict.GO_ON
+
+    def all_advanced(self, jobs: Sequence[LaneJob]) -> list[Verdict]:
+        """The jobs of one round. A monitor that must ask elsewhere can do so once for them all."""
+        return list(map(self.advanced, jobs))
 
     def save(self, job: LaneJob, state: State) -> None:
         """Comes every so often, and before a pause. `job.progress` and `state` are all that resuming needs."""

@@ -1,6 +1,6 @@
 """What one lane computes: starting, training steps and evaluation, as pure functions.
 
-A lane's state is a dict of `weights`, `best` (the weights of the best epoch so far), `optimizer` and `scaling`.
+A lane's state is a dict of `weights`, `optimizer` and `scaling`.
 `feature_table` holds features (row, *feature) and is shared by all lanes.
 """
 
@@ -38,13 +38,18 @@ class Learner:
         features = self._in_feature_order(lax.dynamic_slice_in_dim(feature_table, first_row, len(training)))
         return {
             "weights": weights,
-            "best": weights,
             "optimizer": _numbered(self._fresh_moments(weights)),
             "scaling": fit_scaling(features, training, self.table.scaling, self.table.shared_axes),
         }
 
     def train(self, feature_table: Array, state: State, work: dict[str, Any]) -> tuple[State, Array]:
-        """Takes `count` steps over `rows` and `labels` (step, batch). Returns each step's loss and accuracy."""
+        """Takes `count` steps over `rows` and `labels` (step, batch). Returns each step's loss and accuracy.
+
+        If the work is marked as `fresh`, it starts anew, with its scaling fitted to the rows that `training` marks.
+        """
+        if "fresh" in work:
+            fresh = self.start(feature_table, jnp.int32(0), work["training"], work["key"])
+            state = jax.tree.map(lambda new, old: jnp.where(work["fresh"], new, old), fresh, state)
         structure: Any = jax.tree.structure(jax.eval_shape(self._fresh_moments, state["weights"]))
         moments = structure.unflatten([state["optimizer"][str(number)] for number in range(structure.num_leaves)])
 

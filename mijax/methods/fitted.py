@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mijax.engine.backend import start_backend
 from mijax.engine.lane_job import mean_of_views
 from mijax.features.scaling import apply_scaling
 from mijax.methods import packed, unpacked
@@ -61,6 +62,7 @@ class Fitted:
         return {x.name: getattr(self, x.name) for x in dataclasses.fields(self)} | {"method": packed(self.method)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        start_backend()
         vars(self).update(state, method=unpacked(state["method"]))
 
     @property
@@ -143,6 +145,7 @@ class Fitted:
         """`function(self, x)` under `jax.jit`. The weights are arguments, since large constants compile slowly."""
 
         def with_weights(weights: Weights, x: Any) -> Any:
-            return function(dataclasses.replace(self, weights=weights), x)
+            with jax.default_matmul_precision("highest"):  # A GPU would default to TF32.
+                return function(dataclasses.replace(self, weights=weights), x)
 
         return functools.partial(jax.jit(with_weights), jax.device_put(self.weights))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mijax.engine.blueprint import Kernels
+from mijax.engine.backend import start_backend
 from mijax.engine.compiling import compiled
 from mijax.engine.extraction import extractor, in_chunks
 from mijax.engine.lane_job import mean_of_views
@@ -34,15 +34,16 @@ class Programs:
     """
 
     def __init__(self, example: Fitted, native: bool = True, identity: str | None = None) -> None:
+        start_backend()
         self._example, self._conv, self._identity = example, "lax", identity
         self._render = example.method.features.table(example.cell, example.problem, 1).render
         self._extract = feature_extractor(example.method, example.cell, example.problem)
         self.chunk = example.batch
         self._both_views = example.cell.mirror == "both"
         self._compiled: dict[str, Any] = {}
-        if native and Kernels.NATIVE in example.method.model.kernels and jax.default_backend() == "cpu":
+        if native and (part := example.method.model.kernels.native_part) and jax.default_backend() == "cpu":
             with contextlib.suppress(BuildError):
-                calls.registered()  # A cached program is loaded without being traced, so nothing else would do this.
+                calls.registered(part)
                 self._conv = "native"
 
     def views(self, segments: np.ndarray) -> np.ndarray:

@@ -27,6 +27,10 @@ RUNTIME_BYTES = 0.8e9  # Python, JAX and the compiler take this much.
 SMALL_FILES_BYTES = 60_000  # A disk gives each of a checkpoint's files and folders a whole block.
 PREDICTION_BYTES, EPOCH_BYTES = 110, 130
 STATE_BYTES = 16  # A lane keeps each weight, its best value and two moments.
+ACCELERATOR_STATE_BYTES = 40  # There, the state after the last round lies beside that of the next.
+# A step on an accelerator starts about a hundred kernels, and moves its activations so many times. The rate is half
+# of an A100's peak.
+LAUNCH_SECONDS, PASSES, BYTES_PER_SECOND = 6e-4, 4, 0.78e12
 WORKSPACE_BYTES = 5e6  # cuBLAS asks for this much.
 PATCH_SHARES = {"patches": 1.0, "winograd": 0.4}  # Winograd's tiles are smaller copies than patches are.
 MEMORY_MARGIN = 1.5  # No compiled program was found to exceed its estimate by this factor.
@@ -89,11 +93,22 @@ def worker_bytes(blueprint: Blueprint, size: Size, lanes: int = 1) -> float:
     return RUNTIME_BYTES + features + lanes * lane
 
 
+def _accelerator_trial_bytes(blueprint: Blueprint, size: Size, conv: str) -> float:
+    plain = size.accelerator_bytes or 4 * math.prod(blueprint.table.shape)
+    return plain + PATCH_SHARES.get(conv, 0) * size.patch_bytes
+
+
+def accelerator_step_seconds(blueprint: Blueprint, size: Size, lanes: int) -> float:
+    """One step of all lanes. It is an estimate from compiled programs, and was never held to a real device."""
+    moved = PASSES * lanes * blueprint.batch * _accelerator_trial_bytes(blueprint, size, "patches")
+    return LAUNCH_SECONDS + moved / BYTES_PER_SECOND
+
+
 def accelerator_bytes(blueprint: Blueprint, size: Size, conv: str, lanes: int) -> float:
     """What a unit's programs, state and features take of one accelerator's memory."""
     table = blueprint.table
-    trial = (size.accelerator_bytes or 4 * math.prod(table.shape)) + PATCH_SHARES.get(conv, 0) * size.patch_bytes
-    lane = trial * blueprint.held_trials + STATE_BYTES * _own_parameters(size)
+    activations = _accelerator_trial_bytes(blueprint, size, conv) * blueprint.held_trials
+    lane = activations + ACCELERATOR_STATE_BYTES * _own_parameters(size)
     return WORKSPACE_BYTES + 4 * math.prod(table.shape) * table.rows + lanes * lane
 
 

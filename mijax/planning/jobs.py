@@ -39,6 +39,14 @@ class Entry:
         raise NotImplementedError
 
     @property
+    def suits_a_core(self) -> bool:
+        """Whether it is mostly work for the host, as a fit in closed form and the scoring of a small model are."""
+        job = self.job
+        if job.has_frozen_layers or job.blueprint.table.render:
+            return False
+        return job is not self or job.blueprint.architecture.solve is not None
+
+    @property
     def access(self) -> str:
         """What it uses of its test subjects."""
         if self.fold.within or self.cell.adapt == "finetune":

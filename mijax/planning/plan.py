@@ -18,7 +18,7 @@ from mijax.methods.recipe import Method, Problem
 from mijax.planning import costs
 from mijax.planning.folds import Fold, Split, make_folds
 from mijax.planning.grid import Grid, require_within_limit
-from mijax.planning.jobs import Entry, Job, Scoring, trained_for
+from mijax.planning.jobs import Entry, Job, Scoring, trained_for, with_parents
 from mijax.planning.scorings import Scorings
 from mijax.ranges import format_range
 from mijax.reading.options import ReadOptions
@@ -84,6 +84,18 @@ class Plan:
     @property
     def cells(self) -> list[Cell]:
         return list(self.methods)
+
+    def job(self, key: str) -> Job:
+        return self._by_key[key].job
+
+    def scoring(self, key: str) -> Scoring:
+        scoring = self._by_key[key]
+        assert isinstance(scoring, Scoring)
+        return scoring
+
+    @functools.cached_property
+    def _by_key(self) -> dict[str, Entry]:
+        return {entry.key: entry for entry in with_parents(self.entries)}
 
 
 def make_plan(study: Study, trials: Trials, test_trials: Trials | None = None) -> Plan:

@@ -1,16 +1,22 @@
 """Divides jobs among tasks and workers by estimated cost, keeping those of one compiled shape together."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mijax.engine.blueprint import Blueprint
+from mijax.engine.blueprint import LANE_WIDTHS, Blueprint
+from mijax.engine.layouts import even_width
+from mijax.planning.costs import accelerator_step_seconds
 from mijax.planning.jobs import Entry, Job
 
 Unit = list[Job]  # Jobs of one shape, which one worker takes together.
 # A share may miss the mean cost by this fraction if that saves cutting a shape, which two workers would then compile.
 TASK_SLACK, WORKER_SLACK = 0.02, 0.1
 COMBINATIONS_TRIED = 32
+LENGTH_SPREAD = (
+    0.35  # Under early stopping, the deviation of the jobs' lengths is taken to be this share of their mean.
+)
 
 
 def units_of(jobs: Sequence[Job]) -> list[Unit]:
@@ -20,10 +26,29 @@ def units_of(jobs: Sequence[Job]) -> list[Unit]:
     return list(shapes.values())
 
 
-def even_width(jobs: int, limit: int) -> int:
-    """The fewest lanes that need no more rounds than `limit` lanes: 55 for 109 jobs and a limit of 64."""
-    rounds = -(-jobs // limit)
-    return -(-jobs // rounds)
+def useful_width(job: Job, jobs: int) -> int:
+    """The most lanes that help an accelerator through so many jobs like this one.
+
+    Jobs that stop early end at different times, and a lane stands idle once no job is left to refill it. Fewer lanes
+    lose less to that, but pay the fixed cost of a step more often.
+    """
+    course = job.cell.course
+    if course.patience >= course.epochs:
+        return jobs
+
+    def seconds(width: int) -> float:
+        # The last of `width` jobs ends about so many deviations after the mean.
+        lengths = jobs / width + LENGTH_SPREAD * math.sqrt(2 * math.log(width))
+        return lengths * accelerator_step_seconds(job.blueprint, job.size, width)
+
+    return min(range(1, jobs + 1), key=seconds)
+
+
+def accelerator_seconds(unit: Unit) -> float:
+    """A low estimate of what a unit takes on an accelerator. Jobs that may stop early are taken to do so soon."""
+    job, width = unit[0], even_width(len(unit), LANE_WIDTHS[-1])
+    steps = sum(x.steps * min(2 * x.cell.course.patience / x.cell.course.epochs, 1) for x in unit)
+    return steps / width * accelerator_step_seconds(job.blueprint, job.size, width)
 
 
 def lane_slots(jobs: int, limit: int) -> int:
@@ -39,8 +64,8 @@ def divide(entries: Sequence[Entry], parts: int) -> list[list[Entry]]:
     families: dict[Job, list[Entry]] = {}
     for entry in entries:
         families.setdefault(entry.job, []).append(entry)
-    costs = {job: sum(entry.cost for entry in dict.fromkeys([job, *own])) for job, own in families.items()}
-    shares = _shares(list(families), parts, TASK_SLACK, costs.__getitem__)
+    totals = {job: sum(entry.cost for entry in dict.fromkeys([job, *own])) for job, own in families.items()}
+    shares = _shares(list(families), parts, TASK_SLACK, totals.__getitem__)
     return [[entry for job in share for entry in families[job]] for share in shares]
 
 

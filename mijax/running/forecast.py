@@ -5,14 +5,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mijax.engine.blueprint import LANE_WIDTHS
+from mijax.engine.layouts import even_width
 from mijax.methods.recipe import Size
 from mijax.planning import costs
 from mijax.planning.jobs import Entry, Job, jobs_among, trained_for
 from mijax.planning.plan import Plan
-from mijax.planning.units import among_workers, divide, even_width, lane_slots, units_of
-from mijax.running.hardware import Hardware, any_native, find_hardware, hardware_warnings, settle_conv, slow_model_notes
+from mijax.planning.units import among_workers, divide, lane_slots, units_of
+from mijax.running.hardware import (
+    Hardware,
+    find_hardware,
+    hardware_warnings,
+    native_parts,
+    settle_conv,
+    slow_model_notes,
+)
 from mijax.running.hosts import launch_warnings, own_share
-from mijax.running.parent import require_room_for_lanes, worker_bytes, worker_count
+from mijax.running.pool import require_room_for_lanes, worker_bytes, worker_count
 from mijax.running.status import missing_jobs
 from mijax.settings.compute import Compute
 from mijax.storage.checkpoint import FILES_AND_FOLDERS
@@ -60,7 +68,7 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     trained = trained_for(jobs)
     for note in slow_model_notes(trained, hardware):
         tell(note)
-    shapes, wanted = list(map(_shape_row, units_of(trained))), any_native(trained)
+    shapes, wanted = list(map(_shape_row, units_of(trained))), native_parts(trained)
     conv = settle_conv(compute.conv, hardware, wanted, tell, build=False)
     width = compute.lane_width or (1 if hardware.kind == "cores" else LANE_WIDTHS[-1])
     if hardware.on_cpu and not array:

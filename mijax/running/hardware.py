@@ -3,12 +3,11 @@
 import contextlib
 import os
 import subprocess
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING
 
-from mijax.engine.blueprint import Kernels
 from mijax.errors import InputError
 from mijax.machine import allowed_cores, core_count, has_plugin
 from mijax.ops.native.build import BuildError, find_compiler, load_library
@@ -18,7 +17,8 @@ if TYPE_CHECKING:
     from mijax.planning.jobs import Job
 
 # Scratch memory is freed and taken again at every call; handing it back to the system costs page faults.
-MALLOC_SETTINGS = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_ARENA_MAX": "1"}
+KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
+MALLOC_SETTINGS = KEEP_FREED_MEMORY | {"MALLOC_ARENA_MAX": "1"}
 # Large pages save misses in the processor's table of addresses. The user's own tunables come last, and so prevail.
 MALLOC_SETTINGS["GLIBC_TUNABLES"] = ":".join(filter(None, ("glibc.malloc.hugetlb=1", os.environ.get("GLIBC_TUNABLES"))))
 ONE_THREAD = dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -40,19 +40,27 @@ class Hardware:
         return 1 if self.kind == "tpu" else self.devices
 
     @property
+    def host(self) -> "Hardware":
+        """The cores that an accelerator's workers leave free."""
+        return Hardware("cores", max(core_count() - self.workers, 1))
+
+    @property
     def on_cpu(self) -> bool:
         return self.kind in ("cores", "simulated")
 
+    @property
+    def device_name(self) -> str:
+        return {"cores": "CPU core", "simulated": "simulated device"}.get(self.kind, self.kind.upper())
+
     def __str__(self) -> str:
-        names = {"cores": "CPU core", "simulated": "simulated device"}
-        return f"{self.devices} {names.get(self.kind, self.kind.upper())}{'s' if self.devices > 1 else ''}"
+        return f"{self.devices} {self.device_name}{'s' if self.devices > 1 else ''}"
 
 
 def find_hardware(devices: int | None, mesh: bool = False) -> Hardware:
     """Accelerators if JAX finds any, else cores. This process starts no backend."""
     found = Hardware("cores", core_count())
     if os.environ.get("JAX_PLATFORMS") != "cpu" and has_plugin():
-        with started(__name__, [{"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}]) as (probe,):
+        with started(__name__, [{}]) as (probe,):
             platform, count = probe.receive()
         # A process may see only one slice of a divided GPU, but each worker can be given its own.
         slices = sum(name.strip().startswith("MIG-") for name in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(","))
@@ -77,6 +85,9 @@ def main(link: Connection) -> None:
     """Tells the parent which devices JAX finds."""
     import jax
 
+    from mijax.engine.backend import start_backend
+
+    start_backend()
     link.send((jax.default_backend(), jax.local_device_count()))
 
 
@@ -121,8 +132,8 @@ def slow_model_notes(jobs: Iterable["Job"], hardware: Hardware) -> list[str]:
     return list({x.name: x.advice for x in architectures if x.advice}.values()) if hardware.on_cpu else []
 
 
-def any_native(jobs: Iterable["Job"]) -> bool:
-    return any(Kernels.NATIVE in job.blueprint.architecture.kernels for job in jobs)
+def native_parts(jobs: Iterable["Job"]) -> list[str]:
+    return sorted({part for job in jobs if (part := job.blueprint.architecture.kernels.native_part)})
 
 
 def environments(hardware: Hardware) -> list[dict[str, str]]:
@@ -135,16 +146,16 @@ def environments(hardware: Hardware) -> list[dict[str, str]]:
         return [{}]
     granted = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")  # A scheduler sets numbers or UUIDs.
     names = granted if granted[0] else list(map(str, range(hardware.devices)))
-    return [{"CUDA_VISIBLE_DEVICES": name.strip()} for name in names[: hardware.devices]]
+    return [{"CUDA_VISIBLE_DEVICES": name.strip()} | KEEP_FREED_MEMORY for name in names[: hardware.devices]]
 
 
 def settle_conv(
-    stated: str | None, hardware: Hardware, wanted: bool, tell: Callable[[str], None], build: bool = True
+    stated: str | None, hardware: Hardware, parts: Sequence[str], tell: Callable[[str], None], build: bool = True
 ) -> str | None:
     """The lowering of convolutions, or None if an accelerator is to measure which is fastest.
 
-    The parent settles it, so that all workers agree and the user is told once. `wanted` says whether any model has
-    native operations, which are then built.
+    The parent settles it, so that all workers agree and the user is told once. `parts` are those of the C++ that
+    the models call, which are then built.
     """
     if stated == "native" and not hardware.on_cpu:
         raise InputError(
@@ -154,10 +165,8 @@ def settle_conv(
     if not hardware.on_cpu or stated not in (None, "native"):
         return stated
     try:
-        if wanted and build:
-            load_library(tell)
-        elif wanted:
-            find_compiler()
+        for part in parts:
+            load_library(part, tell) if build else find_compiler()
     except BuildError as error:
         if stated:
             raise InputError(f"--conv native: {error} Or use --conv winograd.") from None

@@ -41,27 +41,37 @@ class Assignment:
 
 @dataclass(frozen=True)
 class UnitOffer:
-    """The key of a unit's first job, and how many jobs and different tables of features the unit has."""
+    """Jobs of one shape that a worker can expect to get.
 
-    key: str
+    Attributes:
+        examples: The key of one job for each table of features. The first also stands for the unit in messages.
+        most_lanes, seconds: For the tuner, the most lanes that any of the worker's units of this method can use, and
+            how long they are expected to take together.
+    """
+
+    examples: tuple[str, ...]
     jobs: int
-    tables: int
+    most_lanes: int = 1
+    seconds: float = 0.0
 
 
 class Parent(Protocol):
     """What a worker may ask of its parent, or tell it. Jobs and scorings go by their keys."""
 
-    def next_unit(self) -> UnitOffer | None:
-        """The worker is ready to compile another shape. None means that nothing is left."""
+    def next_unit(self, held: list[str]) -> UnitOffer | None:
+        """The worker is ready to compile another shape than those of the units that it holds."""
 
-    def next_job(self) -> str | None:
-        """The worker has a free lane for another job of its present shape."""
+    def next_job(self, unit: str) -> str | None:
+        """The worker has a free lane for a job of that unit."""
 
-    def next_scorings(self) -> list[str] | None:
-        """Those of one parent and one fold. With an empty list the worker must wait, and with None nothing is left."""
+    def next_scorings(self) -> list[str]:
+        """Those of one parent and one fold, if any are ready."""
 
-    def advanced(self, key: str, step: int) -> bool:
-        """False asks the worker to save the job and hand it back."""
+    def wait(self) -> bool:
+        """The worker is idle, and has written all its files. The answer comes with new work, or is False at the end."""
+
+    def advanced(self, steps: dict[str, int]) -> list[bool]:
+        """For each job, False asks the worker to save it and hand it back."""
 
     def handed_back(self, key: str) -> None: ...
 
@@ -76,8 +86,8 @@ class Parent(Protocol):
 
     def notice(self, text: str) -> None: ...
 
-    def done(self) -> None:
-        """The worker has written all its files, and ends."""
+    def done(self, seconds: dict[str, float], programs: int) -> None:
+        """The worker ends. It spent so many seconds on each kind of work, and compiled so many programs."""
 
 
 class OverLink:
@@ -88,7 +98,7 @@ class OverLink:
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            with self._turn:  # The thread that writes files calls too.
+            with self._turn:  # Several threads call.
                 self._link.send((name, arguments))
                 return self._link.recv()
 

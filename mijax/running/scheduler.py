@@ -1,14 +1,14 @@
 """Decides which of a host's workers trains which job."""
 
-import itertools
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from mijax.engine.blueprint import Blueprint
 from mijax.planning.jobs import Entry, Job, Scoring
-from mijax.planning.units import among_workers
+from mijax.planning.units import among_workers, units_of
 
 SWAP_MARGIN_SECONDS = 4.0
+Queue = dict[Blueprint, deque[Job]]  # One worker's units, in their order.
 
 
 class Scheduler:
@@ -21,72 +21,77 @@ class Scheduler:
     def __init__(self, jobs: Sequence[Job], workers: int, take_turns: bool, remaining: Callable[[Job], float]) -> None:
         self._take_turns, self._remaining = take_turns, remaining
         begun_first = sorted(jobs, key=lambda job: remaining(job) == job.cost)
-        self._queues = [deque(share) for share in among_workers(begun_first, workers)]
+        shares = among_workers(begun_first, workers)
+        self._queues: list[Queue] = [{unit[0].blueprint: deque(unit) for unit in units_of(own)} for own in shares]
+        self.waiting = len(jobs)
 
-    def next_unit(self, worker: int) -> list[Job]:
-        """The jobs that the worker can expect from `take`, if it now compiles their shape."""
+    def units(self, worker: int) -> list[list[Job]]:
+        return list(map(list, self._queues[worker].values()))
+
+    def next_unit(self, worker: int, held: Collection[Blueprint] = ()) -> list[Job]:
+        """The jobs that the worker can expect from `take`, if it now compiles a shape beside those that it holds."""
         if self._near_end():
             return [self._longest_waiting()]
         own = self._queues[worker] or self._take_over(worker, None)
-        return list(itertools.takewhile(lambda job: job.blueprint == own[0].blueprint, own))
+        return next((list(unit) for blueprint, unit in own.items() if blueprint not in held), [])
 
     def take(self, worker: int, blueprint: Blueprint) -> Job | None:
-        """The worker's next job, if it has this shape."""
+        """The worker's next job of this shape."""
         if self._near_end():
             job = self._longest_waiting()
-            queue = next(queue for queue in self._queues if job in queue)
-        elif queue := self._queues[worker] or self._take_over(worker, blueprint):
-            job = queue[0]
+            queue = next(queue for queue in self._queues if job in queue.get(job.blueprint, ()))
+        elif blueprint in (queue := self._queues[worker] or self._take_over(worker, blueprint)):
+            job = queue[blueprint][0]
         else:
             return None
         if job.blueprint != blueprint:
             return None
-        queue.remove(job)
+        queue[blueprint].remove(job)
+        if not queue[blueprint]:
+            del queue[blueprint]
+        self.waiting -= 1
         return job
 
     def should_give_way(self, job: Job) -> bool:
-        if not self._near_end() or self._waiting() == len(self._queues):
+        if not self._near_end() or self.waiting == len(self._queues):
             return False
         return self._remaining(self._longest_waiting()) > self._remaining(job) + SWAP_MARGIN_SECONDS
 
     def put_back(self, worker: int, job: Job) -> None:
-        self._queues[worker].appendleft(job)
+        self._queues[worker].setdefault(job.blueprint, deque()).appendleft(job)
+        self.waiting += 1
 
-    def _take_over(self, worker: int, blueprint: Blueprint | None) -> deque[Job]:
+    def _take_over(self, worker: int, blueprint: Blueprint | None) -> Queue:
         own = self._queues[worker]
-        others = [queue for queue in self._queues if queue and blueprint in (None, queue[-1].blueprint)]
-        if others:
-            busiest = max(others, key=lambda queue: sum(map(self._remaining, queue)))
-            last = sum(
-                1 for _ in itertools.takewhile(lambda j: j.blueprint == busiest[-1].blueprint, reversed(busiest))
-            )
-            own.extendleft(busiest.pop() for _ in range(last if last < len(busiest) else (last + 1) // 2))
+        if others := [queue for queue in self._queues if queue and blueprint in (None, next(reversed(queue)))]:
+            busiest = max(others, key=lambda queue: sum(self._remaining(x) for unit in queue.values() for x in unit))
+            shape, last = next(reversed(busiest.items()))
+            count = len(last) if len(busiest) > 1 else (len(last) + 1) // 2
+            own.setdefault(shape, deque()).extendleft(last.pop() for _ in range(count))
+            if not last:
+                del busiest[shape]
         return own
-
-    def _waiting(self) -> int:
-        return sum(map(len, self._queues))
 
     def _near_end(self) -> bool:
         # A job that was just put back counts too, hence the equality.
-        return self._take_turns and len(self._queues) > 1 and 0 < self._waiting() <= len(self._queues)
+        return self._take_turns and len(self._queues) > 1 and 0 < self.waiting <= len(self._queues)
 
     def _longest_waiting(self) -> Job:
-        return max((job for queue in self._queues for job in queue), key=self._remaining)
+        return max((job for queue in self._queues for unit in queue.values() for job in unit), key=self._remaining)
 
 
 class ScoringQueue:
     """Hands out the scorings of finished parents, those of one parent and one fold at a time."""
 
-    def __init__(self, missing: Sequence[Entry]) -> None:
+    def __init__(self, entries: Sequence[Entry], unfinished: Collection[str]) -> None:
         folds: dict[str, dict[str, list[str]]] = {}
-        for scoring in (entry for entry in missing if isinstance(entry, Scoring)):
+        for scoring in (entry for entry in entries if isinstance(entry, Scoring)):
             folds.setdefault(scoring.parent.key, {}).setdefault(scoring.fold.name, []).append(scoring.key)
-        self._waiting = {job.key: folds.pop(job.key) for job in missing if job.key in folds}
-        self._ready = deque(keys for own in folds.values() for keys in own.values())
+        self._waiting = {key: folds.pop(key) for key in list(folds) if key in unfinished}
+        self.ready = deque(keys for own in folds.values() for keys in own.values())
 
     def note_finished(self, key: str) -> None:
-        self._ready.extend(self._waiting.pop(key, {}).values())
+        self.ready.extend(self._waiting.pop(key, {}).values())
 
-    def take(self) -> list[str] | None:
-        """The list is empty while all that are left wait for their parents."""
-        return self._ready.popleft() if self._ready else [] if self._waiting else None
+    def take(self) -> list[str]:
+        return self.ready.popleft() if self.ready else []

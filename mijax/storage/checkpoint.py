@@ -45,6 +45,9 @@ def _checksum(path: Path) -> str | None:
 def checkpointer() -> Any:
     import orbax.checkpoint as ocp
 
+    from mijax.engine.backend import start_backend
+
+    start_backend()  # Orbax would start it with JAX's defaults.
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # its failures also arrive as exceptions
     return ocp.PyTreeCheckpointer()
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,7 @@ from mijax.engine.monitor import Monitor
 from mijax.engine.trainer import Trainer
 from mijax.errors import RunError
 from mijax.methods.fitted import Fitted
+from mijax.methods.programs import feature_extractor
 from mijax.methods.recipe import Method, Weights
 from mijax.planning.jobs import Job
 from mijax.training.inputs import feature_table, frozen_outputs
@@ -54,6 +55,12 @@ def fit(trials: Trials, jobs: Iterable[Job], layout: Layout, monitor: Monitor | 
     fitting = Fitting(trials, monitor or Monitor())
     for blueprint, alike in itertools.groupby(jobs, lambda job: job.blueprint):
         yield from fitting.train(blueprint, map(fitting.lane_job, alike), layout)
+
+
+def compiled_ahead(jobs: Sequence[Job], layout: Layout) -> object:
+    """The programs for these jobs of one shape in a scanned layout. `fit` finds them as long as the result is held."""
+    extractors = [feature_extractor(job.method, job.cell, job.problem) for job in jobs]
+    return extractors, Lanes(jobs[0].blueprint, layout).compile()
 
 
 class Fitting:

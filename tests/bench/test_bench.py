@@ -63,15 +63,19 @@ def test_the_best_layout_that_gives_the_right_loss_is_scaled_and_recommended(tri
         return {"trials_per_second": speed and speed * {1: 1, 2: 1.9, 4: 3, 6: 2.4}[case.devices]}
 
     monkeypatch.setattr(suite.Timings, "_timed", timed)
-    timings, choices = suite.Timings("gpu", trials, 1, print), Choices(Hardware("gpu", 6), None, ["tfoc", "shallow"])
+    timings, choices = (
+        suite.Timings("gpu", trials, 1, suite.Budget(1e9, print, dict)),
+        Choices(Hardware("gpu", 6), None, ["tfoc", "shallow"]),
+    )
     recommended = suite.time_training(choices, trials, timings)
     assert recommended == {
         "tfoc": "--conv winograd --lane-width 16 --devices 4",
         "shallow": "--conv patches --lane-width 64 --devices 4",
     }
     rows = timings.table()
-    scaled = {row["devices"]: row["scaling_efficiency"] for row in rows[:12] if row["scaling_efficiency"]}
-    assert len(rows) == 9 + 3 + 3 + 3 and scaled == pytest.approx({6: 0.4, 4: 0.75, 2: 0.95, 1: 1})
+    best = (row for row in rows if (row["method"], row["conv"], row["lane_width"]) == ("tfoc", "winograd", 16))
+    scaled = {row["devices"]: row["scaling_efficiency"] for row in best}
+    assert len(rows) == 9 + 3 + 4 * 3 and scaled == pytest.approx({6: 0.4, 4: 0.75, 2: 0.95, 1: 1})
     with drawing.styled():
         picture = drawing.rendered(draw_speeds({"training": rows, "recommended": recommended}, "A"), "svg").decode()
     assert all(text in picture for text in ("75%", "shallow: use", "winograd"))
@@ -109,3 +113,25 @@ def test_a_wrong_loss_fails_the_command_after_all_is_stored(tmp_path, monkeypatc
     said, stored = capsys.readouterr(), json.loads((tmp_path / "b.json").read_text())
     assert "differs from the CPU's by 10.0%" in said.out and "compact with --conv lax --lane-width 2" in said.err
     assert stored["recommended"] == {} and (tmp_path / "b.png").exists()
+
+
+def test_the_budget_goes_to_each_methods_first_layout_and_its_scaling_and_each_result_is_stored(monkeypatch):
+    clock, stored = [0.0], []
+
+    def ask(workers, request):
+        probe = mock.Mock(**{"train.return_value": 100.0, "matmul_peak.return_value": 1})
+        probe.reference_losses.return_value, probe.peak_bytes.return_value = [0.7], 1
+        probe.prepare.return_value = suite.Prepared(1.0, [[0.7]])
+        answers = [request(probe) for _ in workers]
+        clock[0] += 50 * probe.prepare.called
+        return answers
+
+    monkeypatch.setattr(suite, "_ask", ask)
+    monkeypatch.setattr(suite, "started", lambda _, environments: contextlib.nullcontext(environments))
+    monkeypatch.setattr(suite.time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(suite, "simulate", lambda **sizes: mijax.simulate(3, 1, 20))
+    measured = suite.run_suite(Choices(Hardware("gpu", 4), None), 2, 180, print, stored.append)
+    timed = [(row["method"], row["devices"], row["scaling_efficiency"]) for row in measured["training"]]
+    assert timed == [(method, count, 1) for method in ("tfoc", "shallow", "compact") for count in (4, 2, 1)]
+    assert clock[0] == 150 and len(measured["skipped"]) == 2 + 12 and len(measured["recommended"]) == 3
+    assert [len(each["training"]) for each in stored] == [*range(1, 10), 9]

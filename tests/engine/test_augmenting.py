@@ -18,7 +18,7 @@ ALL = "recombine+noise+shift"
 def test_half_the_trials_are_joined_from_pieces_of_training_trials_of_their_class(length, pieces):
     plan = make_plan(mijax.Study(methods=["shallow"], mirror=["train"]), mijax.simulate(3, 1, 40))
     job = lane_job_of(plan, plan.jobs[0])
-    rows, donors = job.next_rows(1)[0], dict(zip(("rows", "bounds"), job.donors(2), strict=True))
+    rows, donors = job.rows_from(0)[0], dict(zip(("rows", "bounds"), job.donors(2), strict=True))
     features = 1000 * np.arange(len(job.labels))[:, None, None] + np.arange(length) + np.zeros((3, 1), int)
     found = np.asarray(
         jax.jit(augmenting.recombined, static_argnums=5)(features, rows, job.labels[rows], donors, KEY, 2)

@@ -4,7 +4,7 @@ import importlib.util
 import re
 import sys
 
-import a100
+import absent_gpu
 import pytest
 from flax import nnx
 
@@ -65,12 +65,13 @@ def registered():
 
 
 def check(job, conv, width, **options):
-    programs = a100.compiled(job, conv, width, **options)
+    programs = absent_gpu.compiled(job, conv, width, **options)
     for program in filter(None, (programs.train, programs.evaluate)):
         assert all(call.startswith(("__cublas", "__cudnn")) for call in program.calls), program.calls
         assert not re.search(r" (infeed|outfeed|send|recv|all-reduce|all-gather)\(", program.text)
     if programs.train:
-        assert programs.train.memory.alias_size_in_bytes >= programs.state_bytes
+        assert programs.state_bytes <= programs.train.memory.output_size_in_bytes < 1.1 * programs.state_bytes + 1e5
+        assert '"known_trip_count"' in programs.train.text and " conditional(" not in programs.train.text
         assert bool(programs.train.grouped_convolutions) == (conv == "lax" and width > 1)
     share = programs.bytes / costs.accelerator_bytes(job.blueprint, job.size, conv, width)
     print(f"The programs take {share:.2f} times the estimate.")
@@ -78,9 +79,9 @@ def check(job, conv, width, **options):
 
 
 @pytest.mark.parametrize(("method", "conv", "width", "settings"), CASES, ids=[f"{m}-{c}-{w}" for m, c, w, _ in CASES])
-def test_programs_stay_on_the_device_donate_their_state_and_take_the_predicted_memory(method, conv, width, settings):
-    check(a100.first_job(method, **settings), conv, width)
+def test_programs_stay_on_the_device_and_take_the_predicted_memory(method, conv, width, settings):
+    check(absent_gpu.first_job(method, **settings), conv, width)
 
 
 def test_so_do_those_whose_products_are_tritons():
-    check(a100.first_job("tfoc", segments=["0-1"]), "patches", 16, triton=True)
+    check(absent_gpu.first_job("tfoc", segments=["0-1"]), "patches", 16, triton=True)

@@ -1,7 +1,10 @@
 """Lanes on simulated devices."""
 
 import dataclasses
+import os
 import re
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,12 +14,12 @@ from lane_jobs import LABELS, TINY, Recorder, make_jobs
 from studies import builder
 
 import mijax
-from mijax.engine import autotune, compiling
+from mijax.engine import autotune, backend, compiling
 from mijax.engine.blueprint import Architecture, Blueprint, Kernels, Layout, Learning, Table
 from mijax.engine.lane_job import Course
-from mijax.engine.lanes import Lanes, over_lanes
+from mijax.engine.lanes import GROUPS, Lanes
 from mijax.engine.optimizers import make_optimizer, max_norm, scheduled_rate
-from mijax.engine.trainer import score
+from mijax.engine.trainer import Trainer, score
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
@@ -55,6 +58,49 @@ def test_jobs_stopped_on_one_layout_resume_on_another(alone):
     first = run(make_jobs(), Layout(4, 1, cells=2), pause_at=2)
     assert len(first.left) == 11 and any(job.progress.position for job in first.left)
     assert_like_alone(run(first.left, Layout(1, 3, cells=2), earlier=first).results, alone)
+
+
+def test_running_ahead_changes_no_bit_of_jobs_that_stop_early_or_are_paused():
+    def trained(lead, jobs=None, **options):
+        recorder, lanes = Recorder(**options), Lanes(TINY, Layout(1, 3, cells=2, scanned=True))
+        trainer, launched, launch = Trainer(lanes, recorder), [], lanes.launch
+        trainer._lead, lanes.launch = lead, lambda work: launched.append(work["count"].sum()) or launch(work)
+        jobs = jobs or [dataclasses.replace(x, course=Course(0.05, epochs=9, patience=2)) for x in make_jobs(7)]
+        recorder.results = {job.name: (job.progress.history, *rest) for job, *rest in trainer.run(iter(jobs))}
+        return recorder, sum(launched)
+
+    (waiting, needed), (ahead, launched), (first, _) = trained(0), trained(1), trained(1, pause_at=10)
+    assert len({len(history) for history, *_ in waiting.results.values()}) > 2 and launched > needed
+    np.testing.assert_equal(ahead.results, waiting.results)
+    assert len(first.left) == 7 and all(job.step < 10 + job.batches.steps for job in first.left)
+    np.testing.assert_equal(trained(1, first.left, earlier=first)[0].results, waiting.results)
+
+
+def test_a_shape_takes_two_programs_which_another_thread_can_compile_ahead(monkeypatch):
+    monkeypatch.setattr("mijax.cache.cache_folder", lambda: None)
+    layout, before = Layout(1, 5, cells=2, scanned=True), compiling.tally.programs
+    with ThreadPoolExecutor(1) as other:
+        programs = other.submit(Lanes(TINY, layout).compile).result()
+    assert compiling.tally.programs - before == len(programs) == 2
+    assert len(run(make_jobs(), layout).results) == 11 and compiling.tally.programs - before == 2
+
+
+def test_a_gpu_keeps_its_autotuning_in_the_cache_and_the_users_flags_prevail(tmp_path, monkeypatch):
+    monkeypatch.setenv("MIJAX_CACHE", str(tmp_path))
+    options = compiling.options_for("gpu")
+    folder = Path(options.pop(compiling.AUTOTUNING_OPTION))
+    assert folder.is_dir() and tmp_path in folder.parents and options == {"xla_gpu_enable_triton_gemm": False}
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_enable_triton_gemm=true")
+    assert list(compiling.options_for("gpu")) == [compiling.AUTOTUNING_OPTION]
+
+
+@pytest.mark.parametrize("stated", [None, "true"])
+def test_jax_is_started_without_reserving_a_gpu_unless_the_user_wants_that(stated, monkeypatch):
+    name, seen = backend.RESERVES_MEMORY, []
+    monkeypatch.setattr(os, "environ", {name: stated} if stated else {})
+    monkeypatch.setattr(jax, "devices", lambda: seen.append(os.environ[name]))
+    backend.start_backend.__wrapped__()
+    assert seen == [stated or "false"] and os.environ.get(name) == stated
 
 
 def test_a_diverging_lane_fails_alone(alone):
@@ -124,9 +170,9 @@ def clock(tmp_path, monkeypatch):
 
 def test_lowerings_are_compared_at_each_width_and_the_choice_holds_for_similar_data_only(clock):
     asked = clock(
-        lax={1: 10, 4: 12, 16: 14, 50: 15},
-        winograd={1: 5, 4: 20, 16: 40, 50: 45},
-        patches={1: 4, 4: 16, 16: 50, 50: 52},
+        lax={1: 10, 4: 12, 13: 14, 50: 15},
+        winograd={1: 5, 4: 20, 13: 40, 50: 45},
+        patches={1: 4, 4: 16, 13: 50, 50: 52},
     )
     similar, wide, long = (
         dataclasses.replace(WITH_BLOCKS, table=dataclasses.replace(TINY.table, **change))
@@ -137,18 +183,38 @@ def test_lowerings_are_compared_at_each_width_and_the_choice_holds_for_similar_d
         )
     )
     for blueprint, measurements in ((WITH_BLOCKS, 9), (similar, 9), (wide, 18), (long, 27)):  # One lane is never tried.
-        assert autotune.Tuner(None, None).layout(blueprint, 50) == Layout(1, 16, "patches", scanned=True)
+        assert autotune.Tuner(None, None).layout(blueprint, 50) == Layout(1, 13, "patches", scanned=True)
         assert len(asked) == measurements
     assert autotune.Tuner(4, None).layout(WITH_BLOCKS, 50) == Layout(1, 4, "winograd", scanned=True)
     assert autotune.Tuner(3, "winograd").layout(WITH_BLOCKS, 50) == Layout(1, 3, "winograd", scanned=True)
 
 
 def test_each_lowering_starts_at_a_width_that_fits_and_a_larger_shape_gets_fewer_lanes(clock):
-    asked = clock(lax={40: 30, 16: 20}, winograd={20: 50, 16: 40}, patches={7: 25})
+    asked = clock(lax={34: 30, 15: 20}, winograd={20: 50, 15: 40}, patches={7: 25})
     tuner, room = autotune.Tuner(None, None), {"winograd": 20, "lax": 40, "patches": 7}
     assert tuner.layout(WITH_BLOCKS, 100, room.get) == Layout(1, 20, "winograd", scanned=True)
-    assert asked == [*room.items(), ("winograd", 16), ("lax", 16)]
+    assert asked == [
+        ("patches", 7),
+        ("winograd", 20),
+        ("lax", 34),
+        ("winograd", 15),
+        ("lax", 15),
+    ]  # 100 jobs fill these.
     assert tuner.layout(WITH_BLOCKS, 100, lambda conv: 9) == Layout(1, 9, "winograd", scanned=True) and len(asked) == 5
+
+
+@pytest.mark.parametrize(("seconds", "trials"), [(200, 0), (400, 3), (700, 6), (5000, 9)])
+def test_tuning_takes_at_most_a_tenth_of_the_study_and_is_not_done_again(seconds, trials, clock, monkeypatch):
+    asked = clock(**{conv: {36: 52, 15: 50, 4: 16 + len(conv)} for conv in ("patches", "winograd", "lax")})
+    monkeypatch.setattr(autotune.time, "perf_counter", lambda: 10.0 * len(asked))  # A trial takes ten seconds.
+    cleared = []
+    found = autotune.Tuner(None, None, make_way=lambda: cleared.append(len(asked))).layout(
+        WITH_BLOCKS, 72, None, seconds
+    )
+    assert found == Layout(1, 15 if trials > 3 else 36, "patches", scanned=True)
+    assert len(asked) == trials and 10 * trials <= seconds / 10 and cleared == [0] * bool(trials)
+    assert autotune.Tuner(None, None).layout(WITH_BLOCKS, 72, None, 2 * seconds) == found and len(asked) == trials
+    assert autotune.Tuner(None, None).layout(WITH_BLOCKS, 72).width == 15
 
 
 def test_stock_convolutions_are_grouped_only_if_that_was_measured_or_asked_for(clock):
@@ -168,12 +234,12 @@ def test_a_layout_that_fails_is_skipped_with_a_note_and_only_all_failing_ends_th
     )
     assert autotune.Tuner(None, None, notes.append).layout(WITH_BLOCKS, 16) == Layout(1, 4, "patches", scanned=True)
     assert [note.partition(" of 16. ")[2] for note in notes] == [
+        "Out of memory",
         "KeyError: 'x'",
         "JaxRuntimeError: INTERNAL: no algorithm",
-        "Out of memory",
     ]
     clock(lax={1: broken}, winograd={1: broken}, patches={1: MemoryError()})
-    with pytest.raises(mijax.RunError, match=r"none of the layouts.*no algorithm.*patches: Out of memory"):
+    with pytest.raises(mijax.RunError, match=r"none of the layouts.*patches: Out of memory.*no algorithm"):
         autotune.Tuner(None, None).layout(WITH_BLOCKS, 1)
 
 
@@ -187,7 +253,7 @@ def test_a_passing_lack_of_memory_is_not_remembered(kind, tmp_path, monkeypatch)
     monkeypatch.setenv("MIJAX_CACHE", str(tmp_path))
     monkeypatch.setattr(autotune, "warmed_up", warmed_up)
     for fitting in (4, 64):
-        assert autotune.Tuner(None, "lax").layout(TINY, 100).width == fitting
+        assert autotune.Tuner(None, "lax").layout(TINY, 128).width == fitting
     assert not autotune.out_of_memory(ValueError("shapes differ"))
 
 
@@ -205,13 +271,8 @@ def test_the_tfoc_step_lowers_for_cuda_at_its_precision_without_host_calls(conv,
     blueprint = Blueprint(
         Architecture("tfoc", builder("tfoc")), Table(64, (3, 23, 9)), 2, 32, 4, Learning(precision=precision)
     )
-    lanes, feature_table = Lanes(blueprint, Layout(4, 2, conv, scanned=True)), np.zeros((64, 3, 23, 9), np.float32)
-    state = jax.eval_shape(lanes.learner.start, feature_table, 0, np.ones(64, bool), np.ones(2, np.uint32))
-    states = jax.tree.map(lambda x: jax.ShapeDtypeStruct((8, *x.shape), x.dtype), state)
-    step, arguments = (
-        jax.jit(over_lanes(lanes.learner.train, lanes.mesh, 2)),
-        (feature_table, states, lanes.blank_work()),
-    )
+    lanes = Lanes(blueprint, Layout(4, 2, conv, scanned=True))
+    step, arguments = lanes.jitted("train", {0: dict.fromkeys(GROUPS)}, lanes.blank_work())
     exported = jax.export.export(step, platforms=["cuda"])(*arguments)
     module, traced = exported.mlir_module(), str(step.trace(*arguments).jaxpr)
     assert exported.platforms == ("cuda",) and exported.nr_devices == 4

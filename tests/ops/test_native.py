@@ -193,10 +193,10 @@ def steps():
 
     def train(conv, features):
         lanes[conv].set_features(0, features)
-        lanes[conv].write(0, lanes[conv].fresh_state(0, np.arange(8), np.ones(2, np.uint32)))
-        work = lanes[conv].blank_work()
+        lanes[conv].start(0, 0, np.arange(8), np.ones(2, np.uint32))
+        work, fresh = lanes[conv].blank_work(), lanes[conv].read(0)["weights"]
         work["rows"].flat, work["labels"].flat, work["count"][:], work["rate"][:] = range(16), [0, 1], 2, 1e-4
-        return lanes[conv].train(work)[0], lanes[conv].read(0)
+        return lanes[conv].train(work)[0, :2], lanes[conv].read(0) | {"fresh": fresh}
 
     return train
 
@@ -206,7 +206,7 @@ def test_training_steps_are_those_of_lax_and_optax(steps):
     (scores, state), (expected_scores, expected) = steps("native", features), steps("lax", features)
     np.testing.assert_allclose(scores, expected_scores, rtol=1e-3)
     for name, weights in expected["weights"].items():
-        moved = np.abs(weights - expected["best"][name]).mean()
+        moved = np.abs(weights - expected["fresh"][name]).mean()
         assert np.abs(state["weights"][name] - weights).mean() < 0.01 * moved, name
     for name, squares in expected["optimizer"].items():
         np.testing.assert_allclose(state["optimizer"][name], squares, atol=0.01 * squares.max())

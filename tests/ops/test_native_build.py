@@ -18,6 +18,7 @@ from mijax.settings.compute import Compute
 from mijax.settings.study import Study
 
 CORES = Hardware("cores", 2)
+EXPORTED = 'extern "C" __attribute__((visibility("default")))'
 
 
 @pytest.fixture
@@ -25,16 +26,16 @@ def sources(tmp_path, monkeypatch):
     """An empty cache, and a source that builds at once."""
     folder = tmp_path / "source"
     folder.mkdir()
-    (folder / "answer.cc").write_text('extern "C" int answer() { return 42; }')
+    (folder / "answer.cc").write_text(f"{EXPORTED} int answer() {{ return 42; }}")
     monkeypatch.setattr(build, "SOURCES", folder)
-    monkeypatch.setattr(build, "UNITS", {"answer.cc": ()})
+    monkeypatch.setattr(build, "PARTS", {"spectra": ["answer.cc"]})
     monkeypatch.setenv("MIJAX_CACHE", str(tmp_path / "a cache"))
     return folder
 
 
 def builds(**options):
     said = []
-    assert build.load_library(said.append, **options).answer() == 42
+    assert build.load_library("spectra", said.append, **options).answer() == 42
     return len(said)
 
 
@@ -61,7 +62,7 @@ def test_whatever_could_change_the_machine_code_gets_its_own_build(sources, monk
 
 
 def test_a_damaged_build_is_replaced(sources):
-    (cache.cache_folder() / f"{build._build_key(build.find_compiler(), ())}.so").write_text("not a library")
+    (cache.cache_folder() / f"{build._build_key('spectra', build.find_compiler(), ())}.so").write_text("not a library")
     assert (builds(), builds()) == (1, 0)
 
 
@@ -79,16 +80,16 @@ def test_without_a_build_the_default_falls_back_and_the_flag_is_refused(fault, s
     else:
         monkeypatch.setenv(*{"no compiler": ("PATH", ""), "wrong CXX": ("CXX", "no-such++")}[fault])
     cause, said = {"no compiler": "there is none", "wrong CXX": "no-such", "failed build": "too old"}[fault], []
-    assert settle_conv(None, CORES, True, said.append) == "winograd"
+    assert settle_conv(None, CORES, ["spectra"], said.append) == "winograd"
     assert cause in said[-1] and "Install g++" in said[-1]
     with pytest.raises(InputError, match=f"--conv native: .*{cause}"):
-        settle_conv("native", CORES, True, said.append)
+        settle_conv("native", CORES, ["spectra"], said.append)
 
 
 def test_native_is_for_cpus_only():
-    assert settle_conv(None, Hardware("gpu", 1), True, print) is None
+    assert settle_conv(None, Hardware("gpu", 1), ["spectra"], print) is None
     with pytest.raises(InputError, match="CPUs only"):
-        settle_conv("native", Hardware("gpu", 1), True, print)
+        settle_conv("native", Hardware("gpu", 1), ["spectra"], print)
 
 
 def test_a_study_without_a_compiler_says_so_once_and_learns_alike(trials_file, finished, tmp_path, monkeypatch, capsys):
@@ -124,12 +125,12 @@ def test_a_method_without_blocks_needs_no_compiler(trials, tmp_path, monkeypatch
 def test_a_truncated_library_is_built_again(sources):
     """Each load is in a process of its own, since a library must not shrink while it is mapped."""
     # The table is long enough that the cut leaves the library's headers whole, so that the system would still map it.
-    (sources / "answer.cc").write_text('int table[100000] = {42}; extern "C" int answer() { return table[0]; }')
+    (sources / "answer.cc").write_text(f"int table[100000] = {{42}}; {EXPORTED} int answer() {{ return table[0]; }}")
     code = f"""
 from pathlib import Path
 from mijax.ops.native import build
-build.SOURCES, build.UNITS = Path({str(sources)!r}), {build.UNITS!r}
-print(build.load_library(print).answer())
+build.SOURCES, build.PARTS = Path({str(sources)!r}), {build.PARTS!r}
+print(build.load_library("spectra", print).answer())
 """
 
     def load():

@@ -17,7 +17,6 @@ import numpy as np
 import mijax
 from mijax.methods import fine_tuning
 from mijax.methods.programs import Programs
-from mijax.ops.native import calls
 from mijax.trials.balance import class_weights
 
 SIZES, SPREADS, OTHERS = (10, 20, 40), (0.25, 0.5, 1.0, 2.0), 64
@@ -72,7 +71,6 @@ def main():
     parser.add_argument("--outer", nargs="+", help="Default: every subject.")
     parser.add_argument("--sessions", nargs="+", help="Adapt to these only.")
     arguments = parser.parse_args()
-    calls.registered()
     trials, table = mijax.load(arguments.data), {}
     subjects = np.unique(trials.subjects).tolist()
     for method, outer in itertools.product(arguments.methods, arguments.outer or subjects):

@@ -19,7 +19,8 @@ from compare import start_peer, write_job
 import mijax
 from mijax.machine import allowed_cores
 from mijax.planning.plan import make_plan
-from mijax.running.parent import execute, worker_pool
+from mijax.running.parent import execute
+from mijax.running.pool import worker_pool
 from mijax.settings.compute import Compute
 from mijax.storage.directory import RunDirectory
 

@@ -17,6 +17,7 @@ def arguments():
     parser = argparse.ArgumentParser()
     parser.add_argument("files", nargs="+")
     parser.add_argument("--core", type=int)
+    parser.add_argument("--device", default="cpu")
     parser.add_argument("--loop", action="store_true")
     args = parser.parse_args()
     if args.core is not None:

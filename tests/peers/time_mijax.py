@@ -12,7 +12,8 @@ from pathlib import Path
 
 import mijax
 from mijax.planning.plan import make_plan
-from mijax.running.parent import execute, worker_pool
+from mijax.running.parent import execute
+from mijax.running.pool import worker_pool
 from mijax.settings.compute import Compute
 
 JOBS_PER_CORE = 2

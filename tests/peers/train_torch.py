@@ -12,6 +12,13 @@ args = peer_job.arguments()
 import torch  # noqa: E402
 from torch import nn  # noqa: E402
 
+ON_GPU = args.device != "cpu"
+EVALUATED = 512 if ON_GPU else 32
+
+
+def on_device(array):
+    return torch.from_numpy(array).to(args.device)
+
 
 def bound_norm(kernel, axis, bound):
     norm = kernel.square().sum(axis, keepdim=True).sqrt()
@@ -67,34 +74,36 @@ class Trainer:
     def __init__(self, job, layout=torch.contiguous_format):
         torch.manual_seed(int(job["seed"]))
         method, own = str(job["method"]), {"tfoc": tfoc, "eegnet": eegnet, "tiny": tiny}
-        self.job, self.x, self.y = job, torch.from_numpy(job["images"]), torch.from_numpy(job["labels"]).long()
+        self.job, self.x, self.y = job, on_device(job["images"]), on_device(job["labels"]).long()
         if method in own:
             (model, self.bounded), self.x = own[method](*self.x.shape[1:]), self.x[:, None]
         else:
             model, self.bounded = braindecode_model(method, *self.x.shape[1:]), []
-        self.model, rate = model.to(memory_format=layout), float(job["rate"])
+        self.model, rate = model.to(args.device, memory_format=layout), float(job["rate"])
         if method == "tfoc":
             self.optimizer = torch.optim.RMSprop(model.parameters(), rate, alpha=0.9, eps=1e-7)
         else:
             self.optimizer = torch.optim.Adam(
-                model.parameters(), rate, eps=1e-7, fused=layout == torch.contiguous_format
+                model.parameters(), rate, eps=1e-7, fused=ON_GPU or layout == torch.contiguous_format
             )
 
     def steps(self, batches):
         self.model.train()
-        for rows in torch.from_numpy(batches).long():
+        for rows in on_device(batches).long():
             self.optimizer.zero_grad()
             nn.functional.cross_entropy(self.model(self.x[rows]), self.y[rows]).backward()
             self.optimizer.step()
             with torch.no_grad():
                 for kernel, axis, bound in self.bounded:
                     bound_norm(kernel, axis, bound)
+        if ON_GPU:
+            torch.cuda.synchronize()
 
     @torch.no_grad()
     def merit(self, part):
         """The accuracy and the negative loss on the `validation` or the `test` trials."""
-        rows = torch.from_numpy(self.job[part]).long()
-        logits, labels = torch.cat([self.model.eval()(self.x[some]) for some in rows.split(32)]), self.y[rows]
+        rows = on_device(self.job[part]).long()
+        logits, labels = torch.cat([self.model.eval()(self.x[some]) for some in rows.split(EVALUATED)]), self.y[rows]
         return (logits.argmax(1) == labels).float().mean().item(), -nn.functional.cross_entropy(logits, labels).item()
 
     def train(self, batches):
@@ -129,6 +138,7 @@ def scores(job):
 
 warnings.simplefilter("ignore")
 torch.set_flush_denormal(True)
+torch.backends.cudnn.benchmark = True  # PyTorch also keeps its default of TF32 in convolutions.
 if args.core is not None:
     torch.set_num_threads(1)
 if args.loop:

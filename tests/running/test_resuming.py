@@ -34,10 +34,10 @@ from mijax.storage.snapshot import snapshot_step
 LDA_FLAGS = ["--methods", "bandpower-lda", "--segments", "0-2"]
 # The command, which saves its jobs and notes their progress after every round instead of every few seconds.
 EAGER = """
-import signal, mijax.running.parent, mijax.cli.main
+import signal, mijax.running.dispatcher, mijax.cli.main
 signal.signal(signal.SIGINT, signal.default_int_handler)  # tests in a background job inherit an ignored Ctrl-C
-mijax.running.parent.WORKER_MODULE = "test_resuming_worker"
-mijax.running.parent.NOTE_SECONDS = 0
+mijax.running.pool.WORKER_MODULE = "test_resuming_worker"
+mijax.running.dispatcher.NOTE_SECONDS = 0
 mijax.cli.main.main()
 """
 EAGER_WORKER = """
@@ -186,7 +186,9 @@ def test_hosts_do_not_wait_for_one_another_and_the_last_writes_the_report(
         assert command("study", *flags) == 0
         assert ("mean ± SD" in capsys.readouterr().out) == (rank == "1")  # a part's mean would mislead
     assert table(tmp_path).p_left.tolist() == table(finished).query("method != 'tfoc'").p_left.tolist()
-    assert "Unfinished" not in (tmp_path / "report.html").read_text()
+    timing = json.loads((tmp_path / "timing.json").read_text())
+    assert [worker["part"] for worker in timing["workers"]] == ["shard-1-of-2", "shard-2-of-2"]
+    assert (tmp_path / "figures" / "timing.svg").exists() and "Unfinished" not in (tmp_path / "report.html").read_text()
 
 
 def test_ranks_that_were_given_the_same_shard_leave_it_to_one(trials, tmp_path, monkeypatch):

@@ -1,19 +1,24 @@
 """Which worker trains what, on which layout and within which limits."""
 
+import functools
 import os
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
 
 import mijax
-from mijax import machine
+from mijax import machine, timekeeping
 from mijax.engine.blueprint import Layout
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
+from mijax.planning.units import useful_width
 from mijax.running import hardware, worker
 from mijax.running.background import Background
+from mijax.running.feeders import Feeders
 from mijax.running.hardware import Hardware, environments, hardware_warnings
 from mijax.running.hosts import Hosts, find_hosts, launch_warnings, own_share
 from mijax.running.scheduler import Scheduler
@@ -59,11 +64,65 @@ def test_lanes_fit_the_unit_and_features_on_a_device_do_not_grow_with_the_grid()
     assert {worker.unit_layout(Layout(1, 16), 8, 109 * cells, cells).cells for cells in (10, 100, 1000)} == {3}
 
 
+def test_a_workers_feeders_get_different_shapes_and_steal_none_while_it_has_jobs(trials):
+    jobs = make_plan(open_study("time-segments").study, trials).jobs
+    scheduler, held = Scheduler(jobs, 2, False, lambda job: job.cost), []
+    others = scheduler.units(1)
+    while unit := scheduler.next_unit(0, held):
+        held.append(unit[0].blueprint)
+    assert held == [unit[0].blueprint for unit in scheduler.units(0)] and held[1:] and scheduler.units(1) == others
+    assert scheduler.take(0, held[-1]).blueprint == held[-1]
+
+
+def test_jobs_that_stop_early_get_fewer_lanes_so_that_others_can_refill_them(trials):
+    stopping, whole, small = (
+        make_plan(mijax.Study(methods=[name], epochs=epochs), trials).jobs[0]
+        for name, epochs in (("tfoc", 200), ("tfoc", 20), ("bandpower-cnn", 200))
+    )
+    assert useful_width(whole, 36) == 36 and 4 < useful_width(stopping, 36) < 30
+    assert useful_width(stopping, 36) < useful_width(small, 36)  # A small network gains more from each lane.
+
+
+def test_feeders_take_turns_within_the_devices_memory_and_a_failure_surfaces():
+    feeders, on_device, seen = Feeders(8, memory=10), [], []
+
+    def work(needed):
+        with feeders.turn(needed):
+            on_device.append(needed)
+            time.sleep(0.02)
+            seen.append(list(on_device))
+            on_device.remove(needed)
+
+    for number, needed in enumerate([1, 1, 1, 1, 6, 6, 50, 1, 1]):
+        feeders.feed(str(number), functools.partial(work, needed))
+    feeders.wait_for_all()
+    assert len(seen) == 9 and all(len(x) <= 3 and (sum(x) <= 10 or x == [50]) for x in seen)
+    feeders.feed("failing", lambda: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        feeders.wait_for_all()
+
+
+def test_time_counts_once_and_for_the_training_where_other_work_hides_behind_it(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(timekeeping.time, "perf_counter", lambda: now[0])
+    clock = timekeeping.Clock()
+
+    def spend(seconds, kind):
+        with clock.doing(kind):
+            now[0] += seconds
+
+    with clock.doing("training"), ThreadPoolExecutor(1) as other:
+        spend(1, "compiling")
+        other.submit(spend, 2, "compiling").result()
+    now[0] += 4
+    assert clock.read() == {"compiling": 1, "training": 2, "waiting": 4}
+
+
 def test_writes_go_on_in_order_behind_the_caller_and_their_failure_surfaces():
-    writes, may_write, written = Background(), threading.Event(), []
+    writes, may_write, written = Background(3), threading.Event(), []
     for number in range(3):
-        writes.submit(lambda number=number: may_write.wait(60) and written.append(number), 1)
-    writes.submit(lambda: 1 / 0, 1)
+        writes.submit("job", lambda number=number: may_write.wait(60) and written.append(number), 1)
+    writes.submit("job", lambda: 1 / 0, 1)
     assert not written
     may_write.set()
     with pytest.raises(ZeroDivisionError):
@@ -98,11 +157,15 @@ def test_hosts_divide_a_shard_further(trials):
     assert all(halves) and set(halves[0]) ^ set(halves[1]) == set(own_share(jobs, Compute(shard="2/3")).jobs)
 
 
+def visible(found):
+    return [environment["CUDA_VISIBLE_DEVICES"] for environment in environments(found)]
+
+
 def test_each_gpu_that_was_granted_gets_a_worker(monkeypatch):
     monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": "5,GPU-1f2e,7"})
-    assert environments(Hardware("gpu", 2)) == [{"CUDA_VISIBLE_DEVICES": name} for name in ("5", "GPU-1f2e")]
+    assert visible(Hardware("gpu", 2)) == ["5", "GPU-1f2e"]
     monkeypatch.setattr(os, "environ", {})
-    assert environments(Hardware("gpu", 2)) == [{"CUDA_VISIBLE_DEVICES": name} for name in "01"]
+    assert visible(Hardware("gpu", 2)) == ["0", "1"]
     assert environments(Hardware("tpu", 8)) == [{}]
 
 
@@ -169,7 +232,7 @@ def test_each_slice_of_a_divided_gpu_gets_a_worker(monkeypatch):
     monkeypatch.setattr(os, "environ", {"CUDA_VISIBLE_DEVICES": "MIG-a,MIG-b,MIG-c"})
     monkeypatch.setattr(hardware, "has_plugin", lambda: True)
     monkeypatch.setattr(hardware, "started", lambda *_: nullcontext([SimpleNamespace(receive=lambda: ("gpu", 1))]))
-    assert environments(hardware.find_hardware(None)) == [{"CUDA_VISIBLE_DEVICES": f"MIG-{x}"} for x in "abc"]
+    assert visible(hardware.find_hardware(None)) == [f"MIG-{x}" for x in "abc"]
 
 
 @pytest.mark.parametrize(("pty", "terminal", "count"), [(True, True, 1), (True, False, 4), (False, True, 4)])

@@ -41,6 +41,31 @@ def test_a_record_names_what_it_was_computed_on(finished):
     assert computed == {"device": cpu_fact("model name"), "conv": "native", "precision": "f32", "lane_width": 1}
 
 
+def test_the_timing_accounts_for_each_workers_time(finished):
+    timing = json.loads((finished / "timing.json").read_text())
+    assert timing["programs"] == sum(worker["programs"] for worker in timing["workers"])
+    assert [worker["device"] for worker in timing["workers"]] == ["CPU core 1", "CPU core 2"]
+    for seconds in (worker["seconds"] for worker in timing["workers"]):
+        assert min(seconds["starting"], seconds["training"]) > 0 == seconds["tuning"]
+        assert sum(seconds.values()) <= timing["seconds"] + 0.01
+
+
+def test_beside_an_accelerator_closed_forms_and_calibration_go_to_the_hosts_cores(trials, tmp_path):
+    methods = {"methods": ["compact", "bandpower-lda"], "segments": ["0-2", "1-2"], "epochs": 2}
+    study = mijax.Study(**methods, adapt=["align"], calibration=[10])
+    train(study, trials, tmp_path / "cores", "sim01")
+    train(study, trials, out := tmp_path / "beside", "sim01", mesh=True)
+    np.testing.assert_allclose(table(out).p_left, table(tmp_path / "cores").p_left, atol=1e-3)
+    records = (json.loads((out / path / "job.json").read_text()) for path in table(out, "results").checkpoint)
+    assert {(x["cell"]["method"], x["computed"]["conv"]) for x in records} == {
+        ("compact", "patches"),
+        ("bandpower-lda", "native"),
+    }
+    assert (
+        "CPU core 1" in (out / "timing.json").read_text() and "simulated device 1" in (out / "timing.json").read_text()
+    )
+
+
 def test_rule_1_nothing_of_the_test_subject_reaches_training(finished, trials, tmp_path):
     own, signals = np.flatnonzero(trials.subjects == "sim01"), trials.signals.copy()
     labels = trials.labels.copy()

@@ -1,5 +1,6 @@
 """Seeded blocks of random shape and sparsity. As a script it runs them all natively, built with the given flags."""
 
+import functools
 import platform
 import shutil
 import sys
@@ -13,7 +14,6 @@ from map_cases import MAP_CASES
 
 from mijax.ops.block import conv_block, dense_of_block
 from mijax.ops.native import calls
-from mijax.ops.native.build import load_library
 from mijax.ops.noise import Noise
 from mijax.ops.tuning import Tuning, tuned
 
@@ -25,9 +25,14 @@ if platform.machine() == "x86_64":
 BUILDS["clang"] = []
 
 
+@functools.cache
+def registered(prefix, flags, part):
+    calls.register(part, prefix, flags)
+    return prefix
+
+
 def use_build(monkeypatch, name, flags):
-    calls.register(load_library(extra=flags), name)
-    monkeypatch.setattr(calls, "registered", lambda: name)
+    monkeypatch.setattr(calls, "registered", functools.partial(registered, name, tuple(flags)))
 
 
 def use_strict_build(monkeypatch, name):
@@ -121,8 +126,7 @@ UPDATE_SHAPES = [(3, 3, 1, 32), (3, 3, 64, 96), (70, 256), (1, 544)]
 
 if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
-    calls.register(load_library(extra=sys.argv[1:]), "flagged")
-    calls.registered = lambda: "flagged"
+    calls.registered = functools.partial(registered, "flagged", tuple(sys.argv[1:]))
     results = [case.program("native")(*case.arrays()) for case in CASES]
     results += [calls.rmsprop_max_norm(*update_arrays(shape), 0.01, 0.9, 1e-7, 3) for shape in UPDATE_SHAPES]
     results += [dense_results(case, "native") for case in DENSE_CASES]

@@ -19,7 +19,8 @@ from mijax.engine.monitor import Monitor
 from mijax.methods import METHODS
 from mijax.planning.plan import make_plan
 from mijax.running import worker
-from mijax.running.parent import execute, worker_pool
+from mijax.running.parent import execute
+from mijax.running.pool import worker_pool
 from mijax.running.processes import Child
 from mijax.settings.cell import Cell
 from mijax.settings.compute import Compute
@@ -89,7 +90,7 @@ def train_in_workers(
 
 def train(*arguments, **options):
     """The same without a process, for tests that are not about processes or about repeating bit for bit."""
-    with mock.patch("mijax.running.parent.Child", lambda *_: ThreadWorker()):
+    with mock.patch("mijax.running.pool.Child", lambda *_: ThreadWorker()):
         return train_in_workers(*arguments, **options)
 
 

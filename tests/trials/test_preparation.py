@@ -106,10 +106,9 @@ def test_mirror_pairs():
 def test_half_of_each_batch_is_mirrored_however_the_epoch_is_cut():
     none, batches = np.zeros(0, int), Batches([np.arange(12), np.arange(12, 24)], 2, entropy=0)
     lane_job = LaneJob("", "", None, batches, none, none, none, mirror=Mirror(30, np.array([1, 0]), False))
-    rows = lane_job.next_rows(99)
+    rows = lane_job.rows_from(0)
     assert ((rows >= 30).sum(1) == 2).all() and (rows % 30 == batches.epoch(0)).all()
-    lane_job.progress.position = 3
-    assert (lane_job.next_rows(2) == rows[3:5]).all()
+    assert (lane_job.rows_from(3) == rows[3:]).all()
 
 
 def test_mirroring_teaches_the_side_that_the_data_never_shows(tmp_path):

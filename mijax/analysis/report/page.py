@@ -16,6 +16,7 @@ from mijax.analysis.report.controls import ControlsSection
 from mijax.analysis.report.figures import Plot
 from mijax.analysis.report.methods_paragraph import methods_paragraph
 from mijax.analysis.report.sessions import by_session
+from mijax.analysis.report.timing import time_spent
 from mijax.analysis.report.typesetting import Notes, Table
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection
@@ -86,6 +87,7 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
             tables.accuracy_by_setting(results) if len(results.scored) > 1 else None,
             None if repeated else all_tests,
         ],
+        "Time": [time_spent(results.directory)],
     }
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from mijax.engine.autotune import Tuner
+from mijax.engine.backend import start_backend
 from mijax.engine.blueprint import Layout
 from mijax.errors import InputError, RunError
 from mijax.methods.fitted import Fitted
@@ -18,8 +19,9 @@ from mijax.methods.recipe import Method
 from mijax.planning.grid import unread_warning
 from mijax.planning.jobs import Job
 from mijax.planning.plan import final_job
+from mijax.planning.units import accelerator_seconds
 from mijax.ranges import Range
-from mijax.running.hardware import Hardware, any_native, settle_conv, slow_model_notes
+from mijax.running.hardware import Hardware, native_parts, settle_conv, slow_model_notes
 from mijax.settings.compute import Compute
 from mijax.settings.study import SWEEPS, Study
 from mijax.storage.records import Record, job_record
@@ -45,15 +47,18 @@ class Trained:
 
 
 def trained(method: Method, trials: Trials, parameters: Mapping[str, Any]) -> Trained:
+    start_backend()
     job, grid = final_job(_study(method, trials, parameters), trials, method)
     hardware = Hardware("cores" if jax.default_backend() == "cpu" else jax.default_backend(), 1)
     notes = [*(unread_warning(name, [method.name]) for name in grid.unread()), *grid.notes]
-    conv = settle_conv(Compute(conv=parameters["conv"]).conv, hardware, any_native([job]), _say_once)
+    conv = settle_conv(Compute(conv=parameters["conv"]).conv, hardware, native_parts([job]), _say_once)
     for note in [*notes, *slow_model_notes([job], hardware)]:
         warnings.warn(in_python(note), stacklevel=3)
     job.method.fetch()
     job = _with_usual_sizes(job)
-    layout = Layout(conv=conv or "winograd") if hardware.on_cpu else Tuner(1, conv).layout(job.blueprint, 1)
+    layout = Layout(conv=conv or "winograd")
+    if not hardware.on_cpu:
+        layout = Tuner(1, conv).layout(job.blueprint, 1, seconds=accelerator_seconds([job]))
     (outcome,) = fit(trials, [job], layout)
     if outcome.probabilities is None:
         raise RunError("The training failed, with a loss that is not finite. Try a lower learning_rate.")

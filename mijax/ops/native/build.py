@@ -24,11 +24,12 @@ COMPILERS = ("c++", "g++", "clang++")
 FLAGS = ("-std=c++17", "-fPIC")
 THIS_PROCESSOR = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
 FAST = ("-O2", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", THIS_PROCESSOR)
-# Optimising XLA's templates in the handlers would take most of the build, to save microseconds a call.
-UNITS: dict[str, tuple[str, ...]] = {f"{folder}handlers.cc": ("-O0",) for folder in ("", "maps/", "images/")}
-UNITS |= {f"{name}.cc": FAST for name in ("block", "dense", "rmsprop")}
-UNITS |= {f"maps/{name}.cc": FAST for name in ("filters", "norms", "fronts", "attention")}
-UNITS |= {f"images/{name}.cc": FAST for name in ("patches", "winograd", "norm_and_pool")}
+# Each part is a library of its own, so that a study waits only for the code that its networks call.
+PARTS = {
+    "spectra": ("handlers.cc", "block.cc", "dense.cc", "rmsprop.cc"),
+    "maps": tuple(f"maps/{name}.cc" for name in ("handlers", "filters", "norms", "fronts", "attention")),
+    "images": tuple(f"images/{name}.cc" for name in ("handlers", "patches", "winograd", "norm_and_pool")),
+}
 REMEDY = "Install g++ or clang++ (on a cluster, try `module load gcc`), or name a C++17 compiler in CXX."
 
 
@@ -36,20 +37,22 @@ class BuildError(Exception):
     """The message names the cause and the remedy."""
 
 
-def load_library(announce: Callable[[str], None] = lambda text: None, extra: Sequence[str] = ()) -> ctypes.CDLL:
-    """The library for this processor. `announce` is told if it must be built first; `extra` are compiler flags."""
+def load_library(
+    part: str, announce: Callable[[str], None] = lambda text: None, extra: Sequence[str] = ()
+) -> ctypes.CDLL:
+    """One of the `PARTS` for this processor, built with `extra` flags. `announce` is told if it is not built yet."""
     compiler, folder = find_compiler(), cache.cache_folder()
-    path = folder and folder / f"{_build_key(compiler, extra)}.so"
+    path = folder and folder / f"{_build_key(part, compiler, extra)}.so"
     with cache.entry(path) if path else contextlib.nullcontext():
         if path:
             with contextlib.suppress(OSError):  # A library that is missing or damaged is built again.
                 # The system maps a truncated library without complaint, and kills the process that then calls it.
                 if _checksum(path) == path.with_suffix(".sha256").read_bytes():
                     return ctypes.CDLL(str(path))
-        announce(f"Building the native convolutions with {Path(compiler[0]).name}, once for this machine.")
+        announce(f"Building the native layers for {part} with {Path(compiler[0]).name}, once for this machine.")
         try:
             with tempfile.TemporaryDirectory(prefix="mijax-") as scratch:
-                built = _build(compiler, extra, Path(scratch))
+                built = _build(part, compiler, extra, Path(scratch))
                 # Without a cache, or with one that is full or may not hold programs, only this process is served.
                 if path:
                     with contextlib.suppress(OSError):
@@ -80,21 +83,23 @@ def find_compiler() -> list[str]:
     raise BuildError(f"The native convolutions need a C++ compiler, and {cause}. {REMEDY}")
 
 
-def _build_key(compiler: list[str], extra: Sequence[str]) -> str:
+def _build_key(part: str, compiler: list[str], extra: Sequence[str]) -> str:
     """Machines that share a home folder share a build only if all of this is equal."""
     # The macros name the compiler's version, and each instruction set that it would use here.
     macros = _run([*compiler, THIS_PROCESSOR, *extra, "-dM", "-E", "-x", "c++", os.devnull])
     sources = [(path.name, path.read_bytes()) for path in sorted(SOURCES.rglob("*")) if path.suffix in (".h", ".cc")]
-    tools = (compiler, sorted(macros.splitlines()), FLAGS, UNITS, list(extra), metadata.version("jaxlib"))
+    tools = (compiler, sorted(macros.splitlines()), FLAGS, FAST, PARTS[part], list(extra), metadata.version("jaxlib"))
     return hashlib.sha256(repr((sources, tools, processor_identity(), platform.libc_ver())).encode()).hexdigest()[:32]
 
 
-def _build(compiler: list[str], extra: Sequence[str], folder: Path) -> Path:
+def _build(part: str, compiler: list[str], extra: Sequence[str], folder: Path) -> Path:
     jaxlib = importlib.util.find_spec("jaxlib")
     assert jaxlib and jaxlib.origin
     shared = [*compiler, *FLAGS, "-isystem", str(Path(jaxlib.origin).with_name("include"))]
-    objects = {name: str(folder / f"{number}.o") for number, name in enumerate(UNITS)}
-    commands = [[*shared, *own, *extra, "-c", str(SOURCES / name), "-o", objects[name]] for name, own in UNITS.items()]
+    objects = {name: str(folder / f"{number}.o") for number, name in enumerate(PARTS[part])}
+    # Optimising XLA's templates in the handlers would take most of the build, to save microseconds a call.
+    flags = {name: ("-O0",) if name.endswith("handlers.cc") else FAST for name in objects}
+    commands = [[*shared, *own, *extra, "-c", str(SOURCES / name), "-o", objects[name]] for name, own in flags.items()]
     with ThreadPoolExecutor(len(commands)) as pool:
         list(pool.map(_run, commands))
     library = folder / "native.so"

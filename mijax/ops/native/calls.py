@@ -1,7 +1,7 @@
 """The native kernels as JAX functions."""
 
-import ctypes
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,23 +14,36 @@ from mijax.ops.noise import drop_threshold
 
 _ON_MAPS = ("convolve", "finish", "layer_norm", "mix_and_filter", "filter_and_mix", "attend")
 _ON_IMAGES = ("convolve", "input_gradient", "kernel_gradient", "pool", "pool_backward", "norm", "norm_backward")
-_ON_SPECTRA = ("block_forward", "block_backward", "dense", "dense_backward")
-HANDLERS = [*_ON_SPECTRA, "rmsprop", "autocorrelate", *_ON_MAPS]
-HANDLERS += [f"{x}_backward" for x in _ON_MAPS] + [f"image_{x}" for x in _ON_IMAGES]
+HANDLERS = {
+    "spectra": ["block_forward", "block_backward", "dense", "dense_backward", "rmsprop"],
+    "maps": ["autocorrelate", *_ON_MAPS, *(f"{name}_backward" for name in _ON_MAPS)],
+    "images": [f"image_{name}" for name in _ON_IMAGES],
+}
 WORD = 32  # One word of a mask has a bit for each of so many channels.
 
 
-def register(library: ctypes.CDLL, prefix: str) -> None:
-    for name in HANDLERS:
+def register(part: str, prefix: str, extra: Sequence[str] = ()) -> None:
+    """Builds a part of the C++ if need be, with `extra` flags for the compiler, and tells XLA of its handlers."""
+    library = load_library(part, extra=extra)
+    for name in HANDLERS[part]:
         handler = jax.ffi.pycapsule(getattr(library, f"mijax_{name}"))
         jax.ffi.register_ffi_target(f"{prefix}_{name}", handler, platform="cpu")
 
 
 @functools.cache
-def registered() -> str:
+def registered(part: str) -> str:
     """The prefix of the handlers' names. XLA must know them before it compiles or loads a program that calls them."""
-    register(load_library(), "mijax")
+    register(part, "mijax")
     return "mijax"
+
+
+def parts_called_in(program: str) -> list[str]:
+    """Reads the text of a compiled program."""
+    return [part for part, names in HANDLERS.items() if any(f'"mijax_{name}"' in program for name in names)]
+
+
+def _target(name: str) -> str:
+    return f"{registered(next(part for part, names in HANDLERS.items() if name in names))}_{name}"
 
 
 def takes_block(x: Array, kernel: Array, pool: tuple[int, int], rate: float) -> bool:
@@ -82,7 +95,7 @@ def takes_dense(x: Array, kernel: Array) -> bool:
 
 def call(name: str, results: Any, *arrays: Array, **settings: Any) -> Any:
     """Runs a handler. Lanes take their turns."""
-    return jax.ffi.ffi_call(f"{registered()}_{name}", results, vmap_method="sequential")(*arrays, **settings)
+    return jax.ffi.ffi_call(_target(name), results, vmap_method="sequential")(*arrays, **settings)
 
 
 @jax.custom_vjp
@@ -107,9 +120,7 @@ def rmsprop_max_norm(
 ) -> tuple[Array, Array]:
     """The kernel and its mean squared gradient after `optax.rmsprop`, with the norm of its first axis bounded."""
     results = [ShapeDtypeStruct(kernel.shape, jnp.float32)] * 2
-    update = jax.ffi.ffi_call(
-        f"{registered()}_rmsprop", results, vmap_method="sequential", input_output_aliases={0: 0, 1: 1}
-    )
+    update = jax.ffi.ffi_call(_target("rmsprop"), results, vmap_method="sequential", input_output_aliases={0: 0, 1: 1})
     settings = {"decay": np.float32(decay), "epsilon": np.float32(epsilon), "bound": np.float32(bound)}
     kernel, squares = update(kernel, squares, gradient, jnp.float32(rate), **settings)
     return kernel, squares

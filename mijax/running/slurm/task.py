@@ -15,7 +15,8 @@ from mijax.keys import key_of
 from mijax.planning.plan import Plan
 from mijax.running.hosts import Share
 from mijax.running.messages import Extents, map_plan
-from mijax.running.parent import execute, worker_pool
+from mijax.running.parent import execute
+from mijax.running.pool import worker_pool
 from mijax.running.status import Status, Watcher
 from mijax.settings.compute import Compute
 from mijax.storage.checkpoint import versions

@@ -1,6 +1,6 @@
 """The estimate in docs/clusters.md, from the programs that XLA compiles for an A100. It needs the compile-cuda extra.
 
-python tests/peers/estimate_a100.py
+python tests/gpu/estimate_a100.py
 """
 
 import math
@@ -10,7 +10,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 
-import a100
+import absent_gpu
 
 import mijax
 from mijax.planning.plan import make_plan
@@ -24,7 +24,7 @@ NETWORKS += [(name, "patches") for name in ("shallow", "eeg-tcnet", "atcnet", "c
 
 def least_seconds(job, conv):
     """The time per trial if the GPU ran at its peak rates. It also prints the figures behind it."""
-    programs = a100.compiled(job, conv, LANES, count_flops=True)
+    programs = absent_gpu.compiled(job, conv, LANES, count_flops=True)
     step, trials = programs.train, LANES * job.blueprint.batch
     # A loop's body stands once in the text, so these are the figures of one step.
     results = re.findall(r" = (.*?) (?:fusion|custom-call)\(", step.text)
@@ -39,10 +39,10 @@ def least_seconds(job, conv):
 
 def main():
     print("| Network | MFLOP | MB moved | Kernels | GB | At most, trials/s |")
-    seconds = {case: least_seconds(a100.first_job(case[0]), case[1]) for case in NETWORKS}
-    measured = a100.first_job("tfoc").size.multiplications
+    seconds = {case: least_seconds(absent_gpu.first_job(case[0]), case[1]) for case in NETWORKS}
+    measured = absent_gpu.first_job("tfoc").size.multiplications
     grid = mijax.Study(**open_study("full-grid").study.stated() | {"methods": ["tfoc"], "epochs": EPOCHS})
-    jobs = make_plan(grid, a100.noise(subjects=109, trials=44, sfreq=160)).jobs
+    jobs = make_plan(grid, absent_gpu.noise(subjects=109, trials=44, sfreq=160)).jobs
     work = sum(job.steps * job.blueprint.batch * job.size.multiplications / measured for job in jobs)
     least = min(seconds["tfoc", conv] for conv in ("winograd", "patches"))
     print(f"The grid's {len(jobs):,} jobs take at least {work * least / 60:.0f} minutes of one GPU.")

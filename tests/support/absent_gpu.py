@@ -1,4 +1,4 @@
-"""Compiles a job's programs for an A100 that is not there, with XLA's CUDA compiler. Nothing runs.
+"""Compiles a job's programs for a GPU that is not there, with XLA's CUDA compiler. Nothing runs.
 
 It needs the packages of the `compile-cuda` extra.
 """
@@ -14,10 +14,11 @@ from jax.experimental import topologies
 import mijax
 from mijax.engine.arithmetic import product_flops
 from mijax.engine.blueprint import Layout
-from mijax.engine.lanes import Lanes
+from mijax.engine.compiling import options_for
+from mijax.engine.lanes import GROUPS, MODEL, Lanes
 from mijax.planning.plan import make_plan
 
-TARGET = """
+A100 = """
 gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048 core_count: 108 fpus_per_core: 64
   shared_memory_per_block: 49152 shared_memory_per_core: 167936 shared_memory_per_block_optin: 166912
@@ -79,27 +80,34 @@ def first_job(method, channels=3, **settings):
     return make_plan(mijax.Study(methods=[method], protocol="loso", **settings), noise(channels=channels)).jobs[0]
 
 
-def compiled(job, conv, width, triton=False, count_flops=False):
-    """On a real GPU, XLA times cuBLAS against Triton for each product. Triton's kernels take longer to compile."""
-    options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": triton}
+def device(description=A100):
     os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
     jax.devices("cpu")
-    device = topologies.get_topology_desc("a100", "cuda", target_config=TARGET, topology="1x1x1").devices[0]
-    lanes = Lanes(job.blueprint, Layout(1, width, conv, scanned=True), devices=[device])
+    return topologies.get_topology_desc("absent", "cuda", target_config=description, topology="1x1x1").devices[0]
+
+
+def executable(lower, triton=False):
+    """Under mijax's own options, but for autotuning, which needs a card."""
+    options = options_for("gpu") | {"xla_gpu_autotune_level": 0}
+    with jax.default_matmul_precision("highest"):
+        return lower().compile(options | ({"xla_gpu_enable_triton_gemm": True} if triton else {}))
+
+
+def compiled(job, conv, width, triton=False, count_flops=False, cells=1, description=A100):
+    layout = Layout(1, width, conv, cells, scanned=True)
+    lanes = Lanes(job.blueprint, layout, cached=False, devices=[device(description)])
     learner, training = lanes.learner, np.ones(job.blueprint.table.rows, bool)
     one = jax.eval_shape(learner.start, lanes.table_shape, 0, training, np.ones(2, np.uint32))
-    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct((width, *x.shape), x.dtype), one)
-    rows = np.zeros((width, lanes.evaluation_batch), np.int32)
+    rows, work = np.zeros((width, lanes.evaluation_batch), np.int32), lanes.blank_work()
 
-    def program(function, *arguments, donate=False):
-        with jax.default_matmul_precision("highest"):
-            executable = lanes.lowered(function, *arguments, donate=donate).compile(options)
-        return Program(executable.as_text(), executable.memory_analysis())
+    def program(name, groups, inputs):
+        found = executable(lambda: lanes.lowered(name, {0: dict.fromkeys(groups)}, inputs), triton)
+        return Program(found.as_text(), found.memory_analysis())
 
-    evaluate, work = program(learner.evaluate, state["weights"], state["scaling"], rows), lanes.blank_work()
-    state_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+    state_bytes = width * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one))
     if job.blueprint.architecture.solve:
-        return Compiled(None, evaluate, state_bytes, 0)
-    step = count_flops and jax.make_jaxpr(learner.train)(lanes.table_shape, one, jax.tree.map(lambda x: x[0], work))
+        return Compiled(None, program("evaluate", MODEL, rows), state_bytes, 0)
+    own = {name: jax.tree.map(lambda x: x[0], x) for name, x in work.items() if name != "fresh"}
+    step = count_flops and jax.make_jaxpr(learner.train)(lanes.table_shape, one, own)
     flops = product_flops(step.jaxpr) / job.blueprint.batch if step else 0
-    return Compiled(program(learner.train, state, work, donate=True), evaluate, state_bytes, flops)
+    return Compiled(program("train", GROUPS, work), program("evaluate", MODEL, rows), state_bytes, flops)
