@@ -9,6 +9,7 @@ from mijax.version import __version__
 if TYPE_CHECKING:
     from mijax import layers
     from mijax.api.classifier.estimator import Classifier
+    from mijax.api.runs import load_run
     from mijax.api.studies import run
     from mijax.api.trials import Trials, load, simulate
     from mijax.decoding.checkpoint import Checkpoint, load_checkpoint
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from mijax.settings.study import Study
 
 __all__ = ["Checkpoint", "Classifier", "InputError", "RunError", "Study", "Trials", "__version__", "layers"]
-__all__ += ["load", "load_checkpoint", "register_model", "run", "simulate"]
+__all__ += ["load", "load_checkpoint", "load_run", "register_model", "run", "simulate"]
 
 # Imported on first use, so that `mijax --help` does not wait for NumPy, SciPy and JAX.
 _HOMES = {
@@ -26,6 +27,7 @@ _HOMES = {
     "Trials": "api.trials",
     "load": "api.trials",
     "load_checkpoint": "decoding.checkpoint",
+    "load_run": "api.runs",
     "register_model": "methods.registered",
     "run": "api.studies",
     "simulate": "api.trials",

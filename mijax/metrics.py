@@ -20,6 +20,11 @@ def balanced_accuracy(confusion: np.ndarray) -> float:
     return float((confusion.diagonal()[counts > 0] / counts[counts > 0]).mean())
 
 
+def cross_entropy(labels: np.ndarray, probabilities: np.ndarray) -> float:
+    likelihood = probabilities[np.arange(len(labels)), labels].astype(np.float64)
+    return float(-np.log(np.maximum(likelihood, 1e-30)).mean())
+
+
 def cohen_kappa(confusion: np.ndarray) -> float | None:
     """None where it is undefined: labels and predictions all of one class."""
     total = confusion.sum()

@@ -52,7 +52,7 @@ class Curve:
 def curves(results: Results) -> list[Curve]:
     """One for each method, at the setting with the best validation score."""
     found = []
-    for method in results.methods if results.set_aside else ():
+    for method in dict.fromkeys(cell.method for cell in results.scored if results.set_aside):
         families: dict[Cell, list[Cell]] = {}
         for cell in (cell for cell in results.scored if cell.method == method):
             families.setdefault(cell.parent.changed(align=False), []).append(cell)

@@ -1,6 +1,7 @@
 """A run directory's scores. Each subject counts once: seeds and folds are averaged first."""
 
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mijax.metrics import accuracy, balanced_accuracy
-from mijax.settings.cell import OPTION_PREFIX, Cell
+from mijax.settings.cell import AMOUNTS, CURVE_SETTINGS, OPTION_PREFIX, Cell
 from mijax.storage import records
 from mijax.storage.directory import RunDirectory
 from mijax.storage.records import Record
@@ -26,14 +27,17 @@ _WORDINGS = {
     "batching": "{} batches",
     "protocol": "{}",
     "channel_set": "channels {}",
+    "train_subjects": "{} subjects",
+    "train_trials": "{} trials of each",
 }
+CHOSEN = "the chosen setting"  # After a nested choice, this is the method of the cells that the folds' own stand under.
 ALWAYS_NAMED = ("method", "segment", "protocol", "align", "channel_set")  # Even if only the methods differ in them.
 ADAPTATION = {"align", "adapt", "calibration"}  # In a study of calibration, one phrase stands for these.
 FEW_TRIALS_SHARE = 0.25  # A subject with less than this share of the median number of test trials is named.
 SubjectFold = tuple[str, str]  # A subject, and one of the folds that test it.
 
 
-def _differing(cells: list[Cell]) -> set[str]:
+def differing(cells: list[Cell]) -> set[str]:
     values = {item for cell in cells for item in cell.columns().items() if item[1] is not None}
     return {name for name, count in Counter(name for name, _ in values).items() if count > 1}
 
@@ -54,49 +58,81 @@ def confusion(jobs: Sequence[Record]) -> np.ndarray:
 class Results:
     """The finished jobs of a run, by cell and subject.
 
+    After a nested choice, each fold has its own setting. Together they then count as one cell, of the method `CHOSEN`.
+
     Attributes:
+        nested: Whether there was such a choice.
         subjects: The tested subjects that count in the means.
         remarks: Sentences on the subjects that are not tested, do not count, or have few trials.
         scored: The cells with at least one test score, in the study's order.
-        comparable: Those with the folds, the access and the adaptation of the most complete cell. Only they are ranked.
+        comparable: Those with the folds, the access, the adaptation and the training data of the most complete cell.
+            Only they are ranked.
         set_aside: The number of trials at the start of each test session that were kept for calibration.
         unequal: Whether the classes clearly differ in size, for any subject or in any training.
         measure: What all scores are, in words: "accuracy" or, with unequal classes, "balanced accuracy".
     """
 
-    def __init__(self, directory: RunDirectory) -> None:
-        self.directory, self.manifest = directory, directory.manifest()
+    def __init__(self, directory: RunDirectory, manifest: dict[str, Any] | None = None) -> None:
+        self.directory, self.manifest = directory, manifest or directory.manifest()
+        self.nested = bool(self.manifest.get("contests"))
         self.data: dict[str, Any] = self.manifest["data"]
         self.set_aside: int = self.manifest.get("calibration", {}).get("set_aside", 0)
         self.cells = [Cell.from_json(cell, directory.path) for cell in self.manifest["cells"]]
         self.records = directory.finished(self.manifest)
         self.failed = [record for record in self.records if record["state"] == "failed"]
-        self.missing = len(self.manifest["jobs"]) - len(self.records)
+        self.missing = len(self.manifest["jobs"]) - len(self.records) + self.manifest.get("to_come", 0)
         tested = (job.get("subjects", [job["subject"]]) for job in self.manifest["jobs"] if job["subject"] is not None)
         self.subjects = naturally_sorted(subject for group in tested for subject in group)
         self._cell_of = {job["key"]: self.cells[job["cell"]] for job in self.manifest["jobs"]}
         self._jobs: dict[Cell, dict[str, list[Record]]] = {}
+        counted_as = functools.cache(self._as_chosen) if self.nested else lambda cell: cell
         for record in (part for whole in self.records for part in records.by_subject(whole)):
             if "accuracy" in record["scores"]:
-                self._jobs.setdefault(self.cell_of(record), {}).setdefault(record["subject"], []).append(record)
+                self._jobs.setdefault(counted_as(self.cell_of(record)), {}).setdefault(record["subject"], []).append(
+                    record
+                )
         self.remarks = self._set_odd_subjects_aside()
-        self.scored = [cell for cell in self.cells if cell in self._jobs]
+        self.scored = (
+            [cell for cell in dict.fromkeys(map(counted_as, self.cells)) if cell in self._jobs] if self._jobs else []
+        )
         weighted = any(record.get("weighted") for record in self.records)
         self.unequal = weighted or any(clearly_unequal(x) for c in self.scored for x in self.class_counts(c).values())
         self.measure = "balanced accuracy" if self.unequal else "accuracy"
-        terms = {c: (self.access(c), self.by_fold(c).keys(), c.adapt, c.calibration) for c in self.scored}
+        terms = {c: (self.access(c), self.by_fold(c).keys(), c.adapt, c.calibration, c.amounts) for c in self.scored}
         self.comparable: list[Cell] = []
         self.compared_subjects: list[str] = []
         if self.scored:
             fullest = max(
                 self.scored,
-                key=lambda c: (len(self._jobs[c]), terms[c][0] == "none", c.adapt == "none", len(terms[c][1])),
+                key=lambda c: (
+                    len(self._jobs[c]),
+                    terms[c][0] == "none",
+                    c.adapt == "none",
+                    c.amounts,
+                    len(terms[c][1]),
+                ),
             )
             self.comparable = [cell for cell in self.scored if terms[cell] == terms[fullest]]
             self.compared_subjects = [subject for subject in self.subjects if subject in self._jobs[fullest]]
         self.methods = list(dict.fromkeys(cell.method for cell in self.cells))
-        named = _differing(self.cells).intersection(ALWAYS_NAMED)
-        self._named = {m: named | _differing([c for c in self.cells if c.method == m]) for m in self.methods}
+
+    @functools.cached_property
+    def _named(self) -> dict[str, set[str]]:
+        """For each method, the settings that its labels name."""
+        named = differing(self.cells).intersection(ALWAYS_NAMED)
+        found = {m: named | differing([c for c in self.cells if c.method == m]) for m in self.methods}
+        # A method that counts steps takes more epochs on less data, which is no setting of its own.
+        found = {
+            m: names - {"epochs"} if names & set(AMOUNTS) and not self.manifest.get("steps") else names
+            for m, names in found.items()
+        }
+        return found | {CHOSEN: {"method", *differing(self.scored)}}
+
+    def _as_chosen(self, cell: Cell) -> Cell:
+        """Its segment is the one that was chosen most often, which is where the controls are then looked at."""
+        segments = Counter(self._cell_of[job["key"]].segment for job in self.manifest["jobs"] if job["subject"])
+        terms = {name: getattr(cell, name) for name in ("protocol", "align", *CURVE_SETTINGS)}
+        return Cell(CHOSEN, segments.most_common(1)[0][0], reject=max(own.reject for own in self.cells), **terms)
 
     def _set_odd_subjects_aside(self) -> list[str]:
         """A subject tested on one class is left out of the means: a decoder that always names it would get 100%."""
@@ -168,9 +204,9 @@ class Results:
         return sum(map(accuracy, confusions)) / len(confusions)
 
     def final_models(self) -> list[Record]:
-        """Those trained on all subjects, the best by validation first."""
+        """Those trained on all subjects. They are ranked as the settings were chosen, with the best first."""
         done = [record for record in self.records if record["subject"] is None and record["state"] == "done"]
-        return sorted(done, key=lambda record: -record["scores"]["val_accuracy"])
+        return done if self.nested else sorted(done, key=lambda record: -record["scores"]["val_accuracy"])
 
     def by_subject(self, cell: Cell, score: str | None = None) -> np.ndarray:
         """The `measure`, or a score's mean over seeds and folds, for each of `subjects`; NaN where there is none."""
@@ -192,7 +228,8 @@ class Results:
 
     def along(self, setting: str, cell: Cell) -> list[Cell]:
         """The scored cells that differ from `cell` in this setting at most."""
-        own: dict[str, Any] = {setting: getattr(cell, setting)}
+        following = ["epochs"] if setting in AMOUNTS else []  # They may follow from the amount of data.
+        own: dict[str, Any] = {name: getattr(cell, name) for name in (setting, *following)}
         return [other for other in self.scored if dataclasses.replace(other, **own) == cell]
 
     def label(self, cell: Cell, without: Collection[str] = ()) -> str:
@@ -201,6 +238,7 @@ class Results:
         named = self._named[cell.method] - (ADAPTATION if self.set_aside else set())
         names = [n for n in columns if n in (named or ("method", "segment")) and n not in without]
         wordings = {n: _WORDINGS.get(n, n.removeprefix(OPTION_PREFIX).replace("_", " ") + " {}") for n in names}
+        wordings |= {"train_subjects": "one subject"} if cell.train_subjects == 1 else {}
         wordings["align"] = "aligned" if cell.align else "not aligned"
         words = [wordings[n].format(columns[n]) for n in names if columns[n] is not None]
         adaptation = [adaptation_of(cell)] if self.set_aside and "adapt" not in without else []

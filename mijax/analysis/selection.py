@@ -1,5 +1,7 @@
 """Which setting wins, by test and by validation, and which others cannot be told from it."""
 
+import functools
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +17,7 @@ from mijax.analysis.statistics import (
     smallest_p,
 )
 from mijax.settings.cell import Cell
+from mijax.storage.records import Record
 from mijax.text import natural_key
 
 
@@ -68,12 +71,14 @@ class ValidationChoice:
 
 
 class Selection:
-    """Attributes:
-    best: The cell with the highest mean test accuracy; of equals, the shortest.
-    segments: Its tests against the best cell of each other segment.
-    others: Its tests against every other cell.
-    chosen: For each subject and fold, the cell with the best validation score in that fold, and its test accuracy.
-    chosen_scores: Each subject's score over those choices.
+    """The ranking of a run's comparable cells. After a nested choice there is only one.
+
+    Attributes:
+        best: The cell with the highest mean test accuracy; of equals, the shortest.
+        segments: Its tests against the best cell of each other segment.
+        others: Its tests against every other cell.
+        chosen: For each subject and fold, the cell with the best validation score in that fold, and its test accuracy.
+        chosen_scores: Each subject's score over those choices. Their mean is the score to quote.
     """
 
     def __init__(self, results: Results) -> None:
@@ -86,6 +91,20 @@ class Selection:
         by_validation = ValidationChoice(results, cells)
         self.chosen, self.best_by_validation = by_validation.of_folds, by_validation.overall
         self.chosen_scores = np.array([by_validation.scores[subject] for subject in results.compared_subjects])
+
+    def chosen_jobs(self) -> dict[tuple[str, int], list[Record]]:
+        """For each subject and seed, the job of the chosen setting in each fold that tests the subject."""
+        found: dict[tuple[str, int], list[Record]] = {}
+        by_fold = functools.cache(self.results.by_fold)
+        for (subject, fold), (cell, _) in self.chosen.items():
+            for record in by_fold(cell)[subject, fold]:
+                found.setdefault((subject, record["seed"]), []).append(record)
+        return found
+
+    def times_chosen(self) -> Counter[Cell]:
+        """The number of folds that took each setting."""
+        folds = {job["fold"]: self.results.cell_of(job) for jobs in self.chosen_jobs().values() for job in jobs}
+        return Counter(folds.values())
 
     def chance_thresholds(self) -> dict[str, float]:
         """The score that each subject must reach on the best cell's test trials to be above chance."""

@@ -14,7 +14,8 @@ from mijax.analysis.results import Results, adaptation_of
 from mijax.analysis.selection import ValidationChoice
 from mijax.errors import InputError
 from mijax.files import absolute
-from mijax.settings.cell import CROSS_DATASET, Cell
+from mijax.settings.cell import AMOUNTS, CROSS_DATASET, Cell
+from mijax.settings.study import ALL
 from mijax.storage.directory import RunDirectory
 
 
@@ -66,7 +67,11 @@ def _entry_name(results: Results, cell: Cell) -> str:
     protocols = {"loso": "", CROSS_DATASET: "trained on other data"}
     adaptation = adaptation_of(cell) if cell.adapt != "none" else "aligned" if cell.align else ""
     shuffled = "shuffled labels" if results.manifest["study"].get("shuffle_labels") else ""
-    return ", ".join(filter(None, [cell.method, protocols.get(cell.protocol, cell.protocol), adaptation, shuffled]))
+    amounts = (f"{name.replace('_', ' ')} {getattr(cell, name)}" for name in AMOUNTS if getattr(cell, name) != ALL)
+    method = f"{' or '.join(results.methods)}, nested" if results.nested else cell.method
+    return ", ".join(
+        filter(None, [method, protocols.get(cell.protocol, cell.protocol), adaptation, *amounts, shuffled])
+    )
 
 
 def _entries(run: str, results: Results, people: dict[tuple[str, str], str]) -> list[Entry]:

@@ -47,16 +47,17 @@ class Meter:
 
 @contextlib.contextmanager
 def watching() -> Iterator[Watcher]:
-    meter, next_line, introduced, began = Meter(), 0.0, False, False
+    meter, next_line, began = Meter(), 0.0, False
+    introduced: Status | None = None
     columns = (BarColumn(), TextColumn("{task.percentage:3.0f}%"), TextColumn("{task.description}"))
     bar = Progress(*columns, console=Console(stderr=True), refresh_per_second=2, transient=True)
     task, live = bar.add_task(""), sys.stderr.isatty()
 
     def watch(status: Status) -> None:
-        nonlocal next_line, introduced, began
-        if not introduced:
-            introduced = True
-            say(f"{counted(status.jobs, 'job')}, {status.reused:,} already finished, on {status.place}.")
+        nonlocal meter, next_line, introduced, began
+        if status is not introduced:
+            meter, introduced, title = Meter(), status, f"{status.title}: " if status.title else ""
+            say(f"{title}{counted(status.jobs, 'job')}, {status.reused:,} already finished, on {status.place}.")
             if live:
                 bar.start()
         while status.notices:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,12 +31,12 @@ from mijax.running.pool import worker_pool
 from mijax.running.slurm.follow import follow
 from mijax.running.slurm.queue import require_no_array, require_slurm
 from mijax.running.slurm.submit import submit
-from mijax.running.status import Status, Watcher
+from mijax.running.status import Watcher
 from mijax.settings.compute import Compute
 from mijax.settings.study import Study
 from mijax.storage.directory import STUDY_FILE, RunDirectory
 from mijax.storage.timing import end_timing, read_timing, where_time_went
-from mijax.text import counted, say
+from mijax.text import say
 from mijax.trials.checks import with_all_checks
 from mijax.trials.summary import data_line, data_notes, summarize
 from mijax.trials.trials import Trials
@@ -118,8 +119,8 @@ def _add_controls(plan: Plan, out: Path) -> None:
 
     say("Running the controls.")
     controls, directory = run_controls(plan), RunDirectory(out)
-    with writing_to(out), directory.holding(plan.keys):
-        write_controls(out, plan.keys, controls)
+    with writing_to(out), directory.holding(plan.key):
+        write_controls(out, plan.key, controls)
 
 
 def _add_signal(plan: Plan, out: Path) -> None:
@@ -129,7 +130,7 @@ def _add_signal(plan: Plan, out: Path) -> None:
     if read_signal(out, digest) is None:
         if plan.origin and plan.test_trials is None and not plan.study.shuffle_labels:
             trials = with_time_before_the_cue(trials, *plan.origin)
-        with writing_to(out), RunDirectory(out).holding(plan.keys):
+        with writing_to(out), RunDirectory(out).holding(plan.key):
             write_signal(out, digest, summarize_signal(trials))
 
 
@@ -152,7 +153,7 @@ def carried_out(planned: Callable[[], Plan], out: Path, compute: Compute, comman
             if compute.slurm:
                 require_slurm()
                 complete = _on_cluster(plan := planned(), out, compute, watch, command)
-                locks.enter_context(RunDirectory(out).holding(plan.keys))
+                locks.enter_context(RunDirectory(out).holding(plan.key))
             else:
                 require_no_array(out)
                 with worker_pool(compute) as pool:  # This comes first, so that a worker starts while the data is read.
@@ -181,19 +182,28 @@ def _on_cluster(plan: Plan, out: Path, compute: Compute, watch: Watcher, command
     if submission is None:
         return True
     if compute.detach:  # the last task writes the report, unless it has ended before all this
-        return all(map(RunDirectory(out).record, plan.keys))
+        return (directory := RunDirectory(out)).is_complete(directory.manifest())
     try:
-        follow(submission, Status(plan.entries, RunDirectory(out), counted(submission.tasks, "task")), out, watch)
+        follow(submission, plan, out, watch)
     except KeyboardInterrupt:
         say(f"The tasks go on, and the last writes the report. `scancel {submission.job}` stops them.")
         raise
     return True
 
 
+def _show_in_a_notebook(out: Path) -> None:
+    if (ipython := sys.modules.get("IPython")) and hasattr(ipython.get_ipython(), "kernel"):
+        from mijax.api.runs import Run
+
+        ipython.display.display(Run(out))
+
+
 def run(
     study: Study | PathLike, data: Data = None, *, out: PathLike, test_data: Data = None, **compute: Any
 ) -> "pd.DataFrame":
     """Trains the jobs that `out` does not hold yet, writes the tables and the report, and returns the results table.
+
+    A notebook also shows the answer and the figures. `load_run` gives those and the other tables.
 
     Args:
         study: A `Study`, a preset's name, or a TOML file.
@@ -220,4 +230,5 @@ def run(
     with carried_out(planned, folder, Compute(**compute), command) as reported:
         if reported:
             say(f"Report: {folder / 'report.html'}")
+            _show_in_a_notebook(folder)
         return Results(RunDirectory(folder)).table()

@@ -18,14 +18,25 @@ if TYPE_CHECKING:
 
 
 def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> None:
+    from mijax.planning.choosing.rounds import expected_rounds
     from mijax.running.forecast import forecast
+    from mijax.storage.directory import RunDirectory
 
-    expected, jobs = forecast(plan, out, compute, say), plan.entries
+    expected, rounds = (
+        forecast(plan, out, compute, say),
+        list(map(len, expected_rounds(plan, RunDirectory(out).record))),
+    )
+    jobs = plan.entries
     script, array = None, compute.array()
     if array and expected.tasks:
         script = batch_script(array, absolute(out) / FOLDER, len(expected.tasks))
     if as_json:
-        totals = {"cells": len(plan.cells), "jobs": len(jobs), "missing": expected.missing}
+        totals: dict[str, object] = {
+            "cells": len(plan.cells),
+            "jobs": sum(rounds),
+            "missing": expected.missing,
+            "rounds": rounds,
+        }
         totals |= {"shapes": len(expected.shapes), "bytes_per_worker": round(expected.worker_bytes)}
         totals |= {"disk_bytes": round(expected.disk_bytes), "files": expected.files}
         totals |= {"bytes_per_accelerator": round(expected.accelerator_bytes)}
@@ -40,13 +51,25 @@ def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> 
     )
     uneven = " at most" if len(set(Counter(job.cell for job in jobs).values())) > 1 else ""
     where = "on the cluster" if compute.slurm else "here"
-    parents = len({scoring.parent for scoring in plan.scorings})
+    parents = 0 if plan.contests else len({scoring.parent for scoring in plan.scorings})
     origin = f" They start from {counted(parents, 'trained model')}, each a job too." if parents else ""
-    print(f"{counted(len(jobs), 'job')}:{uneven} {' × '.join(grid)}.{origin} To train {where}: {expected.missing:,}.")
+    repeats = f", and {counted(plan.study.permutations, 'permutation')}" if plan.study.permutations else ""
+    what = _of_rounds(plan, rounds) if len(rounds) > 1 else f"{counted(sum(rounds), 'job')}:{uneven} {' × '.join(grid)}"
+    print(f"{what}{repeats}.{origin} To train {where}: {expected.missing:,}.")
     if expected.missing:
         _print_work(expected, bool(compute.slurm))
     if script:
         print(f"\nThe batch script:\n\n{script}")
+
+
+def _of_rounds(plan: "Plan", rounds: list[int]) -> str:
+    """Which jobs a search needs after its first round depends on the scores."""
+    settings, groups = sum(len(contest.settings) for contest in plan.contests), len(plan.contests[0].groups)
+    inner = " + ".join(f"{count:,}" for count in rounds[:-1])
+    return (
+        f"{'About ' if rounds[2:] else ''}{counted(sum(rounds), 'job')}: {inner} to "
+        f"choose among {settings:,} settings on {groups} groups of subjects, then {rounds[-1]:,} of the chosen ones"
+    )
 
 
 def _print_work(expected: "Forecast", on_cluster: bool) -> None:

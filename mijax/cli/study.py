@@ -34,7 +34,7 @@ class StudyCommand:
     )
     COMMON: ClassVar = (
         *("preset", "data", "out", "methods", "segments", "windows", "overlaps", "model", "seeds", "epochs"),
-        *("channels", "events", "dry_run"),
+        *("search", "channels", "events", "dry_run"),
     )
 
     preset: tyro.conf.Positional[str | None] = None
@@ -120,8 +120,10 @@ def _repeat_command(arguments: Sequence[str]) -> str:
 
 def _print_results(out: Path) -> None:
     from mijax.analysis.controls.stored import read_controls
+    from mijax.analysis.questions.permutations import null_of
     from mijax.analysis.report.answer import answer
     from mijax.analysis.report.calibration import findings
+    from mijax.analysis.report.choice import candidates, choices
     from mijax.analysis.report.controls import ControlsSection, not_run
     from mijax.analysis.report.tables import accuracy_by_setting
     from mijax.analysis.results import Results
@@ -130,11 +132,12 @@ def _print_results(out: Path) -> None:
 
     results = Results(RunDirectory(out))
     if results.scored:
-        table = accuracy_by_setting(results)
-        print(f"\n{table.caption}\n")
-        print_table(table.header, table.rows)
         selection = Selection(results)
-        print("", *answer(results, selection), *findings(results), sep="\n")
+        tables = [choices(results, selection)] if results.nested and candidates(results) > 1 else []
+        for table in [*tables, accuracy_by_setting(results)] if results.scored[1:] or not tables else tables:
+            print(f"\n{table.caption}\n")
+            print_table(table.header, table.rows, text_columns=2 if table in tables else 1)
+        print("", *answer(results, selection, null_of(results)), *findings(results), sep="\n")
         if controls := read_controls(out, results.manifest):
             opening = ControlsSection(results, controls, selection.best).opening()
             print("\nControls:", *opening, *not_run(controls), sep="\n  ")

@@ -30,7 +30,12 @@ def checkpoint_folder(path: str | os.PathLike[str]) -> Path:
 
 
 def _final_model(run: RunDirectory) -> Path:
-    folders = [run.checkpoint(job["key"]) for job in run.manifest()["jobs"] if job["subject"] is None]
+    manifest = run.manifest()
+    folders = [run.checkpoint(job["key"]) for job in manifest["jobs"] if job["subject"] is None]
+    if manifest.get("to_come") and manifest["study"].get("final_model"):
+        raise InputError(f"The final model of {run.path} is not chosen yet. Run its study's command again.")
+    if len(manifest.get("contests", ())) == 1:  # A nested choice has put its best first.
+        folders = folders[:1]
     if not folders:
         raise InputError(
             f"{run.path} is not a checkpoint, but a run without a final model. Add --final-model to its study, or "

@@ -28,7 +28,7 @@ CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # Under JAX 0.10, this compiles in two thirds of the time and runs as fast.
 }
 # Otherwise XLA builds and times Triton kernels for every matrix product of every shape, where cuBLAS has one ready.
-GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
+GPU_OPTIONS: dict[str, object] = {"xla_gpu_enable_triton_gemm": False}
 AUTOTUNING_OPTION = "xla_gpu_per_fusion_autotune_cache_dir"
 
 
@@ -76,10 +76,10 @@ def _load_or_compile(path: Path | None, lower: Callable[[], Any], devices: Seque
         return _compile(lower, devices[0].platform)
     with cache.entry(path):
         with contextlib.suppress(Exception):  # A program that is missing or damaged is compiled again.
-            parts, stored = pickle.loads(path.read_bytes())
+            parts, (program, inputs, outputs) = pickle.loads(path.read_bytes())
             for part in parts:  # Tracing would have told XLA of the C++ that the program calls.
                 calls.registered(part)
-            return serialize_executable.deserialize_and_load(*stored, execution_devices=devices)
+            return serialize_executable.deserialize_and_load(program, inputs, outputs, execution_devices=devices)
         executable = _compile(lower, devices[0].platform)
         text = executable.as_text() if devices[0].platform == "cpu" else ""
         if "lapack_" in text:  # Such a program crashes if it is loaded without being lowered first.
@@ -94,7 +94,7 @@ def _load_or_compile(path: Path | None, lower: Callable[[], Any], devices: Seque
 
 def options_for(platform: str) -> dict[str, Any]:
     """What XLA is told for such a device. An option that the user has put in XLA_FLAGS is left to that."""
-    options: dict[str, Any] = dict({"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(platform, {}))  # type: ignore[arg-type]
+    options: dict[str, Any] = dict(CPU_OPTIONS if platform == "cpu" else GPU_OPTIONS if platform == "gpu" else {})
     if platform == "gpu" and (folder := cache_path("autotuning", "")):
         with contextlib.suppress(OSError):
             folder.mkdir(exist_ok=True)

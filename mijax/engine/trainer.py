@@ -16,6 +16,7 @@ from mijax.engine.lanes import MODEL, Lanes, Later
 from mijax.engine.monitor import Monitor, Usage, Verdict
 from mijax.engine.placement import Held
 from mijax.features.scaling import apply_scaling
+from mijax.metrics import cross_entropy
 from mijax.timekeeping import clock
 from mijax.trials.balance import class_weights, trial_weights
 
@@ -30,10 +31,10 @@ Ended = tuple[LaneJob, State, np.ndarray | None]  # The last are the test probab
 
 def score(probabilities: np.ndarray, labels: np.ndarray, weighted: bool = False) -> tuple[float, float]:
     """Cross-entropy and accuracy; `weighted`, their balanced forms."""
-    likelihood = probabilities[np.arange(len(labels)), labels].astype(np.float64)
-    losses, hits = -np.log(np.maximum(likelihood, 1e-30)), probabilities.argmax(1) == labels
+    hits = probabilities.argmax(1) == labels
     groups: list = [labels == code for code in np.unique(labels)] if weighted else [slice(None)]
-    return float(np.mean([losses[own].mean() for own in groups])), float(np.mean([hits[own].mean() for own in groups]))
+    losses = [cross_entropy(labels[own], probabilities[own]) for own in groups]
+    return float(np.mean(losses)), float(np.mean([hits[own].mean() for own in groups]))
 
 
 @dataclass(eq=False)
@@ -188,7 +189,8 @@ class Trainer:
         lanes, seats, table = self.lanes, list(self._seats.values()), self.lanes.feature_table
         work = None if self._solve else self._work()
         counts = work["count"] if work else np.zeros(lanes.layout.lanes, int)
-        started, scores = time_less_compiling(), work and lanes.launch(work)
+        started = time_less_compiling()
+        scores: Any = work and lanes.launch(work)
         if work and not self._lead:
             scores = np.asarray(scores)
             self._timed(seats, counts, started)

@@ -19,13 +19,13 @@ RENDER_SECONDS = 0.04  # Every step makes each of its trials' images anew.
 NATIVE_FACTOR = 0.3  # The native blocks of spectra skip zeros.
 NATIVE_WAVEFORM_FACTOR, PLAIN_WAVEFORM_FACTOR = 0.8, 5.0
 PARAMETER_SECONDS = 4e-9
-JOB_SECONDS = 0.3
+JOB_SECONDS, SCORED_JOB_SECONDS = 0.3, 0.01  # A job takes these beside its steps, with and without a checkpoint.
 FEATURE_SECONDS, FINE_TUNING_PASSES = 1e-4, 15  # Both hold for each trial.
 COMPILE_SECONDS, NATIVE_COMPILE_SECONDS = 8.0, 2.5
 START_SECONDS = 10.0
 RUNTIME_BYTES = 0.8e9  # Python, JAX and the compiler take this much.
 SMALL_FILES_BYTES = 60_000  # A disk gives each of a checkpoint's files and folders a whole block.
-PREDICTION_BYTES, EPOCH_BYTES = 110, 130
+PREDICTION_BYTES, EPOCH_BYTES, SCORE_BYTES = 110, 130, 300
 STATE_BYTES = 16  # A lane keeps each weight, its best value and two moments.
 ACCELERATOR_STATE_BYTES = 40  # There, the state after the last round lies beside that of the next.
 # A step on an accelerator starts about a hundred kernels, and moves its activations so many times. The rate is half

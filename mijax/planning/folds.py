@@ -1,6 +1,7 @@
 """Protocols: which trials each fold trains on and is tested on. Folds depend on neither the method nor the seed."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from mijax.engine.batches import job_entropy
 from mijax.errors import InputError
 from mijax.keys import key_of
+from mijax.settings.cell import Cell
 from mijax.settings.study import Study
 from mijax.text import counted, naturally_sorted
 from mijax.trials.balance import clearly_unequal
@@ -70,15 +72,32 @@ class Fold:
         rows = np.concatenate([*self.pools.values(), [-1], self.test]).astype("<i8")
         return key_of(self.name.encode() + rows.tobytes(), 64)
 
-    def split(self, codes: np.ndarray, seed: int) -> Split:
-        """Holds a share of each pool out for validation, stratified by class. `codes` numbers each trial's class."""
-        training, held_out = {}, []
+    def split(self, codes: np.ndarray, seed: int, subjects: float = math.inf, trials: float = math.inf) -> Split:
+        """Holds a share of each pool out for validation, stratified by class. `codes` numbers each trial's class.
+
+        It uses only so many `subjects`, and so many `trials` of each. Under one seed, more of either only add to them.
+        """
+        entropy, training, held_out = job_entropy(seed, self.name), {}, []
+        places = np.random.default_rng([entropy, 2]).permutation(len(self.pools))
         for number, (subject, rows) in enumerate(self.pools.items()):
-            rng = np.random.default_rng([job_entropy(seed, self.name), 0, number])
+            if places[number] >= subjects:
+                continue
+            rng = np.random.default_rng([entropy, 0, number])
             classes = [rng.permutation(rows[codes[rows] == code]) for code in np.unique(codes[rows])]
+            if trials < len(rows):
+                classes = _first_of_each(classes, int(trials))
+                rows = np.sort(np.concatenate(classes))
             held_out.append(np.sort(np.concatenate([own[: _validation_count(len(own))] for own in classes])))
             training[subject] = np.setdiff1d(rows, held_out[-1], assume_unique=True).astype(np.int32)
         return Split(training, np.concatenate(held_out).astype(np.int32), self.test)
+
+
+def _first_of_each(classes: list[np.ndarray], count: int) -> list[np.ndarray]:
+    """So many trials in all, in the classes' proportions. Each class first gets one to train and one to validate on."""
+    turns = [np.where((n := np.arange(len(own))) < 2, n - 2, n / len(own)) for own in classes]
+    owners = np.repeat(np.arange(len(classes)), list(map(len, classes)))
+    taken = owners[np.argsort(np.concatenate(turns), kind="stable")[:count]]
+    return [own[:size] for own, size in zip(classes, np.bincount(taken, minlength=len(classes)), strict=True) if size]
 
 
 def _validation_count(trials: int) -> int:
@@ -105,8 +124,11 @@ def _across_subjects(trials: Trials, pools: BySubject, tested: BySubject, groups
         raise InputError(f"{counted(len(tested), 'subject')} cannot fill {groups} folds. Lower --folds.")
     names = list(tested)
     members = {f"group-{n + 1}": names[n::groups] for n in range(groups)} if groups else {s: [s] for s in names}
-    for name, group in members.items():
-        yield name, {s: rows for s, rows in pools.items() if s not in group}, {s: tested[s] for s in group}
+    return (_without(name, group, pools, tested) for name, group in members.items())
+
+
+def _without(name: str, group: Sequence[str], pools: BySubject, tested: BySubject) -> Division:
+    return name, {s: rows for s, rows in pools.items() if s not in group}, {s: tested[s] for s in group}
 
 
 def _in_whole_blocks(trials: Trials, subject: str, classes: list[np.ndarray], folds: int | None) -> BySubject:
@@ -184,28 +206,56 @@ def _fold(codes: np.ndarray, division: Division, kept: np.ndarray, dead: np.ndar
     return Fold(name, tuple(tested), pools, test, rejected, clearly_unequal(counts))
 
 
-def make_folds(
-    trials: Trials, study: Study, protocol: str | None, seconds: float, kept: np.ndarray, dead: np.ndarray
-) -> list[Fold]:
-    """Trials that are not `kept` leave only after the split, so that rejection moves no other trial.
+@dataclass(frozen=True, eq=False)
+class Usable:
+    """Which trials a cell can use, and how long their segment is.
 
-    Those with a `dead` channel (trial, channel) are tested, but nothing is fitted to them. `seconds` is the
-    length of the segment. Without a protocol there is only the final model's fold.
+    Attributes:
+        kept: The others leave only after the split, so that rejection moves no other trial.
+        dead: It is shaped (trial, channel). Trials with a dead channel are tested, but nothing is fitted to them.
     """
+
+    seconds: float
+    kept: np.ndarray
+    dead: np.ndarray
+
+    @classmethod
+    def of(cls, cell: Cell, trials: Trials) -> "Usable":
+        # All channels that were read decide which trials are used, so that every set of them has the same.
+        preparation = cell.preparation(trials.sfreq, trials.channels)
+        return cls(preparation.samples / trials.sfreq, preparation.usable(trials), preparation.dead(trials))
+
+
+def _pools_and_tested(trials: Trials, study: Study) -> tuple[BySubject, BySubject]:
     everyone = {subject: np.flatnonzero(trials.subjects == subject) for subject in naturally_sorted(trials.subjects)}
 
     def in_sessions(sessions: tuple[str, ...] | None) -> BySubject:
         chosen = trials.matching("sessions", sessions)
         return {subject: rows[chosen[rows]] for subject, rows in everyone.items() if chosen[rows].any()}
 
-    pools, tested = in_sessions(study.sessions), in_sessions(study.test_sessions or study.sessions)
-    count = (study.folds or DEFAULT_FOLDS) if protocol and protocol.endswith("kfold") else None
-    splits: list[Division] = []
-    if protocol and protocol.startswith("within"):
-        splits = list(_within_subjects(trials, pools, tested, count, seconds))
-    elif protocol:
-        splits = list(_across_subjects(trials, pools, tested, count))
-    if study.final_model:
-        splits.append((FINAL, pools, {}))
+    return in_sessions(study.sessions), in_sessions(study.test_sessions or study.sessions)
+
+
+def _folds(trials: Trials, divisions: list[Division], usable: Usable) -> list[Fold]:
     codes = np.unique(trials.labels, return_inverse=True)[1]
-    return [_fold(codes, split, kept, dead) for split in splits]
+    return [_fold(codes, division, usable.kept, usable.dead) for division in divisions]
+
+
+def make_folds(trials: Trials, study: Study, protocol: str | None, usable: Usable) -> list[Fold]:
+    """Without a protocol there is only the final model's fold."""
+    pools, tested = _pools_and_tested(trials, study)
+    count = (study.folds or DEFAULT_FOLDS) if protocol and protocol.endswith("kfold") else None
+    divisions: list[Division] = []
+    if protocol and protocol.startswith("within"):
+        divisions = list(_within_subjects(trials, pools, tested, count, usable.seconds))
+    elif protocol:
+        divisions = list(_across_subjects(trials, pools, tested, count))
+    if study.final_model:
+        divisions.append((FINAL, pools, {}))
+    return _folds(trials, divisions, usable)
+
+
+def folds_without(trials: Trials, study: Study, groups: Mapping[str, Sequence[str]], usable: Usable) -> list[Fold]:
+    """For each name, the fold that tests those subjects and trains on all others."""
+    pools, tested = _pools_and_tested(trials, study)
+    return _folds(trials, [_without(name, group, pools, tested) for name, group in groups.items()], usable)

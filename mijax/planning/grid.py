@@ -1,6 +1,5 @@
 """A study's settings → its cells."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,9 +10,12 @@ from mijax.errors import InputError
 from mijax.fields import flag_name
 from mijax.methods import method_named
 from mijax.methods.recipe import Choices, Method
-from mijax.settings.cell import CROSS_DATASET, Cell
+from mijax.planning.choosing.search import Point, combinations, drawn
+from mijax.settings.cell import CROSS_DATASET, CURVE_SETTINGS, OPTION_PREFIX, Cell
 from mijax.settings.model_options import StatedOptions, read_options
+from mijax.settings.spans import Span, read_span
 from mijax.settings.study import SWEEPS, Study
+from mijax.text import counted
 from mijax.trials.paradigms import stimulus_frequencies
 from mijax.trials.trials import Trials
 
@@ -63,6 +65,8 @@ class Grid:
             del unread["precision"]
         if self._study.folds and not any(cell.protocol.endswith("kfold") for cell in cells):
             unread["folds"] = self._study.folds
+        if self._study.inner_folds and not self._study.is_nested:
+            unread["inner_folds"] = self._study.inner_folds
         return unread
 
     def _methods(self, study: Study) -> Sequence[Method]:
@@ -76,18 +80,28 @@ class Grid:
             for channel_set in study.channel_sets or [None]
         ]
         grids = [(method, choices, self._options(stated, method)) for method, choices in resolved]
-        count = sum(math.prod(map(len, [*choices.values(), *options.values()])) for _, choices, options in grids)
-        require_within_limit(count * len(study.seeds or [0]) * 2)
         columns = {column for _, choices in resolved for column in choices}
         self._read |= {(name, getattr(study, name)) for name, sweep in SWEEPS.items() if sweep.column in columns}
-        return {
-            method.completed(
-                _with_what_adapting_needs(Cell(method.name, **settings, model=tuple(model.items())))
-            ): method
-            for method, choices, options in grids
-            for settings in _combinations(choices)
-            for model in _combinations(options)
-        }
+        spaces = [choices | {OPTION_PREFIX + name: x for name, x in options.items()} for _, choices, options in grids]
+        pairs = zip(grids, self._points(study, spaces), strict=True)
+        return {_cell(method, point): method for (method, _, _), points in pairs for point in points}
+
+    def _points(self, study: Study, spaces: list[Choices]) -> list[list[Point]]:
+        """For each space, all its combinations or those that a search draws."""
+        if not study.search:
+            for span in (x for space in spaces for values in space.values() for x in values if isinstance(x, Span)):
+                raise InputError(
+                    f"{span} is a range, which only a search can draw from. Add --search N, or list values."
+                )
+            count = sum(math.prod(map(len, space.values())) for space in spaces)
+            require_within_limit(count * len(study.seeds or [0]) * 2)
+            return list(map(combinations, spaces))
+        searched = [{name: x for name, x in space.items() if name not in CURVE_SETTINGS} for space in spaces]
+        found = drawn(searched, study.search, (study.seeds or [0])[0])
+        if (count := sum(map(len, found))) < study.search:
+            self.notes.append(f"--search {study.search} finds only {counted(count, 'different setting')} to draw.")
+        curves = [combinations({name: x for name, x in space.items() if name in CURVE_SETTINGS}) for space in spaces]
+        return [[point | x for point in own for x in curve] for own, curve in zip(found, curves, strict=True)]
 
     def _choices(self, study: Study, method: Method, channel_set: str | None) -> Choices:
         choices: Choices = {"channel_set": [channel_set]}
@@ -126,7 +140,8 @@ class Grid:
         for name in (name for name, option in options.items() if option.required and name not in stated):
             raise InputError(f"The model {method.name} has no default for {name}. Give --model {name}=VALUE.")
         for name in (name for name in self._option_names if name in options):
-            checked = (options[name].rule(value, f"--model {name}") for value in stated.get(name, ()))
+            rule, flag = options[name].rule, f"--model {name}"
+            checked = (read_span(value, rule, flag) or rule(value, flag) for value in stated.get(name, ()))
             choices[name] = list(dict.fromkeys(checked)) or [options[name].default]
         return choices
 
@@ -140,6 +155,8 @@ class Grid:
 def unread_warning(name: str, methods: list[str]) -> str:
     if name == "folds":
         return "--folds has no effect, since no cell's protocol is within-kfold or group-kfold."
+    if name == "inner_folds":
+        return "--inner-folds has no effect without --selection nested or --search."
     if name == "calibration":
         return "--calibration has no effect without --adapt."
     return f"{flag_name(name)} has no effect, since none of the chosen methods reads it ({', '.join(methods)})."
@@ -155,5 +172,7 @@ def _with_what_adapting_needs(cell: Cell) -> Cell:
     return cell.changed(align=cell.align or cell.adapt != "none", calibration=calibration)
 
 
-def _combinations(choices: Choices) -> list[dict[str, Any]]:
-    return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
+def _cell(method: Method, point: Point) -> Cell:
+    options = {name.removeprefix(OPTION_PREFIX): x for name, x in point.items() if name.startswith(OPTION_PREFIX)}
+    settings = {name: x for name, x in point.items() if not name.startswith(OPTION_PREFIX)}
+    return method.completed(_with_what_adapting_needs(Cell(method.name, **settings, model=tuple(options.items()))))

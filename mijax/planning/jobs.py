@@ -14,10 +14,16 @@ from mijax.planning.folds import Fold, Split
 from mijax.settings.cell import Cell
 from mijax.settings.sweeps import Affects
 
+INNER, PERMUTED = "inner-", "-permutation-"  # These are part of the keys of jobs that leave nothing but their scores.
+
+
+def has_checkpoint(key: str) -> bool:
+    return "-" not in key
+
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """Whatever ends in a checkpoint. Users see every entry counted as a job.
+    """Whatever ends in a score, and mostly in a checkpoint. Users see every entry counted as a job.
 
     Attributes:
         key: A digest of all that the result depends on. It names the checkpoint.
@@ -37,6 +43,10 @@ class Entry:
     def cost(self) -> float:
         """The seconds that it is expected to take on one core."""
         raise NotImplementedError
+
+    @property
+    def keeps_checkpoint(self) -> bool:
+        return has_checkpoint(self.key)
 
     @property
     def suits_a_core(self) -> bool:
@@ -62,6 +72,7 @@ class Job(Entry):
         per_group: The trials that a batch takes of each subject or, if batches are just shuffled, of all together.
         steps: The number of steps that it takes unless it stops early.
         audit: Whether each epoch's test accuracy is recorded. It never selects anything.
+        labels: Numbers each trial's class, if those are not the trials' own.
     """
 
     method: Method
@@ -72,6 +83,7 @@ class Job(Entry):
     per_group: int
     steps: int
     audit: bool = False
+    labels: np.ndarray | None = None
 
     @property
     def job(self) -> "Job":
@@ -81,9 +93,13 @@ class Job(Entry):
     def step_cost(self) -> float:
         return costs.step_seconds(self.blueprint, self.size)
 
-    @functools.cached_property
+    @property
+    def fixed_cost(self) -> float:
+        return costs.JOB_SECONDS if self.keeps_checkpoint else costs.SCORED_JOB_SECONDS
+
+    @property
     def cost(self) -> float:
-        return self.steps * self.step_cost + costs.JOB_SECONDS
+        return self.steps * self.step_cost + self.fixed_cost
 
     @functools.cached_property
     def features(self) -> str:

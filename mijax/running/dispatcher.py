@@ -88,10 +88,11 @@ class Dispatcher(messages.Parent):
         pool, own = self._pool, crew.hardware == self._pool.hardware
         stated, width = (pool.compute.conv, pool.compute.lane_width or 1) if own else (None, 1)
         count = max(worker_count(entries, crew.hardware, width), len(crew.workers))
-        if not crew.workers:
-            for number in range(count):  # They import JAX while the C++ is built.
-                pool.spawned(crew.hardware, number)
-            crew.conv = settle_conv(stated, crew.hardware, native_parts(trained_for(entries)), tell)
+        for number in range(count):  # They import JAX while the C++ is built.
+            pool.spawned(crew.hardware, number)
+        if not crew.workers:  # The workers keep their lowering, so it must also suit the rounds to come.
+            coming = self._plan.entries if self._plan.contests and own else entries
+            crew.conv = settle_conv(stated, crew.hardware, native_parts(trained_for(coming)), tell)
         for number in range(len(crew.workers), count):
             crew.workers.append(pool.assign(crew.hardware, number, count, self._plan, self._directory.path, crew.conv))
             self._links[crew.workers[-1].link] = crew, number
@@ -149,10 +150,12 @@ class Dispatcher(messages.Parent):
         return crew.demands[key]
 
     def next_job(self, unit: str) -> str | None:
-        if self._signals or not (job := self._crew.scheduler.take(self._asking, self._plan.job(unit).blueprint)):
-            return None
-        self._running.add(job.key)
-        return job.key
+        while not self._signals and (job := self._crew.scheduler.take(self._asking, self._plan.job(unit).blueprint)):
+            if job.keeps_checkpoint or not self._directory.record(job.key):
+                self._running.add(job.key)
+                return job.key
+            self.finished(job.key)  # Another part of the study has done it meanwhile.
+        return None
 
     def next_scorings(self) -> list[str]:
         keys = [] if self._signals else self._crew.scorings.take()
@@ -179,6 +182,10 @@ class Dispatcher(messages.Parent):
         for crew in self._crews.values():
             crew.scorings.note_finished(key)
         self._release(key)
+
+    def scored(self, record: dict[str, Any]) -> None:
+        self._directory.scores.add(record)
+        self.finished(record["key"])
 
     def used(self, usage: dict[str, float]) -> None:
         self._status.usage.update(usage)

@@ -8,6 +8,7 @@ from mijax.engine.blueprint import LANE_WIDTHS
 from mijax.engine.layouts import even_width
 from mijax.methods.recipe import Size
 from mijax.planning import costs
+from mijax.planning.choosing.rounds import expected_rounds
 from mijax.planning.jobs import Entry, Job, jobs_among, trained_for
 from mijax.planning.plan import Plan
 from mijax.planning.units import among_workers, divide, lane_slots, units_of
@@ -54,12 +55,12 @@ class Forecast:
 
 def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None] = lambda text: None) -> Forecast:
     directory, array = RunDirectory(out), compute.array()
+    jobs = [entry for entries in expected_rounds(plan, directory.record) for entry in entries]
     if array:
         offered = array.gpus or array.cpus
         hardware = Hardware("gpu" if array.gpus else "cores", min(compute.devices or offered, offered))
-        jobs = plan.entries
     else:
-        hardware, jobs = find_hardware(compute.devices, compute.mesh), list(own_share(plan.entries, compute).jobs)
+        hardware, jobs = find_hardware(compute.devices, compute.mesh), list(own_share(jobs, compute).jobs)
         for warning in hardware_warnings(hardware) + launch_warnings(compute):
             tell(warning)
     jobs = missing_jobs(jobs, directory)
@@ -80,10 +81,12 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     sizes: dict[Entry, Size] = {
         job: job.size for job in jobs_among(jobs)
     }  # A scoring only links to its parent's weights.
-    disk = sum(costs.stored_bytes(sizes.get(x, Size(0)), len(x.fold.test), x.cell.course.epochs) for x in jobs)
+    kept = [job for job in jobs if job.keeps_checkpoint]
+    disk = sum(costs.stored_bytes(sizes.get(x, Size(0)), len(x.fold.test), x.cell.course.epochs) for x in kept)
+    disk += costs.SCORE_BYTES * sum(1 + len(job.fold.subjects) for job in jobs if not job.keeps_checkpoint)
     disk += costs.backbone_bytes(job.size for job in trained)
     disk += REPORT_BYTES + (plan.trials.signals.nbytes if array else 0)  # An array's plan holds the trials.
-    files = FILES_AND_FOLDERS * len(jobs) + REPORT_FILES + TASK_FILES * len(tasks)
+    files = FILES_AND_FOLDERS * len(kept) + REPORT_FILES + TASK_FILES * len(tasks)
     on_device = 0.0 if hardware.on_cpu else max(_accelerator_bytes(unit, conv, width) for unit in units_of(trained))
     return Forecast(hardware, len(jobs), shapes, tasks, memory, conv if wanted else None, disk, files, on_device)
 
@@ -102,7 +105,7 @@ def _task(plan: Plan, jobs: Sequence[Entry], workers: int, width: int, conv: str
     trained = jobs_among(jobs)
     shapes, units = units_of(trained), [unit for share in among_workers(trained, workers) for unit in units_of(share)]
     compiling = sum(costs.compile_seconds(unit[0].blueprint, conv) for unit in shapes)
-    training = sum(job.steps * costs.step_seconds(job.blueprint, job.size, conv) + costs.JOB_SECONDS for job in trained)
+    training = sum(job.steps * costs.step_seconds(job.blueprint, job.size, conv) + job.fixed_cost for job in trained)
     training += sum(scoring.cost for scoring in jobs if not isinstance(scoring, Job))
     seconds = round(costs.START_SECONDS + (training + compiling + _frozen_seconds(plan, trained)) / workers, 1)
     lanes = sum(lane_slots(len(unit), width) for unit in units)

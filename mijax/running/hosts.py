@@ -25,11 +25,17 @@ class Hosts:
 
 @dataclass(frozen=True)
 class Share:
-    """One process's jobs. `split` names the division, since only parts of the same one may run side by side."""
+    """One process's part of a study.
+
+    Attributes:
+        jobs: Its jobs, if the study has a single round. Otherwise each round is divided into `parts` as it comes.
+        split: Names the division, since only parts of the same one may run side by side.
+    """
 
     jobs: Sequence[Entry]
     part: int = 1
     split: str = "1"
+    parts: int = 1
 
 
 def _has_terminal() -> bool:
@@ -62,7 +68,7 @@ def own_share(jobs: Sequence[Entry], compute: Compute) -> Share:
     hosts, (shard, shards) = find_hosts(compute), compute.part()
     own = share_of(share_of(jobs, shard - 1, shards), hosts.rank, hosts.count)
     split = f"{shards}x{hosts.count}" if min(shards, hosts.count) > 1 else str(shards * hosts.count)
-    return Share(own, (shard - 1) * hosts.count + hosts.rank + 1, split)
+    return Share(own, (shard - 1) * hosts.count + hosts.rank + 1, split, shards * hosts.count)
 
 
 def launch_warnings(compute: Compute) -> list[str]:

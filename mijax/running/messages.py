@@ -78,6 +78,9 @@ class Parent(Protocol):
     def finished(self, key: str) -> None:
         """The checkpoint is on disk."""
 
+    def scored(self, record: dict[str, Any]) -> None:
+        """A job that keeps no checkpoint has ended."""
+
     def used(self, usage: dict[str, float]) -> None:
         """A unit has ended, with these fields of the engine's `Usage`."""
 

@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from mijax.planning import costs
 from mijax.planning.jobs import Entry, Job, with_parents
 from mijax.storage.directory import RunDirectory
 from mijax.storage.snapshot import snapshot_step
@@ -20,6 +19,7 @@ class Status:
     """How far a share of a study has come. Costs are estimated seconds, as `planning.costs` gives them.
 
     Attributes:
+        title: Names the round, in a study that has several.
         missing: The jobs that were not finished at the start, by key.
         steps: The step that each of them has reached.
         cost_skipped: The cost of the epochs that early stopping saved.
@@ -27,14 +27,13 @@ class Status:
         usage: The sum of the workers' `Usage`.
     """
 
-    def __init__(self, jobs: Sequence[Entry], directory: RunDirectory, place: str) -> None:
-        self.place, self._directory = place, directory
+    def __init__(self, jobs: Sequence[Entry], directory: RunDirectory, place: str, title: str = "") -> None:
+        self.place, self.title, self._directory = place, title, directory
         self.missing = {job.key: job for job in missing_jobs(jobs, directory)}
         self.jobs = len(with_parents(jobs))
         self.reused = self.jobs - len(self.missing)
         self.finished = self.failed = self.trials = 0
-        paths = {key: directory.snapshot(key) for key in self.missing}
-        self.steps = {key: snapshot_step(path) for key, path in paths.items() if path.exists()}
+        self.steps = {key: snapshot_step(directory.snapshot(key)) for key in directory.begun() if key in self.missing}
         self.cost, self.cost_done, self.cost_skipped = sum(map(self.remaining, self.missing.values())), 0.0, 0.0
         self.cost_of_scorings = sum(job.cost for job in self.missing.values() if not isinstance(job, Job))
         self.usage: Counter[str] = Counter()
@@ -57,16 +56,18 @@ class Status:
     def finish(self, key: str) -> None:
         entry, record = self.missing[key], self._directory.record(key)
         if isinstance(entry, Job):
-            self.advance(key, entry.steps * len(record["history"]) // entry.cell.course.epochs if record else 0)
-            self.cost_done += costs.JOB_SECONDS
-            self.cost_skipped += self.remaining(entry) - costs.JOB_SECONDS
+            epochs = record.get("epochs_run", len(record.get("history", ()))) if record else 0
+            self.advance(key, entry.steps * epochs // entry.cell.course.epochs)
+            self.cost_done += entry.fixed_cost
+            self.cost_skipped += self.remaining(entry) - entry.fixed_cost
         else:
             self.cost_done += entry.cost
             self.cost_of_scorings -= entry.cost
         self.finished += 1
         if record and record["state"] == "failed":
             self.failed += 1
-            self.notices.append(f"Failed, with a loss that is not finite: {self._directory.checkpoint(key)}")
+            if entry.keeps_checkpoint:
+                self.notices.append(f"Failed, with a loss that is not finite: {self._directory.checkpoint(key)}")
 
 
 Watcher = Callable[[Status], None]

@@ -22,7 +22,7 @@ from mijax.running.processes import Child
 from mijax.storage.backbones import stored_backbone
 from mijax.storage.checkpoint import checkpointer, write_checkpoint
 from mijax.storage.directory import BACKBONES, RunDirectory
-from mijax.storage.records import job_record, prediction_rows
+from mijax.storage.records import job_record, prediction_rows, score_record
 from mijax.storage.snapshot import write_snapshot
 from mijax.timekeeping import clock
 from mijax.training.fit import Outcome
@@ -68,14 +68,25 @@ class Store:
         for writer in self._writers:
             writer.send(assignment)
         self.writes = Background(max(count, 1))
+        self._codes, self._saved = plan.trials.codes(), set[str]()
         self._backbones: dict[Method, Path] = {}
         self._first_of_method = threading.Lock()
 
     def save(self, job: LaneJob, state: State) -> None:
+        self._saved.add(job.name)
         snapshot = (self.directory.snapshot(job.name), job.step, copy.deepcopy(job.progress), state)
         self._submit(job.name, functools.partial(write_snapshot, *snapshot), state)
 
     def finish(self, outcome: Outcome) -> None:
+        if outcome.job.keeps_checkpoint:
+            self._keep(outcome)
+            return
+        self._parent.scored(score_record(self._plan.trials, self._codes, outcome))
+        snapshot = self.directory.snapshot(key := outcome.job.key)
+        if key in self._saved or snapshot.exists():
+            self._submit(key, functools.partial(snapshot.unlink, missing_ok=True), {})
+
+    def _keep(self, outcome: Outcome) -> None:
         key, fitted, backbone = outcome.job.key, outcome.fitted.fingerprinted(), self._backbone(outcome)
         trained = {name: x for name, x in fitted.weights.items() if name not in outcome.frozen}
         fields = vars(outcome) | {"fitted": dataclasses.replace(fitted, weights=trained), "frozen": {}}

@@ -20,6 +20,7 @@ from mijax.machine import core_count
 from mijax.methods.fitted import Fitted
 from mijax.methods.programs import Programs
 from mijax.planning import costs
+from mijax.planning.choosing.permutations import Relabelling
 from mijax.planning.jobs import Job, Scoring
 from mijax.planning.plan import Plan
 from mijax.planning.units import useful_width
@@ -49,7 +50,7 @@ class Worker:
     def __init__(self, parent: messages.Parent, plan: Plan, store: Store, assignment: messages.Assignment) -> None:
         self.parent, self.plan, self.store, self.directory = parent, plan, store, store.directory
         self._hardware, self._compute = assignment.hardware, assignment.compute
-        self._monitor = RunMonitor(parent, store, plan)
+        self._monitor, self._relabelling = RunMonitor(parent, store, plan), Relabelling(plan)
         self._memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or math.inf
         self._feeders = Feeders(core_count() // self._hardware.workers, self._memory / costs.MEMORY_MARGIN)
         stated = self._compute.lane_width, self._compute.conv
@@ -99,7 +100,7 @@ class Worker:
 
     def _train(self, offer: messages.UnitOffer, layout: Layout) -> None:
         keys = iter(functools.partial(self.parent.next_job, offer.examples[0]), None)
-        for outcome in fit(self.plan.trials, map(self.plan.job, keys), layout, self._monitor):
+        for outcome in fit(self.plan.trials, map(self._relabelling.job, keys), layout, self._monitor):
             self.store.finish(outcome)
 
     def _score(self, scorings: Sequence[Scoring], conv: str | None) -> None:

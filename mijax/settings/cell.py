@@ -1,6 +1,7 @@
 """One point of a study's grid, and the parts that it resolves into."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from mijax.errors import InputError
 from mijax.features.geometry import hop_length
 from mijax.ranges import Range, format_range
 from mijax.settings.model_options import plain_value
-from mijax.settings.study import SWEEPS
+from mijax.settings.study import ALL, SWEEPS
 from mijax.settings.sweeps import Affects
 from mijax.trials.alignment import Alignment
 from mijax.trials.preparation import Preparation
@@ -18,6 +19,9 @@ from mijax.trials.steps import EogRegression
 from mijax.trials.trials import sample_count
 
 OPTION_PREFIX = "model."
+AMOUNTS = ("train_subjects", "train_trials")
+# These make the points of a curve. They are neither drawn by a search nor chosen among.
+CURVE_SETTINGS = ("adapt", "calibration", *AMOUNTS)
 ADAMW_DECAY = 0.05
 CROSS_DATASET = "cross-dataset"  # This is the protocol of a cell that is scored on other data than it was trained on.
 
@@ -70,6 +74,8 @@ class Cell:
     adapt: str = "none"
     calibration: int | None = None
     channel_set: str | None = None
+    train_subjects: int | str = ALL
+    train_trials: int | str = ALL
     model: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
@@ -123,6 +129,12 @@ class Cell:
         """The cell whose models this one adapts, or scores on other data."""
         protocol = "loso" if self.protocol == CROSS_DATASET else self.protocol
         return self.changed(adapt="none", calibration=None, protocol=protocol)
+
+    @property
+    def amounts(self) -> tuple[float, float]:
+        """How many subjects it trains on, and how many trials of each. All of them count as infinitely many."""
+        subjects, trials = (math.inf if x == ALL else int(x) for x in (self.train_subjects, self.train_trials))
+        return subjects, trials
 
     def deciding(self, affected: Affects) -> dict[str, Any]:
         """The stated settings that decide what is `affected`. Cells of one method that agree in them share it."""

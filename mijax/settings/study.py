@@ -8,13 +8,27 @@ from typing import Annotated, Any
 import tyro
 
 from mijax.errors import InputError, unknown
-from mijax.fields import at_least, checked, flag, number, one_of, path_text, range_text, setting, stated_fields, text
+from mijax.fields import (
+    Rule,
+    at_least,
+    checked,
+    flag,
+    number,
+    one_of,
+    path_text,
+    range_text,
+    setting,
+    stated_fields,
+    text,
+)
 from mijax.ops.tuning import PRECISIONS
 from mijax.ranges import parse_range
 from mijax.settings.model_options import read_options, written_options
+from mijax.settings.spans import or_span, parsed_span
 from mijax.settings.sweeps import Affects, Sweep, swept
 
 MAX_WINDOW = 2**16
+ALL = "all"
 AUGMENTATIONS = ("recombine", "noise", "shift")
 ADAPTATIONS = ("none", "align", "online", "finetune")
 FOLDS, SIGNALS, FEATURES, PROGRAM, LANE = (
@@ -28,6 +42,16 @@ _positive = number(lambda x: x > 0, "above 0")
 _fraction = number(lambda x: 0 <= x < 1, "a fraction of the window, from 0 to below 1, such as 0.5")
 _decay = number(lambda x: x >= 0, "0 or more")
 _amplitude = number(lambda x: x >= 0, "an amplitude in µV, or 0 for none")
+
+
+def _numeric(column: str, rule: Rule, affects: Affects) -> Any:
+    """A swept number, of which a search also takes ranges."""
+    return swept(column, or_span(rule), affects, parse=parsed_span)
+
+
+def _amount(least: int) -> Rule:
+    count = number(lambda x: x.is_integer() and x >= least, f"a whole number from {least} on, or {ALL}")
+    return lambda value, name: ALL if str(value).strip().lower() == ALL else int(count(value, name))
 
 
 def _band(value: Any, name: str) -> str:
@@ -64,9 +88,9 @@ class Study:
     """Default: tfoc. `mijax methods` lists them with their defaults; those named below are tfoc's."""
     segments: tuple[str, ...] | None = swept("segment", range_text, FOLDS | SIGNALS, parse=parse_range)
     """Seconds after the cue, such as 0-4 1-3. Write a segment that starts before the cue as --segments=-1-0."""
-    windows: tuple[int, ...] | None = swept("window", at_least(2, MAX_WINDOW), FEATURES)
+    windows: tuple[int | str, ...] | None = _numeric("window", at_least(2, MAX_WINDOW), FEATURES)
     """STFT windows in samples. Default: the power of two nearest to one second."""
-    overlaps: tuple[float, ...] | None = swept("overlap", _fraction, FEATURES)
+    overlaps: tuple[float | str, ...] | None = _numeric("overlap", _fraction, FEATURES)
     """Fractions of the window, from 0 to below 1. Default: 0.5."""
     seeds: tuple[int, ...] | None = setting(at_least(0))
     """Each repeats every training with other initial weights, batches and validation trials. Default: 0."""
@@ -76,13 +100,13 @@ class Study:
     """zscore (the default), none, log, minmax."""
     optimizers: tuple[str, ...] | None = swept("optimizer", one_of(["rmsprop", "adam", "adamw", "sgdm"]), PROGRAM)
     """rmsprop (the default), adam, adamw, sgdm."""
-    learning_rates: tuple[float, ...] | None = swept("learning_rate", _positive, LANE)
+    learning_rates: tuple[float | str, ...] | None = _numeric("learning_rate", _positive, LANE)
     """Default: 0.001."""
     batching: tuple[str, ...] | None = swept("batching", one_of(["balanced", "shuffled"]), LANE)
     """balanced (the default: equally many trials of every training subject), shuffled."""
-    batch_sizes: tuple[int, ...] | None = swept("batch_size", at_least(1), PROGRAM)
+    batch_sizes: tuple[int | str, ...] | None = _numeric("batch_size", at_least(1), PROGRAM)
     """Default: 4 per training subject. Balanced batches round it down to a multiple of the subjects."""
-    head_factors: tuple[float, ...] | None = swept("head_factor", _positive, LANE)
+    head_factors: tuple[float | str, ...] | None = _numeric("head_factor", _positive, LANE)
     """The new head's learning rate, as a multiple of the rest's. Default: 10."""
     epochs: int | None = swept("epochs", at_least(1), LANE)
     """The most epochs per job. Default: 200."""
@@ -108,7 +132,7 @@ class Study:
     """loso (the default: leave one subject out), within-kfold, within-holdout, group-kfold (over subjects)."""
     stimuli: tuple[str, ...] | None = swept("stimuli", _stimulus, FEATURES)
     """For cca-lda, each class's flicker in Hz, such as 13Hz=13 17Hz=17. Default: from class names like those."""
-    weight_decays: tuple[float, ...] | None = swept("weight_decay", _decay, LANE)
+    weight_decays: tuple[float | str, ...] | None = _numeric("weight_decay", _decay, LANE)
     """Each step shrinks the weights by this times the learning rate. Default: 0.05 under adamw, else 0."""
     schedules: tuple[str, ...] | None = swept("schedule", one_of(["constant", "cosine", "one-cycle"]), PROGRAM)
     """The learning rate's course over all epochs: constant (the default), cosine, one-cycle."""
@@ -122,6 +146,10 @@ class Study:
     """For --adapt, the number of first trials. Only the trials after the largest are scored. Default: 20."""
     channel_sets: tuple[str, ...] | None = swept("channel_set", _channel_set, SIGNALS | FEATURES)
     """Sets of channels to compare on the same trials, such as C3,C4 motor all. Commas join names and groups."""
+    train_subjects: tuple[int | str, ...] | None = swept("train_subjects", _amount(1), LANE, off=ALL)
+    """For a learning curve, how many of each fold's subjects to train on, such as 2 4 all. Each seed draws its own."""
+    train_trials: tuple[int | str, ...] | None = swept("train_trials", _amount(4), LANE, off=ALL)
+    """For a learning curve, how many trials of each subject to train and validate on, such as 20 80 all."""
     model: tuple[str, ...] | None = None
     """The models' own options, each swept: dropout=0.25,0.5 filters=8. `mijax methods` lists them."""
     folds: int | None = setting(at_least(2))
@@ -140,6 +168,15 @@ class Study:
     """Also train each setting on all subjects, for use on new people."""
     shuffle_labels: bool = setting(flag, False)
     """Shuffle the labels within each session: a control that must score at chance."""
+    selection: str | None = setting(one_of(["validation", "nested"]))
+    """What chooses each fold's setting: validation trials (the default), or nested: training subjects that are held
+    out in their turn (the default of --search)."""
+    inner_folds: int | None = setting(at_least(3, 64))
+    """The groups of subjects of a nested choice. Each setting is trained without each pair of them. Default: 4."""
+    search: int | None = setting(at_least(1, 100_000))
+    """Draw so many settings, and drop the poor ones early. Numbers may then be ranges: --learning-rates 1e-4..1e-2."""
+    permutations: int | None = setting(at_least(1))
+    """Repeat the study so many times on labels that are permuted within sessions, for a p of the score to quote."""
     steps: Annotated[tuple[Mapping[str, Any], ...] | None, tyro.conf.Suppress] = None
     """An ablation: each step has a `name` and changes settings of the step before. The report tests neighbours."""
 
@@ -155,6 +192,10 @@ class Study:
         stated = other.stated()
         stages = self.steps and [_yielding(stage, stated) for stage in self.steps]
         return _changed(self, {"steps": stages} | stated)
+
+    @property
+    def is_nested(self) -> bool:
+        return self.selection == "nested" or (self.selection is None and self.search is not None)
 
     def stated(self) -> dict[str, Any]:
         return stated_fields(self)

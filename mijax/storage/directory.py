@@ -15,13 +15,15 @@ from filelock import FileLock, Timeout
 from mijax.errors import InputError, RunError
 from mijax.files import TEMPORARY_PREFIX, atomic_open, write_json, write_text
 from mijax.locks import acquired, is_held
-from mijax.planning.jobs import Entry, with_parents
+from mijax.planning.jobs import Entry, has_checkpoint, with_parents
+from mijax.planning.plan import key_of_jobs
 from mijax.storage import records
 from mijax.storage.checkpoint import PREDICTIONS, DamagedError, read_record, read_versioned
 from mijax.storage.manifest import FORMAT
 from mijax.storage.predictions import verified_predictions, with_all_scores
 from mijax.storage.presence import STALE_SECONDS, is_present, present
 from mijax.storage.records import Record
+from mijax.storage.scores import Scores
 from mijax.text import counted, csv_text
 
 MANIFEST, LOCKS, STUDY_FILE, BACKBONES = "run.json", ".locks", "repeat.toml", "backbones"
@@ -39,6 +41,21 @@ def job_keys(manifest: dict[str, Any]) -> list[str]:
     return [job["key"] for job in manifest["jobs"]]
 
 
+def study_key(manifest: dict[str, Any]) -> str:
+    """The `Plan.key`. The manifests of earlier releases have none, and it then follows from their jobs."""
+    return manifest.get("key") or key_of_jobs(job_keys(manifest))
+
+
+def unlisted_keys(manifest: dict[str, Any]) -> list[str]:
+    """Those of the jobs that keep no checkpoint, as far as they are planned."""
+    return manifest.get("unlisted", [])
+
+
+def part_number(name: str) -> int:
+    """Of a part's name, such as shard-3-of-16."""
+    return int(name.split("-")[1])
+
+
 def _guard_of(path: Path) -> FileLock:
     """Each folder has one lock object in a process, so that a thread that holds it never waits for itself."""
     return FileLock(path, is_singleton=True)
@@ -48,6 +65,7 @@ class RunDirectory:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self._records: dict[str, Record] = {}
+        self.scores = Scores(self.path)
         self._guard = _guard_of((self.path / LOCKS / "guard").absolute())
 
     def checkpoint(self, key: str) -> Path:
@@ -55,6 +73,10 @@ class RunDirectory:
 
     def snapshot(self, key: str) -> Path:
         return self.path / "unfinished" / f"{key}.npz"
+
+    def begun(self) -> list[str]:
+        """The keys of the jobs that have a snapshot."""
+        return sorted(path.stem for path in self.path.glob("unfinished/*.npz"))
 
     def manifest(self) -> dict[str, Any]:
         if not self.path.exists():
@@ -66,6 +88,8 @@ class RunDirectory:
 
     def record(self, key: str) -> Record | None:
         """None while the job is not finished, or if its record or its predictions are damaged."""
+        if not has_checkpoint(key):
+            return self.scores.get(key)
         if key not in self._records and (self.checkpoint(key) / PREDICTIONS).exists():
             with contextlib.suppress(DamagedError):
                 self._records[key] = self.verified_record(key)
@@ -99,6 +123,10 @@ class RunDirectory:
         found = ((job, self.record(job["key"])) for job in manifest["jobs"])
         return [record | {"cell": manifest["cells"][job["cell"]]} for job, record in found if record]
 
+    def is_complete(self, manifest: dict[str, Any]) -> bool:
+        self.scores.refresh()
+        return not manifest.get("to_come") and all(map(self.record, job_keys(manifest) + unlisted_keys(manifest)))
+
     def require_usable(self) -> None:
         """Refuses a path that holds anything but a study."""
         if self.path.exists() and not self.path.is_dir():
@@ -130,10 +158,10 @@ class RunDirectory:
             ) from None
 
     @contextlib.contextmanager
-    def holding(self, keys: list[str]) -> Iterator[None]:
-        """The guard, for a study of these jobs. It raises if another study has taken the folder meanwhile."""
+    def holding(self, study: str) -> Iterator[None]:
+        """The guard, for the study of this key. It raises if another study has taken the folder meanwhile."""
         with self.guard():
-            if job_keys(self.manifest()) != keys:
+            if study_key(self.manifest()) != study:
                 raise RunError(
                     f"Another study has been started in {self.path}, and its tables have replaced this one's. "
                     "No job is lost: run the same command again once that has ended."
@@ -157,7 +185,7 @@ class RunDirectory:
             with self.guard():
                 running = self.working_parts()
                 foreign = any(not name.endswith(f"-of-{split}") for name in running)
-                foreign = foreign or bool(running and job_keys(self.manifest()) != job_keys(manifest))
+                foreign = foreign or bool(running and study_key(self.manifest()) != study_key(manifest))
                 if foreign or own in running:
                     raise (InputError if foreign else PartTakenError)(
                         f"Another mijax process is working in {self.path} ({', '.join(running)}). Wait for it "
@@ -174,6 +202,12 @@ class RunDirectory:
                 stack.enter_context(present(self.path / LOCKS / f"process-of-{own}.json"))
                 self._tidy(None if split in WHOLE else {job.key for job in with_parents(jobs)})
             yield own
+
+    def advance(self, manifest: dict[str, Any]) -> None:
+        """Stores the manifest of a later round, unless another part has come further."""
+        with self.holding(study_key(manifest)):
+            if manifest["round"] > self.manifest().get("round", 0):
+                write_json(self.path / MANIFEST, manifest)
 
     def _activity(self, part: str) -> Path:
         return self.path / LOCKS / f"jobs-of-{part}.json"
@@ -192,9 +226,10 @@ class RunDirectory:
         return steps
 
     def counts(self) -> dict[str, int]:
-        """Every job of the study is in one of the four."""
-        counts, running = dict.fromkeys(("done", "running", "failed", "left"), 0), self.running()
-        for job in self.manifest()["jobs"]:
+        """Every job of the study is in one of the four. The number of those in later rounds is an estimate."""
+        manifest, running = self.manifest(), self.running()
+        counts = {"done": 0, "running": 0, "failed": 0, "left": manifest.get("to_come", 0)}
+        for job in [*manifest["jobs"], *({"key": key} for key in unlisted_keys(manifest))]:
             record, begun = self.record(job["key"]), job["key"] in running or job.get("parent") in running
             counts[record["state"] if record else "running" if begun else "left"] += 1
         return counts

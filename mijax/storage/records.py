@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mijax.metrics import all_scores
+from mijax.metrics import all_scores, cross_entropy
 from mijax.planning.jobs import Entry, Scoring
 from mijax.planning.plan import Plan
 from mijax.settings.cell import OPTION_PREFIX, Cell
@@ -32,6 +32,7 @@ FIRST_COLUMNS = (
 AUDIT_COLUMN = "audit_accuracy"
 VALIDATION_SCORES = ("val_accuracy", "val_loss")
 COLUMNS_AFTER_AUDIT = ("balanced_accuracy", "auc", "weighted", "stimuli")
+LAST_BEFORE_OPTIONS = "channel_set"  # The columns of the models' options were released after this one.
 HISTORY_COLUMNS = ("epoch", "loss", "accuracy", "val_loss", "val_accuracy")
 CURVE_COLUMNS = (*JOB_COLUMNS, *HISTORY_COLUMNS, "checkpoint", "data")
 
@@ -42,9 +43,14 @@ def checkpoint_path(key: str) -> str:
 
 def result_columns(manifest: Record) -> tuple[str, ...]:
     audit = [AUDIT_COLUMN] if manifest["study"].get("audit_selection") else []
-    options = (OPTION_PREFIX + name for cell in manifest["cells"] for name in cell.get("model", ()))
-    settings = (sweep.column for sweep in SWEEPS.values())
-    return tuple(dict.fromkeys((*FIRST_COLUMNS, *audit, *COLUMNS_AFTER_AUDIT, *settings, *options)))
+    return tuple(dict.fromkeys((*FIRST_COLUMNS, *audit, *COLUMNS_AFTER_AUDIT, *cell_columns(manifest))))
+
+
+def cell_columns(manifest: Record) -> list[str]:
+    options = dict.fromkeys(OPTION_PREFIX + name for cell in manifest["cells"] for name in cell.get("model", ()))
+    settings = [sweep.column for sweep in SWEEPS.values()]
+    place = settings.index(LAST_BEFORE_OPTIONS) + 1
+    return ["method", *settings[:place], *options, *settings[place:]]
 
 
 def prediction_columns(classes: Sequence[str]) -> list[str]:
@@ -56,12 +62,10 @@ def _per_subject(trials: Trials, rows: np.ndarray) -> dict[str, int]:
     return dict(zip(names.tolist(), counts.tolist(), strict=True))
 
 
-def _tested(
-    trials: Trials, classes: Sequence[str], job: Entry, probabilities: np.ndarray | None, others: Record
-) -> Record:
+def _tested(trials: Trials, codes: np.ndarray, job: Entry, probabilities: np.ndarray | None, others: Record) -> Record:
     """The part of a record that says which job it is and how it scored. `others` are scores known already."""
     test, tested = job.fold.test, job.fold.subjects
-    labels = trials.codes(classes)[test]
+    labels = codes[test]
 
     def scores_of(subjects: Sequence[str]) -> Record:
         own = np.isin(trials.subjects[test], subjects)
@@ -73,15 +77,29 @@ def _tested(
     return {
         "key": job.key,
         "state": "failed" if probabilities is None else "done",
-        "cell": job.cell.to_json(),
         "seed": job.seed,
         "fold": job.fold.name,
         "subject": job.fold.subject,
         "access": job.access,
         "scores": scores_of(tested),
         **({"subject_scores": {name: scores_of([name]) for name in tested}} if len(tested) > 1 else {}),
-        "versions": versions(),
     }
+
+
+def _validation_scores(outcome: "Outcome") -> Record:
+    kept = outcome.progress.history[outcome.progress.best_epoch - 1] if outcome.probabilities is not None else {}
+    return {name: kept[name] for name in VALIDATION_SCORES if kept}
+
+
+def score_record(trials: Trials, codes: np.ndarray, outcome: "Outcome") -> Record:
+    """All that is kept of a job without a checkpoint. `codes` numbers the trials' own classes."""
+    job, probabilities = outcome.job, outcome.probabilities
+    codes = codes if job.labels is None else job.labels
+    record = _tested(trials, codes, job, probabilities, _validation_scores(outcome))
+    for subject, scores in record.get("subject_scores", {}).items() if probabilities is not None else ():
+        own = trials.subjects[job.fold.test] == subject
+        scores["loss"] = cross_entropy(codes[job.fold.test][own], np.asarray(probabilities)[own])
+    return record | {"weighted": job.blueprint.learning.weighs_classes, "epochs_run": len(outcome.progress.history)}
 
 
 def scoring_record(
@@ -91,7 +109,9 @@ def scoring_record(
     trials, validation = plan.scored_trials, {name: parent["scores"].get(name) for name in VALIDATION_SCORES}
     return {
         **parent,
-        **_tested(trials, parent["data"]["classes"], job, probabilities, validation),
+        **_tested(trials, trials.codes(parent["data"]["classes"]), job, probabilities, validation),
+        "cell": job.cell.to_json(),
+        "versions": versions(),
         "parent": parent["key"],
         "split": parent["split"] | {"test": _per_subject(trials, job.fold.test)},
         "seconds": round(seconds, 2),
@@ -102,14 +122,13 @@ def scoring_record(
 def job_record(trials: Trials, digest: str, outcome: "Outcome") -> Record:
     """`digest` is that of the trials."""
     job, progress, classes = outcome.job, outcome.progress, outcome.fitted.classes
-    scores = {}
-    if outcome.probabilities is not None:
-        scores = {name: progress.history[progress.best_epoch - 1][name] for name in VALIDATION_SCORES}
-        if job.audit and len(job.split.test):  # The epoch would be picked on the whole test set.
-            scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)
+    if (scores := _validation_scores(outcome)) and job.audit and len(job.split.test):
+        scores[AUDIT_COLUMN] = max(row["test_accuracy"] for row in progress.history)  # It is of the whole test set.
     parts = {"training": job.split.training_rows, "validation": job.split.validation, "test": job.split.test}
     return {
-        **_tested(trials, classes, job, outcome.probabilities, scores),
+        **_tested(trials, trials.codes(classes), job, outcome.probabilities, scores),
+        "cell": job.cell.to_json(),
+        "versions": versions(),
         "data": {
             "kind": trials.source.dataset or "recorded",
             "digest": digest,

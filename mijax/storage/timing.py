@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from mijax.files import write_json
-from mijax.keys import key_of
 from mijax.storage.checkpoint import DamagedError, read_versioned
-from mijax.storage.directory import WHOLE, RunDirectory, job_keys
+from mijax.storage.directory import WHOLE, RunDirectory, study_key
 from mijax.text import counted, duration
 from mijax.timekeeping import KINDS
 
@@ -32,13 +31,13 @@ def read_timing(directory: RunDirectory) -> Timing | None:
     """None unless the present study has left one."""
     with contextlib.suppress(DamagedError):
         timing = read_versioned(directory.path / TIMING, FORMAT, ("study", "started", "seconds", "workers"), "")
-        return timing if timing["study"] == key_of(job_keys(directory.manifest())) else None
+        return timing if timing["study"] == study_key(directory.manifest()) else None
     return None
 
 
 def add_timing(directory: RunDirectory, part: str, started: float, times: Sequence[WorkerTime]) -> None:
     """The parts of a divided study count as one command, so each keeps what the others of its split have written."""
-    workers = [
+    workers: list[dict[str, Any]] = [
         vars(own) | {"seconds": {kind: round(own.seconds.get(kind, 0.0), 3) for kind in WORK}}
         for own in sorted(times, key=lambda own: (len(own.device), own.device))
     ]
@@ -50,7 +49,7 @@ def add_timing(directory: RunDirectory, part: str, started: float, times: Sequen
             parts = sorted({*earlier["parts"], part})
         else:
             parts = [part]
-        timing = {"format": FORMAT, "study": key_of(job_keys(directory.manifest())), "split": split, "parts": parts}
+        timing = {"format": FORMAT, "study": study_key(directory.manifest()), "split": split, "parts": parts}
         programs = sum(worker["programs"] for worker in workers)
         _write(directory, timing | {"started": started, "programs": programs, "workers": workers})
 

@@ -73,7 +73,7 @@ class Fitting:
 
     def lane_job(self, job: Job) -> LaneJob:
         self._jobs[job.key] = job
-        cell, split, labels, mirror = job.cell, job.split, self._labels, None
+        cell, split, labels, mirror = job.cell, job.split, self._labels if job.labels is None else job.labels, None
         groups = list(split.training.values()) if cell.batching == "balanced" else [split.training_rows]
         batches = Batches(groups, job.per_group, job_entropy(job.seed, job.fold.name))
         if cell.mirror != "off":

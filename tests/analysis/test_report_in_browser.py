@@ -24,7 +24,7 @@ def test_it_needs_no_network_raises_no_error_and_fits_a_phone(tmp_path):
     study = mijax.Study(methods=["tfoc", "bandpower-lda"], segments=["0-4", "0-1"], windows=[64, 128])
     make_run(tmp_path, study, trials, lambda job: (60 + int(job.key[0], 16), 0.6))
     plan = make_plan(study, trials)
-    write_controls(tmp_path, [job.key for job in plan.jobs], run_controls(plan))
+    write_controls(tmp_path, plan.key, run_controls(plan))
     assert command("report", tmp_path) == 0
 
     address, complaints, requests = (tmp_path / "report.html").as_uri(), [], []

@@ -42,7 +42,7 @@ def test_the_folder_stays_locked_until_the_results_are_printed(trials, trials_fi
     monkeypatch.setattr("mijax.cli.study._print_results", start_another)
     assert command("study", "--data", trials_file, "--out", tmp_path, *LDA_FLAGS, "--devices", 1) == 0
     assert len(refusals) == 3 and not RunDirectory(tmp_path).working_parts()
-    with pytest.raises(mijax.RunError, match="Another study"), RunDirectory(tmp_path).holding(["other keys"]):
+    with pytest.raises(mijax.RunError, match="Another study"), RunDirectory(tmp_path).holding("another key"):
         pass
 
 

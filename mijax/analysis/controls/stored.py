@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from mijax.files import write_json, write_text
-from mijax.keys import key_of
 from mijax.metrics import accuracy, balanced_accuracy, confusion_of
 from mijax.storage.checkpoint import read_versioned
-from mijax.storage.directory import job_keys
+from mijax.storage.directory import study_key
 from mijax.text import csv_text, naturally_sorted
 
 FORMAT = 1
@@ -47,13 +46,9 @@ class Controls:
         return {name: confusion_of(labels[own], predicted[own], len(self.classes)) for name, own in masks.items()}
 
 
-def _study_digest(jobs: list[str]) -> str:
-    """A job's key covers the data, the segment and the fold."""
-    return key_of(" ".join(jobs).encode(), 64)
-
-
-def write_controls(folder: Path, jobs: list[str], controls: Controls) -> None:
-    write_json(folder / STORE, {"format": FORMAT, "study": _study_digest(jobs), **dataclasses.asdict(controls)})
+def write_controls(folder: Path, study: str, controls: Controls) -> None:
+    """`study` is the plan's key, which covers the data, the segments and the folds."""
+    write_json(folder / STORE, {"format": FORMAT, "study": study, **dataclasses.asdict(controls)})
     write_table(folder, controls)
 
 
@@ -63,7 +58,7 @@ def read_controls(folder: Path, manifest: dict[str, Any]) -> Controls | None:
         return None
     fields = tuple(field.name for field in dataclasses.fields(Controls))
     stored = read_versioned(folder / STORE, FORMAT, ("study", *fields), "Delete it, or run the study with --controls.")
-    if stored["study"] != _study_digest(job_keys(manifest)):
+    if stored["study"] != study_key(manifest):
         return None
     stored["outcomes"] = [Outcome(**outcome) for outcome in stored["outcomes"]]
     return Controls(**{name: stored[name] for name in fields})

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from mijax.analysis.questions.permutations import Null
+from mijax.analysis.report import choice
+from mijax.analysis.report.robustness import null_sentence, seed_sentences
 from mijax.analysis.report.typesetting import percent
 from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection, length
@@ -32,15 +35,19 @@ def _unequal_classes(results: Results, cell: Cell) -> str:
     )
 
 
-def answer(results: Results, selection: Selection) -> list[str]:
-    """It leads with the score of the settings that validation trials chose, which is the one to quote."""
+def _subject_of_the_answer(results: Results, selection: Selection) -> str:
+    count, best = choice.candidates(results), selection.best
+    if count == 1:
+        return results.title(next(iter(selection.times_chosen())) if results.nested else best)
+    judge = "training subjects that were held out in their turn" if results.nested else "each fold's validation trials"
+    method = "the chosen model" if len(results.methods) > 1 else results.methods[0]
+    return f"With {judge} choosing among {count:,} settings, {method}"
+
+
+def answer(results: Results, selection: Selection, null: Null | None = None) -> list[str]:
+    """It leads with the score of the settings that were chosen without the test trials, which is the one to quote."""
     best, scores, rivals = selection.best, selection.chosen_scores, len(selection.others.rivals)
-    method = "the chosen model" if len(results.methods) > 1 else best.method
-    opening = (
-        f"With each fold's validation trials choosing among {rivals + 1:,} settings, {method}"
-        if rivals
-        else results.title(best)
-    )
+    opening = _subject_of_the_answer(results, selection)
     sentences = [f"{opening} reaches {percent(scores.mean())}% {results.measure} {_whom(results, best)}."]
     if results.unequal:
         sentences.append(_unequal_classes(results, best))
@@ -53,6 +60,9 @@ def answer(results: Results, selection: Selection) -> list[str]:
         if len(scores) > 1
         else f"That is {'' if above else 'not '}above chance. One subject gives no interval."
     )
+    sentences += [*([null_sentence(null)] if null else []), *seed_sentences(results, selection)]
+    if results.nested and choice.candidates(results) > 1:
+        sentences += choice.opening(results, selection)
     if not rivals:
         return sentences
     sentences.append(

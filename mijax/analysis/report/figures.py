@@ -141,8 +141,8 @@ def _curves(results: Results, cell: Cell, score: str) -> np.ndarray:
     return curves
 
 
-def learning_curves(results: Results, selection: Selection) -> Plot | None:
-    trained = [cell for cell in results.comparable if cell.epochs]
+def training_curves(results: Results, selection: Selection) -> Plot | None:
+    trained = [cell for cell in results.comparable if all(results.cell_of(job).epochs for job in results.jobs(cell))]
     if not trained:
         return None
     cell = selection.best_of(trained)
@@ -159,7 +159,7 @@ def learning_curves(results: Results, selection: Selection) -> Plot | None:
         panel.set(xlabel="Epoch", ylabel=label)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
-    caption = f"Learning curves ({results.label(cell)}). Thin: single jobs. Thick: the mean of those still training."
+    caption = f"Training by epoch ({results.label(cell)}). Thin: single jobs. Thick: the mean of those still training."
     return Plot("learning-curves", caption, figure)
 
 

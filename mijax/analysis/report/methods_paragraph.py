@@ -5,11 +5,16 @@ from typing import Any
 
 from mijax.analysis.controls.running import PERMUTATIONS
 from mijax.analysis.controls.stored import Controls
+from mijax.analysis.questions.settings import quoted_contest
+from mijax.analysis.report.choice import candidates
 from mijax.analysis.results import Results
 from mijax.analysis.statistics import RESAMPLES
 from mijax.methods import METHODS
+from mijax.planning.choosing.contests import BRIEF_ONE_IN, FEWEST_KEPT, KEPT_ONE_IN
 from mijax.planning.folds import DEFAULT_FOLDS, HOLDOUT_SHARE, VALIDATION_SHARE
-from mijax.settings.cell import CROSS_DATASET, Cell
+from mijax.settings.cell import AMOUNTS, CROSS_DATASET, Cell
+from mijax.settings.spans import listed_values
+from mijax.settings.study import ALL
 from mijax.text import counted
 from mijax.trials.paradigms import MOTOR_IMAGERY, paradigm_of
 
@@ -33,7 +38,7 @@ def _listed(values: Iterable[Any], last: str = "or") -> str:
 
 
 def _values(cells: list[Cell], name: str) -> str:
-    return _listed(x for cell in cells if (x := cell.columns()[name]) is not None)
+    return listed_values(x for cell in cells if (x := cell.columns()[name]) is not None)
 
 
 def _scope(results: Results, cells: list[Cell]) -> str:
@@ -145,6 +150,43 @@ def _training_of(results: Results, name: str) -> list[str]:
     ]
 
 
+def _choice(results: Results) -> list[str]:
+    if not results.scored or (count := candidates(results)) == 1:
+        return []
+    drawn = results.manifest["study"].get("search") == count
+    sentences = [f"The {count:,} settings were taken from those values by a scrambled Sobol sequence." if drawn else ""]
+    if not results.nested:
+        return [
+            *sentences,
+            f"The quoted score is of the setting that each fold's own validation trials chose among {count:,}, by "
+            "accuracy and then by loss. No test trial had a part in that choice.",
+        ]
+    contest = quoted_contest(results)
+    return [
+        *sentences,
+        f"Each fold's setting was chosen among {count:,} by nested cross-validation. The subjects were dealt into "
+        f"{len(contest['groups'])} groups, and models were trained without each pair of groups. For a test subject, "
+        "only those that left out its group counted, each by its balanced accuracy on the other group it left out. "
+        "So no trial of a test subject had a part in its own choice.",
+        f"Those models were taken in {contest['rounds']} rounds, of which the first trained for 1/{BRIEF_ONE_IN} of "
+        f"the epochs. Between rounds, each group kept its best 1/{KEPT_ONE_IN} of the settings, and at "
+        f"least {FEWEST_KEPT}."
+        if contest["rounds"] > 1
+        else "",
+    ]
+
+
+def _amounts(results: Results) -> list[str]:
+    cells = results.cells
+    if all(getattr(cell, name) == ALL for cell in cells for name in AMOUNTS):
+        return []
+    return [
+        f"Models were trained on {_values(cells, 'train_subjects')} of each fold's subjects, and on "
+        f"{_values(cells, 'train_trials')} of each subject's trials. Each seed drew its own nested subsets, stratified "
+        "by class, and the test trials stayed the same."
+    ]
+
+
 def _controls(controls: Controls | None) -> str:
     if not controls or not controls.outcomes:
         return ""
@@ -190,12 +232,17 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
         else "",
         "Since the classes were unequal, balanced accuracy is reported." if results.unequal else "",
         f"Scores were averaged over {seeds} seeds within each subject." if seeds > 1 else "One seed was run.",
-        f"The quoted score is of the setting that each fold's own validation trials chose among {settings:,}, by "
-        "accuracy and then by loss. No test trial had a part in that choice."
-        if (settings := len(results.comparable)) > 1
+        *_choice(results),
+        *_amounts(results),
+        f"The whole analysis, with any choice of setting, was repeated on {counted(count, 'permutation')} of the "
+        "labels within sessions. The p value is the share of all labellings, the true one included, that scored at "
+        "least as high."
+        if (count := study.get("permutations"))
         else "",
         f"Intervals are percentile bootstraps over subjects ({RESAMPLES:,} resamples).",
-        "Settings were compared by two-sided Wilcoxon signed-rank tests with Holm's correction." if cells[1:] else "",
+        "Settings were compared by two-sided Wilcoxon signed-rank tests with Holm's correction."
+        if results.comparable[1:]
+        else "",
         _controls(controls),
         f"The analysis used mijax {_listed(map(_release, [*results.records, results.manifest]), 'and')}.",
     ]

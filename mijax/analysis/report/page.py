@@ -10,7 +10,9 @@ import jinja2
 import numpy as np
 
 from mijax.analysis.controls.stored import read_controls, write_table
-from mijax.analysis.report import calibration, figures, tables
+from mijax.analysis.questions.frames import Frame, frames
+from mijax.analysis.questions.permutations import Null, null_of
+from mijax.analysis.report import calibration, choice, figures, robustness, tables
 from mijax.analysis.report.answer import answer
 from mijax.analysis.report.controls import ControlsSection
 from mijax.analysis.report.figures import Plot
@@ -45,8 +47,10 @@ def _signal(results: Results) -> Plot | None:
     return Plot("signal", caption_of(summary), group_figure(summary)) if summary else None
 
 
-def _sections(results: Results, selection: Selection) -> dict[str, list[Table | Plot | Notes | None]]:
-    several = len(results.comparable) > 1
+def _sections(
+    results: Results, selection: Selection, null: Null | None
+) -> dict[str, list[Table | Plot | Notes | None]]:
+    several, chose = len(results.comparable) > 1, choice.candidates(results) > 1
     methods = selection.best_per("method")
     segment_tests = tables.tests(
         results, selection, selection.segments, "segment-tests", "the best of each other segment"
@@ -57,7 +61,20 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
     voted = results.scored if len(results.scored) <= MOST_VOTES else methods
     votes = {cell: vote(results, cell) for cell in voted}
     of_methods = "Each method at its best setting."
+    of_the_choice: list[Table | Plot | Notes | None] = [
+        tables.winners(results, selection) if several else None,
+        choice.choices(results, selection) if chose else None,
+        choice.times_chosen(results, selection) if chose else None,
+        choice.what_mattered(results, selection),
+        tables.audit(results) if results.manifest["study"].get("audit_selection") else None,
+    ]
     return {
+        "The choice": of_the_choice if results.nested else [],
+        "Permutations": [robustness.null_figure(results, null)],
+        "The amount of training data": [
+            robustness.amount_figure(results, selection),
+            robustness.amount_table(results, selection),
+        ],
         "Calibration": [calibration.figure(results), calibration.table(results)],
         "Ablation": [tables.ablation(results)],
         "Subjects and segments": [
@@ -71,21 +88,19 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
             tables.summary(results, methods, "methods", of_methods, votes) if methods[1:] else None,
             method_tests,
         ],
-        "Choosing without the test subject": [
-            tables.winners(results, selection) if several else None,
-            tables.choices(results, selection) if several else None,
-            tables.audit(results) if results.manifest["study"].get("audit_selection") else None,
-        ],
+        "Choosing without the test subject": [] if results.nested else of_the_choice,
+        "Seeds": [robustness.seed_figure(results, selection), robustness.seed_table(results, selection)],
         "The signal": [_signal(results)],
         "Sessions": [by_session(results, selection)],
         "Rejected trials": [tables.rejections(results)],
-        "Learning curves": [figures.learning_curves(results, selection)],
+        "Training by epoch": [figures.training_curves(results, selection)],
         "Confusion and kappa": [figures.confusion(results, selection)],
         "Published figures": [tables.against_published(results, selection)],
         "Every setting": [
             tables.summary(results, results.scored, "settings", "All settings.", votes),
             tables.accuracy_by_setting(results) if len(results.scored) > 1 else None,
             None if repeated else all_tests,
+            choice.inner_table(results) if results.nested and chose else None,
         ],
         "Time": [time_spent(results.directory)],
     }
@@ -93,19 +108,21 @@ def _sections(results: Results, selection: Selection) -> dict[str, list[Table | 
 
 def cautions_of(results: Results, ranked: bool = True) -> list[str]:
     """Unless the settings are to be `ranked`, it does not matter that some cannot be."""
-    jobs, unranked = len(results.manifest["jobs"]), [cell for cell in results.scored if cell not in results.comparable]
-    adaptations = {(cell.adapt, cell.calibration) for cell in results.comparable}  # Others have a section of their own.
-    unranked = [cell for cell in unranked if ranked and (cell.adapt, cell.calibration) in adaptations]
+    counts, unranked = results.directory.counts(), [cell for cell in results.scored if cell not in results.comparable]
+    jobs, ended = sum(counts.values()), counts["done"] + counts["failed"]
+    # The other points of a curve have a section of their own.
+    points = {(cell.adapt, cell.calibration, cell.amounts) for cell in results.comparable}
+    unranked = [cell for cell in unranked if ranked and (cell.adapt, cell.calibration, cell.amounts) in points]
     terms = {(cell.protocol, cell.align) for cell in results.comparable}
     apart = sum((cell.protocol, cell.align) not in terms for cell in unranked)
     left_out = len(unranked) - apart
     untrained = tables.with_random_weights(results.cells)
     rejected = any(results.test_trials(cell, "n_rejected").total() for cell in results.scored if cell.reject)
-    counts = np.array([list(session["trials"].values()) for session in results.data["counts"]]).sum(0)
-    unweighted = clearly_unequal(counts) and any("weighted" not in record for record in results.records)
+    classes = np.array([list(session["trials"].values()) for session in results.data["counts"]]).sum(0)
+    unweighted = clearly_unequal(classes) and any("weighted" not in record for record in results.records)
     cautions = {
         "Simulated data: these scores say nothing about real EEG.": results.data["simulated"],
-        f"Unfinished study: {len(results.records):,} of {jobs:,} jobs have ended.": results.missing,
+        f"Unfinished study: {ended:,} of {jobs:,} jobs have ended.": ended < jobs,
         f"{counted(len(results.failed), 'job')} failed (non-finite loss) and count in no score.": results.failed,
         f"Not ranked, for lack of some subjects' scores: {counted(left_out, 'setting')}.": left_out,
         f"Not ranked, for another protocol or access to the test subject: {counted(apart, 'setting')}. "
@@ -138,6 +155,10 @@ class Files:
         self._write(f"figures/{item.name}.pdf", rendered(item.figure, "pdf"))
         return Picture(item.caption, base64.b64encode(svg).decode())
 
+    def save_frame(self, name: str, frame: Frame) -> None:
+        if frame.rows:
+            self._write(f"{name}.csv", frame.csv().encode(errors="backslashreplace"))
+
     def _write(self, name: str, content: bytes) -> None:
         (self.folder / name).parent.mkdir(exist_ok=True)
         with atomic_open(self.folder / name) as file:
@@ -149,7 +170,7 @@ class Files:
             stale = set(json.loads((self.folder / INDEX).read_text())) - set(self.written)
         except (OSError, ValueError, TypeError):
             stale = set()
-        for path in (path for kind in ("figures", "tables") for path in self.folder.glob(f"{kind}/*")):
+        for path in (path for pattern in ("figures/*", "tables/*", "*.csv") for path in self.folder.glob(pattern)):
             if path.relative_to(self.folder).as_posix() in stale:
                 path.unlink(missing_ok=True)
         write_text(self.folder / INDEX, json.dumps(self.written))
@@ -171,20 +192,44 @@ def write_report(directory: RunDirectory) -> list[str]:
         return _write(directory)
 
 
+class Report:
+    """What a run's report says, wherever it is then shown."""
+
+    def __init__(self, directory: RunDirectory) -> None:
+        self.results = results = Results(directory)
+        self.controls = read_controls(directory.path, results.manifest)
+        self.selection, self.null = Selection(results) if results.scored else None, null_of(results)
+        self._section = (
+            self.selection and self.controls and ControlsSection(results, self.controls, self.selection.best)
+        )
+
+    def opening(self) -> list[str]:
+        if not self.selection:
+            return ["No job has a test score yet."]
+        sentences = answer(self.results, self.selection, self.null) + calibration.findings(self.results)
+        return sentences + (self._section.opening() if self._section else [])
+
+    def sections(self) -> dict[str, list[Table | Plot | Notes]]:
+        """The figures must be made and drawn within `styled`."""
+        if not self.selection:
+            return {}
+        controls = {"Controls": self._section.items() if self._section else []}
+        contents = controls | _sections(self.results, self.selection, self.null)
+        return {title: [x for x in items if x and getattr(x, "rows", True)] for title, items in contents.items()}
+
+    def frames(self) -> dict[str, Frame]:
+        return frames(self.results, self.selection, self.null)
+
+
 def _write(directory: RunDirectory) -> list[str]:
-    results = Results(directory)
+    report = Report(directory)
+    results, controls, opening = report.results, report.controls, report.opening()
     files = Files(directory.path, results.data["simulated"])
-    opening, sections = ["No job has a test score yet."], {}
-    controls = read_controls(directory.path, results.manifest)
     write_table(directory.path, controls)
-    if results.scored:
-        selection = Selection(results)
-        section = controls and ControlsSection(results, controls, selection.best)
-        opening = answer(results, selection) + calibration.findings(results) + (section.opening() if section else [])
-        with styled():
-            contents = {"Controls": section.items() if section else []} | _sections(results, selection)
-            for title, items in contents.items():
-                sections[title] = [files.save(item) for item in items if item and getattr(item, "rows", True)]
+    with styled():
+        sections = {title: list(map(files.save, items)) for title, items in report.sections().items()}
+    for name, frame in report.frames().items():
+        files.save_frame(name, frame)
     files.remove_stale()
     cautions = cautions_of(results)
     page = rendered_page(

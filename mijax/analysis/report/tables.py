@@ -86,6 +86,8 @@ def subject_by_segment(results: Results, selection: Selection) -> Table:
             rows.append([subject, *(percent(column[index]) for column in columns), trials[subject], chance])
     rows.append(["mean ± SD", *(mean_and_deviation(results.scores(cell)) for cell in cells), "", ""])
     header = ["subject", *(f"{format_range(cell.segment)} s" for cell in cells), "trials", "chance"]
+    if results.nested:
+        header[1] = results.measure
     setting = results.label(selection.best, without=["segment"])
     caption = (
         f"{accuracy_caption(results, cells)} Setting: {setting}. With that subject's class counts, guessing "
@@ -188,17 +190,6 @@ def winners(results: Results, selection: Selection) -> Table:
         ["chosen by", "setting", f"{results.measure} ± SD", "95% interval"],
         rows,
     )
-
-
-def choices(results: Results, selection: Selection) -> Table:
-    rows = [
-        [subject if fold == subject else f"{subject} ({fold})", results.label(cell), percent(score)]
-        for (subject, fold), (cell, score) in selection.chosen.items()
-    ]
-    caption = captioned(
-        results, f"The setting that each fold's validation trials chose, and its test {results.measure} in %."
-    )
-    return Table("choices", caption, ["test subject", "setting", results.measure], rows)
 
 
 def audit(results: Results) -> Table:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from mijax.analysis.report.figures import Plot
 from mijax.drawing import COLOURS, GREY
-from mijax.storage.directory import RunDirectory
+from mijax.storage.directory import RunDirectory, part_number
 from mijax.storage.timing import WORK, read_timing, where_time_went
 
 MOST_BARS = 16
@@ -17,7 +17,7 @@ def time_spent(directory: RunDirectory) -> Plot | None:
         return None
     groups: dict[str, list[list[float]]] = {}
     for worker in workers:
-        name = worker["device"] + (f" of part {worker['part'].split('-')[1]}" if timing["parts"][1:] else "")
+        name = worker["device"] + (f" of part {part_number(worker['part'])}" if timing["parts"][1:] else "")
         name = name if len(workers) <= MOST_BARS else f"mean {worker['device'].rpartition(' ')[0]}"
         groups.setdefault(name, []).append([worker["seconds"][kind] for kind in WORK])
     seconds = np.array([np.mean(own, 0) for own in groups.values()])

@@ -6,6 +6,9 @@ from collections import Counter
 from pathlib import Path
 
 from mijax.errors import RunError
+from mijax.planning.choosing.rounds import Round, next_round
+from mijax.planning.jobs import has_checkpoint
+from mijax.planning.plan import Plan
 from mijax.running.slurm.queue import Submission
 from mijax.running.slurm.task import ERROR_MARK
 from mijax.running.status import Status, Watcher
@@ -17,23 +20,33 @@ LOOK_SECONDS = 1.0
 QUEUE_SHARE, QUEUE_SECONDS = 0.05, (2.0, 30.0)
 
 
-def follow(submission: Submission, status: Status, out: Path, watch: Watcher) -> None:
+def follow(submission: Submission, plan: Plan, out: Path, watch: Watcher) -> None:
     """Returns once every job has ended. If the tasks end first, it says what is left."""
-    directory, unfinished, next_ask, ended = RunDirectory(out), set(status.missing), 0.0, False
+    directory, started, next_ask, ended = RunDirectory(out), time.monotonic(), 0.0, False
+
+    def of_next_round() -> tuple[Round, Status, set[str]]:
+        present = next_round(plan, directory.record)
+        status = Status(present.entries, directory, counted(submission.tasks, "task"), present.title)
+        return present, status, set(status.missing)
+
+    present, status, unfinished = of_next_round()
     while not ended:
         if (now := time.monotonic()) >= next_ask:
             states = submission.states()
             ended = states == []
-            pause = min(max(QUEUE_SHARE * (now - status.started), QUEUE_SECONDS[0]), QUEUE_SECONDS[1])
+            pause = min(max(QUEUE_SHARE * (now - started), QUEUE_SECONDS[0]), QUEUE_SECONDS[1])
             next_ask, status.waiting_for = now + pause, describe(states)
-        for key in unfinished.intersection(path.name for path in (out / "checkpoints").iterdir()):
-            if directory.record(key):
-                unfinished.remove(key)
-                status.finish(key)
+        directory.scores.refresh()
+        folders = {path.name for path in (out / "checkpoints").iterdir()}
+        for key in [key for key in unfinished if (key in folders or not has_checkpoint(key)) and directory.record(key)]:
+            unfinished.remove(key)
+            status.finish(key)
         for key, step in directory.running().items():
             if key in unfinished:
                 status.advance(key, step)
         watch(status)
+        if not unfinished and not present.is_last:
+            present, status, unfinished = of_next_round()
         time.sleep(0 if ended else LOOK_SECONDS)
     if unfinished:
         raise RunError(

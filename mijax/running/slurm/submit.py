@@ -10,6 +10,7 @@ from typing import Any
 
 from mijax.errors import InputError, RunError
 from mijax.files import absolute, atomic_open, writing_to
+from mijax.planning.choosing.rounds import next_round
 from mijax.planning.jobs import Entry, trained_for
 from mijax.planning.plan import Plan
 from mijax.planning.units import divide
@@ -20,7 +21,7 @@ from mijax.running.slurm.script import job_name, script_parameters, submitting_e
 from mijax.running.slurm.task import Submitted, installation, run_task
 from mijax.settings.compute import Compute
 from mijax.settings.slurm import ArrayRequest
-from mijax.storage.directory import RunDirectory, job_keys
+from mijax.storage.directory import RunDirectory, study_key
 from mijax.storage.manifest import make_manifest
 
 PLAN = "plan.bin"
@@ -31,7 +32,7 @@ def submit(
     plan: Plan, out: Path, compute: Compute, command: str, watching: Callable[[], Any], conclude: Callable[[Path], None]
 ) -> tuple[Submission | None, bool]:
     """The array at work, or None if no job is missing, and whether it was submitted just now."""
-    directory, manifest, request = RunDirectory(out), make_manifest(plan, command), compute.array()
+    directory, request = RunDirectory(out), compute.array()
     assert request
     out = absolute(out)
     if re.search(r"%[jtAa]|\\", str(out)) or not str(out).isprintable():
@@ -42,18 +43,21 @@ def submit(
         _wait_for_ending_tasks(out)
         with directory.guard():
             if (earlier := last_submission(out)) and _states(earlier):
-                if job_keys(directory.manifest()) != job_keys(manifest):
+                if study_key(directory.manifest()) != plan.key:
                     require_no_array(out)
                 return earlier, False
+            directory.scores.refresh()
+            manifest = make_manifest(plan, command, directory.record)
             with directory.claimed(manifest, 1, "submission", []):
                 directory.write_tables(manifest)
-            missing = [job for job in plan.entries if directory.record(job.key) is None]
+            missing = [job for job in next_round(plan, directory.record).entries if directory.record(job.key) is None]
             if not missing:
                 return None, False
             (out / FOLDER).mkdir(exist_ok=True)
             with atomic_open(out / FOLDER / PLAN) as file:
                 extents = write_plan(file, plan)
             shares = divide(missing, min(request.tasks, len(trained_for(missing))))
+            shares = [[] for _ in shares] if plan.contests else shares  # The tasks divide each round as it comes.
             local = dataclasses.replace(compute, slurm=None, detach=False, hosts=1, rank=0)
             told = (len(shares), local, command, installation(), list(map(str, sys.path)), watching, conclude)
             submission = _sbatch(request, Submitted(out, out / FOLDER / PLAN, extents, *told), shares)

@@ -12,6 +12,7 @@ from typing import Any
 
 from mijax.errors import InputError, RunError
 from mijax.keys import key_of
+from mijax.planning.choosing.rounds import next_round
 from mijax.planning.plan import Plan
 from mijax.running.hosts import Share
 from mijax.running.messages import Extents, map_plan
@@ -86,7 +87,7 @@ def run_task(submitted: Submitted, part: int, keys: list[str]) -> None:
 
     def watch(status: Status) -> None:
         nonlocal progressed
-        progressed = status.cost_done > 0 or not status.missing
+        progressed = progressed or status.cost_done > 0 or not status.missing
         show(status)
 
     for number in (signal.SIGTERM, signal.SIGUSR2):
@@ -111,8 +112,8 @@ def _train(submitted: Submitted, part: int, keys: list[str], watch: Watcher) -> 
     with contextlib.ExitStack() as locks:
         with worker_pool(submitted.compute) as pool:
             plan = submitted.plan()
-            jobs = {job.key: job for job in plan.entries}
-            share = Share([jobs[key] for key in keys], part, f"{submitted.tasks}-tasks")
+            jobs = {job.key: job for job in next_round(plan, directory.record).entries}
+            share = Share([jobs[key] for key in keys], part, f"{submitted.tasks}-tasks", submitted.tasks)
             complete = execute(plan, submitted.out, pool, watch, submitted.command, share, locks)
         if complete:
             submitted.conclude(submitted.out)

@@ -1,0 +1,93 @@
+"""How the settings of a nested choice scored, and which of them mattered."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mijax.analysis.results import Results, differing
+from mijax.settings.cell import Cell
+
+MOST_LEVELS = 9  # A number with more different values than this is cut into thirds.
+
+
+@dataclass(frozen=True)
+class InnerScore:
+    """A setting's balanced accuracy for one subject, in the models of one round that left that subject out."""
+
+    round: int
+    setting: Cell
+    subject: str
+    score: float
+
+
+def inner_scores(results: Results, contest: Mapping[str, Any]) -> list[InnerScore]:
+    settings = [Cell.from_json(cell, results.directory.path) for cell in contest["settings"]]
+    return [InnerScore(number, settings[place], subject, x) for number, place, subject, x in contest["scores"]]
+
+
+def quoted_contest(results: Results) -> Mapping[str, Any]:
+    """The contest that chose for the score to quote."""
+    aligned = results.comparable[0].align
+    return next(own for own in results.manifest["contests"] if own["settings"][0]["align"] == aligned)
+
+
+def mean_by_setting(scores: list[InnerScore], number: int) -> dict[Cell, float]:
+    """Of those that took part in that round."""
+    found: dict[Cell, list[float]] = {}
+    for own in (own for own in scores if own.round == number):
+        found.setdefault(own.setting, []).append(own.score)
+    return {cell: float(np.mean(values)) for cell, values in found.items()}
+
+
+@dataclass(frozen=True)
+class Influence:
+    """What one setting does to the scores.
+
+    Attributes:
+        values, scores: Those of each cell that has the setting.
+        levels: For each cell, the number of the group that its value falls into.
+        share: The share of the scores' variance that lies between those groups, less what chance would put there.
+    """
+
+    name: str
+    values: list[Any]
+    scores: np.ndarray
+    levels: np.ndarray
+    is_range: bool
+    share: float
+
+
+def explained_share(levels: np.ndarray, scores: np.ndarray) -> float:
+    """This is the ω² of a one-way analysis of variance, and not below 0."""
+    groups = [scores[levels == level] for level in np.unique(levels)]
+    total, within = scores.var() * len(scores), sum(own.var() * len(own) for own in groups)
+    if not total:
+        return 0.0
+    noise = within / (len(scores) - len(groups)) if len(scores) > len(groups) else 0.0
+    return max(float((total - within - (len(groups) - 1) * noise) / (total + noise)), 0.0)
+
+
+def influences(scores: Mapping[Cell, float]) -> list[Influence]:
+    """The greatest comes first. Any setting but the method is judged on the scores less their method's mean."""
+    methods: dict[str, list[Cell]] = {}
+    for cell in scores:
+        methods.setdefault(cell.method, []).append(cell)
+    varied = {
+        method: differing(cells) | ({"method"} if len(methods) > 1 else set()) for method, cells in methods.items()
+    }
+    means = {method: np.mean([scores[cell] for cell in cells]) for method, cells in methods.items()}
+    found = []
+    for name in sorted(set().union(*varied.values())):
+        cells = [cell for cell in scores if name in varied[cell.method]]
+        values, own = [cell.columns()[name] for cell in cells], np.array([scores[cell] for cell in cells])
+        numeric = all(isinstance(value, int | float) for value in values)
+        if is_range := numeric and len(set(values)) > min(MOST_LEVELS, max(len(values) // 2, 3)):
+            levels = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
+        else:
+            distinct = sorted(set(values)) if numeric else list(dict.fromkeys(values))
+            levels = np.array(list(map(distinct.index, values)))
+        judged = own if name == "method" else own - [means[cell.method] for cell in cells]
+        found.append(Influence(name, values, own, levels, is_range, explained_share(levels, judged)))
+    return sorted(found, key=lambda influence: -influence.share)
