@@ -42,10 +42,13 @@ def test_its_commands_do_what_it_says(tmp_path):
     assert not Path(done.stdout.splitlines()[-1]).is_relative_to(ROOT)
 
     assert (folder / "signal.png").read_bytes().startswith(b"\x89PNG")
-    segments = table(folder / "runs/segments", "results")
-    means = segments.groupby("segment").accuracy.mean()
-    assert len(segments) == 36 and means["1-2"] > 0.75 and means.drop("1-2").between(0.4, 0.6).all()
-    assert "36 jobs, 36 already finished" in done.stderr and (folder / "runs/segments/controls.csv").is_file()
+    choices, inner = (table(folder / "runs/segments", name) for name in ("choices", "inner_scores"))
+    assert choices.segment.tolist() == 6 * ["1-2"] and choices.accuracy.mean() > 0.75
+    assert inner.groupby("segment").balanced_accuracy.mean().drop("1-2").between(0.4, 0.6).all()
+    assert "explained most by: segment" in done.stdout
+    assert (
+        "Round 4 of 4: 6 jobs, 6 already finished" in done.stderr and (folder / "runs/segments/controls.csv").is_file()
+    )
 
     methods = table(folder / "runs/networks", "results").groupby("method").accuracy.mean()
     assert set(methods.index) == {"compact", "eegnet", "shallow", "bandpower-lda", "mine"} and methods.min() > 0.65

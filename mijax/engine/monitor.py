@@ -54,6 +54,10 @@ class Monitor:
     def paused(self, job: LaneJob) -> None:
         """The saved job has left its lane."""
 
+    def table(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """A cell's features, which a monitor may keep for later calls of `fit`. Nobody changes the array."""
+        return compute()
+
     def shared(self, name: str, compute: Callable[[], np.ndarray], wait: bool) -> np.ndarray | None:
         """Features that are dear to compute. It may give None while someone else is at them, unless it must `wait`."""
         return compute()

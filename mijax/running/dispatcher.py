@@ -30,6 +30,7 @@ class Crew:
     """The workers on one kind of hardware, and what is theirs to do.
 
     Attributes:
+        homes: For each table of features, the worker that computed it first.
         demands: For a worker and a method, what its tuner is told.
     """
 
@@ -38,6 +39,7 @@ class Crew:
     workers: list[Child] = field(default_factory=list)
     scheduler: Scheduler = field(default_factory=lambda: Scheduler([], 0, False, lambda job: 0))
     scorings: ScoringQueue = field(default_factory=lambda: ScoringQueue([], ()))
+    homes: dict[str, int] = field(default_factory=dict)
     demands: dict[tuple[int, str], tuple[int, float]] = field(default_factory=dict)
 
 
@@ -97,7 +99,7 @@ class Dispatcher(messages.Parent):
             crew.workers.append(pool.assign(crew.hardware, number, count, self._plan, self._directory.path, crew.conv))
             self._links[crew.workers[-1].link] = crew, number
         take_turns = crew.hardware.kind == "cores" and width == 1
-        crew.scheduler = Scheduler(jobs_among(entries), count, take_turns, self._status.remaining)
+        crew.scheduler = Scheduler(jobs_among(entries), count, take_turns, self._status.remaining, crew.homes)
         crew.scorings, crew.demands = ScoringQueue(entries, self._status.missing), {}
 
     def _serve(self, merge: Callable[[], None]) -> None:
@@ -153,6 +155,7 @@ class Dispatcher(messages.Parent):
         while not self._signals and (job := self._crew.scheduler.take(self._asking, self._plan.job(unit).blueprint)):
             if job.keeps_checkpoint or not self._directory.record(job.key):
                 self._running.add(job.key)
+                self._crew.homes.setdefault(job.features, self._asking)
                 return job.key
             self.finished(job.key)  # Another part of the study has done it meanwhile.
         return None

@@ -17,8 +17,10 @@ from mijax.storage.snapshot import read_snapshot
 class RunMonitor(Monitor):
     """Keeps snapshots in the run directory, and lets the parent decide whether a job goes on."""
 
-    def __init__(self, parent: messages.Parent, store: Store, plan: Plan) -> None:
-        self._parent, self._store, self._digest = parent, store, plan.digest
+    def __init__(self, parent: messages.Parent, store: Store, plan: Plan, room: float) -> None:
+        """It keeps features for later rounds in so many bytes."""
+        self._parent, self._store, self._digest, self._room = parent, store, plan.digest, room
+        self._tables: dict[str, np.ndarray] = {}
 
     def resume(self, job: LaneJob) -> tuple[Progress, State] | None:
         if job.step:  # The job was in a lane a moment ago, so its snapshot may still be on its way to the disk.
@@ -36,6 +38,12 @@ class RunMonitor(Monitor):
     def paused(self, job: LaneJob) -> None:
         self._store.writes.drain()  # Whoever takes the job next reads its snapshot.
         self._parent.handed_back(job.name)
+
+    def table(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        if (table := self._tables.get(name)) is None and (table := compute()).nbytes <= self._room:
+            self._tables[name] = table
+            self._room -= table.nbytes
+        return table
 
     def shared(self, name: str, compute: Callable[[], np.ndarray], wait: bool) -> np.ndarray | None:
         return shared_part(self._store.directory.path / "features" / self._digest / f"{name}.npz", compute, wait)

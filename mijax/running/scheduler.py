@@ -1,7 +1,7 @@
 """Decides which of a host's workers trains which job."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from mijax.engine.blueprint import Blueprint
 from mijax.planning.jobs import Entry, Job, Scoring
@@ -18,10 +18,21 @@ class Scheduler:
     has more left to do. Nine jobs on two cores then last four and a half jobs' time, and not five.
     """
 
-    def __init__(self, jobs: Sequence[Job], workers: int, take_turns: bool, remaining: Callable[[Job], float]) -> None:
+    def __init__(
+        self,
+        jobs: Sequence[Job],
+        workers: int,
+        take_turns: bool,
+        remaining: Callable[[Job], float],
+        homes: Mapping[str, int] | None = None,
+    ) -> None:
+        """`homes` has the worker that has computed each table of features before. Jobs then start out with theirs."""
         self._take_turns, self._remaining = take_turns, remaining
         begun_first = sorted(jobs, key=lambda job: remaining(job) == job.cost)
-        shares = among_workers(begun_first, workers)
+        if homes and all(job.features in homes for job in jobs):
+            shares = [[job for job in begun_first if homes[job.features] == number] for number in range(workers)]
+        else:
+            shares = among_workers(begun_first, workers)
         self._queues: list[Queue] = [{unit[0].blueprint: deque(unit) for unit in units_of(own)} for own in shares]
         self.waiting = len(jobs)
 

@@ -16,7 +16,7 @@ from mijax.engine.backend import start_backend
 from mijax.engine.blueprint import Layout
 from mijax.engine.compiling import tally, time_less_compiling
 from mijax.engine.layouts import even_width
-from mijax.machine import core_count
+from mijax.machine import core_count, memory_limit
 from mijax.methods.fitted import Fitted
 from mijax.methods.programs import Programs
 from mijax.planning import costs
@@ -35,6 +35,7 @@ from mijax.timekeeping import clock
 from mijax.training.fit import compiled_ahead, fit
 from mijax.training.scoring import score
 
+KEPT_FEATURES_SHARE = 0.25  # A host's workers keep features for later rounds in this share of the memory limit.
 SWITCH_SECONDS = 2e-4  # A thread that traces a model must make way soon for one that feeds the device.
 
 
@@ -50,7 +51,8 @@ class Worker:
     def __init__(self, parent: messages.Parent, plan: Plan, store: Store, assignment: messages.Assignment) -> None:
         self.parent, self.plan, self.store, self.directory = parent, plan, store, store.directory
         self._hardware, self._compute = assignment.hardware, assignment.compute
-        self._monitor, self._relabelling = RunMonitor(parent, store, plan), Relabelling(plan)
+        room = KEPT_FEATURES_SHARE * memory_limit() / self._hardware.workers if plan.contests else 0
+        self._monitor, self._relabelling = RunMonitor(parent, store, plan, room), Relabelling(plan)
         self._memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or math.inf
         self._feeders = Feeders(core_count() // self._hardware.workers, self._memory / costs.MEMORY_MARGIN)
         stated = self._compute.lane_width, self._compute.conv

@@ -108,7 +108,7 @@ class Fitting:
     def _table(self, job: Job) -> np.ndarray:
         if job.has_frozen_layers:
             return frozen_outputs(self._trials, job, self._given(job), self._monitor)
-        return feature_table(self._trials, job)
+        return self._monitor.table(job.features, lambda: feature_table(self._trials, job))
 
     def _outcome(self, layout: Layout, lane_job: LaneJob, state: State, probabilities: np.ndarray | None) -> Outcome:
         job, trained = self._jobs.pop(lane_job.name), state["weights" if probabilities is None else "best"]

@@ -80,6 +80,20 @@ def test_an_array_keeps_children_with_their_parents(trials, tmp_path):
 
 
 @on_slurm
+def test_an_array_shares_the_rounds_of_a_search_and_its_permutations(trials, tmp_path):
+    study = dataclasses.replace(LDA, segments=["0-2", "1-3", "2-4", "0.5-2.5", "1.5-3.5"], search=5, permutations=3)
+    mijax.run(study, trials, out=tmp_path / "cluster", slurm="tasks=2")
+    local = mijax.load_run(train_in_workers(study, trials, tmp_path / "local"))
+    assert (
+        same_predictions(tmp_path / "cluster", tmp_path / "local")
+        and not (tmp_path / "cluster/slurm/plan.bin").exists()
+    )
+    assert table(tmp_path / "cluster", "permutations").accuracy.tolist() == pytest.approx(
+        list(local.permutations.accuracy)
+    )
+
+
+@on_slurm
 def test_an_array_gives_the_predictions_of_a_local_run(finished, trials_file, out, capsys):
     flags = ["--data", trials_file, "--out", out, *SMALL_FLAGS, "--slurm", "tasks=2", "gpus=1", "time=10"]
     assert command("study", *flags, "comment=it's $(touch hacked) `x` #1") == 0
