@@ -1,6 +1,5 @@
 """A study's settings → its cells."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from mijax.errors import InputError
 from mijax.fields import flag_name
 from mijax.methods import method_named
 from mijax.methods.recipe import Choices, Method
-from mijax.planning.choosing.search import Point, combinations, drawn
+from mijax.planning.choosing.search import Point, combinations, drawn, size_of
 from mijax.settings.cell import CROSS_DATASET, CURVE_SETTINGS, OPTION_PREFIX, Cell
 from mijax.settings.model_options import StatedOptions, read_options
 from mijax.settings.spans import Span, read_span
@@ -35,6 +34,7 @@ class Grid:
         stages: Each stage's name and cells. A study without `steps` has one stage, whose name is empty.
         notes: A sentence for each augmentation that a method cannot take.
         set_aside: The number of trials at the start of each test session that no cell is scored on.
+        drawn: Whether the cells are only some of those that the settings allow.
     """
 
     def __init__(
@@ -52,6 +52,7 @@ class Grid:
         self._require_known_options({method.name: method for _, stage in stages for method in self._methods(stage)})
         self._read: set[tuple[str, Any]] = set()
         self.notes: list[str] = []
+        self.drawn = False
         self.stages = [(name, self._cells(stage)) for name, stage in stages]
 
     def unread(self) -> dict[str, Any]:
@@ -93,11 +94,11 @@ class Grid:
                 raise InputError(
                     f"{span} is a range, which only a search can draw from. Add --search N, or list values."
                 )
-            count = sum(math.prod(map(len, space.values())) for space in spaces)
-            require_within_limit(count * len(study.seeds or [0]) * 2)
+            require_within_limit(int(size_of(spaces)) * len(study.seeds or [0]) * 2)
             return list(map(combinations, spaces))
         searched = [{name: x for name, x in space.items() if name not in CURVE_SETTINGS} for space in spaces]
         found = drawn(searched, study.search, (study.seeds or [0])[0])
+        self.drawn = size_of(searched) > study.search
         if (count := sum(map(len, found))) < study.search:
             self.notes.append(f"--search {study.search} finds only {counted(count, 'different setting')} to draw.")
         curves = [combinations({name: x for name, x in space.items() if name in CURVE_SETTINGS}) for space in spaces]

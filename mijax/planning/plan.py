@@ -45,6 +45,7 @@ class Plan:
         test_trials: The other data set, if the study is scored on one.
         set_aside: The number of trials at the start of each test session that are kept for calibration.
         contests: Those of a nested choice. Only the jobs and scorings of the cells that win them are then done.
+        drawn: Whether a search has drawn the cells, and not just taken all.
     """
 
     study: Study
@@ -61,6 +62,7 @@ class Plan:
     set_aside: int = 0
     scorings: Sequence[Scoring] = ()
     contests: Sequence[Contest] = ()
+    drawn: bool = False
 
     @property
     def entries(self) -> list[Entry]:
@@ -139,7 +141,7 @@ def make_plan(study: Study, trials: Trials, test_trials: Trials | None = None) -
         study, trials, planner.digest, methods, jobs, stages, grid.unread(), tuple(dict.fromkeys(notes + grid.notes))
     )
     return dataclasses.replace(
-        plan, test_trials=test_trials, set_aside=grid.set_aside, scorings=scorings, contests=contests
+        plan, test_trials=test_trials, set_aside=grid.set_aside, scorings=scorings, contests=contests, drawn=grid.drawn
     )
 
 

@@ -45,6 +45,7 @@ def make_manifest(plan: Plan, command: str, records: Records = lambda key: None)
         **of_round(plan, next_round(plan, records), records),
         "steps": [{"name": name, "cells": [cells[cell] for cell in members]} for name, members in plan.stages],
         "descriptions": _descriptions(plan),
+        "drawn": plan.drawn,
         "marks": marks_of(plan.scored_trials),
         **more,
     }

@@ -28,3 +28,9 @@ def test_a_planted_influence_comes_first_and_a_methods_default_is_not_mistaken_f
     assert (
         list(found) == ["learning_rate", "method", "window"] and found["learning_rate"] > 0.5 > 0.05 > found["window"]
     )
+
+
+def test_a_setting_gets_no_credit_for_one_that_was_drawn_along_with_it():
+    cells = [Cell("tfoc", (0, 4), 64 if n < 6 or n == 7 else 128, learning_rate=0.1 * (n + 1)) for n in range(12)]
+    found = influences({cell: 0.5 + 0.4 * (cell.window == 64) for cell in cells})
+    assert [(own.name, round(own.share, 6)) for own in found] == [("window", 1), ("learning_rate", 0)]

@@ -74,7 +74,7 @@ def test_only_the_chosen_settings_have_rows_and_checkpoints_and_the_report_leads
     assert len(list((searched / "checkpoints").iterdir())) == 4 + 4 and len(results) == 4
     assert inner.groupby("round").segment.nunique().tolist()[0] == 6 and set(inner.subject) == set(results.subject)
     page = (searched / "report.html").read_text()
-    assert f"choosing among 6 settings, bandpower-lda reaches {100 * choices.accuracy.mean():.1f}%" in page
+    assert f"nested choice among 6 settings, bandpower-lda reaches {100 * choices.accuracy.mean():.1f}%" in page
     assert "1-2 s was chosen in 3 of 4 folds" in page and "nested cross-validation" in page
     assert (searched / "tables/times-chosen.csv").read_text().split()[-1] == "s,1,25.0"
     assert (searched / "figures/what-mattered.svg").exists() and "Unfinished" not in page

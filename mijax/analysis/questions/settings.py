@@ -1,5 +1,6 @@
 """How the settings of a nested choice scored, and which of them mattered."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -69,25 +70,35 @@ def explained_share(levels: np.ndarray, scores: np.ndarray) -> float:
     return max(float((total - within - (len(groups) - 1) * noise) / (total + noise)), 0.0)
 
 
+def _influence(name: str, scores: Mapping[Cell, float]) -> Influence:
+    values = [cell.columns()[name] for cell in scores]
+    numeric = all(isinstance(value, int | float) for value in values)
+    if is_range := numeric and len(set(values)) > min(MOST_LEVELS, max(len(values) // 2, 3)):
+        levels = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
+    else:
+        distinct = sorted(set(values)) if numeric else list(dict.fromkeys(values))
+        levels = np.array(list(map(distinct.index, values)))
+    own = np.array(list(scores.values()))
+    return Influence(name, values, own, levels, is_range, explained_share(levels, own))
+
+
 def influences(scores: Mapping[Cell, float]) -> list[Influence]:
-    """The greatest comes first. Any setting but the method is judged on the scores less their method's mean."""
-    methods: dict[str, list[Cell]] = {}
-    for cell in scores:
-        methods.setdefault(cell.method, []).append(cell)
-    varied = {
-        method: differing(cells) | ({"method"} if len(methods) > 1 else set()) for method, cells in methods.items()
-    }
-    means = {method: np.mean([scores[cell] for cell in cells]) for method, cells in methods.items()}
-    found = []
-    for name in sorted(set().union(*varied.values())):
-        cells = [cell for cell in scores if name in varied[cell.method]]
-        values, own = [cell.columns()[name] for cell in cells], np.array([scores[cell] for cell in cells])
-        numeric = all(isinstance(value, int | float) for value in values)
-        if is_range := numeric and len(set(values)) > min(MOST_LEVELS, max(len(values) // 2, 3)):
-            levels = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
-        else:
-            distinct = sorted(set(values)) if numeric else list(dict.fromkeys(values))
-            levels = np.array(list(map(distinct.index, values)))
-        judged = own if name == "method" else own - [means[cell.method] for cell in cells]
-        found.append(Influence(name, values, own, levels, is_range, explained_share(levels, judged)))
-    return sorted(found, key=lambda influence: -influence.share)
+    """The greatest comes first. Each is judged on what those before it leave unexplained.
+
+    Otherwise a setting would get the credit for another that happened to be drawn along with it.
+    """
+    methods = dict.fromkeys(cell.method for cell in scores)
+    varied = {method: differing([cell for cell in scores if cell.method == method]) for method in methods}
+    having = {name: [x for x in scores if name in varied[x.method]] for name in sorted(set().union(*varied.values()))}
+    having |= {"method": list(scores)} if len(methods) > 1 else {}
+    left, total, found = dict(scores), np.var(list(scores.values())) * len(scores), []
+    while having:
+        rivals = [_influence(name, {cell: left[cell] for cell in cells}) for name, cells in having.items()]
+        explained = [own.share * own.scores.var() * len(own.scores) for own in rivals]
+        best = rivals[int(np.argmax(explained))]
+        cells = having.pop(best.name)
+        for cell, level in zip(cells, best.levels, strict=True):
+            left[cell] -= best.scores[best.levels == level].mean() - best.scores.mean()
+        shown = np.array([scores[cell] for cell in cells])
+        found.append(dataclasses.replace(best, scores=shown, share=float(max(explained) / total) if total else 0.0))
+    return found

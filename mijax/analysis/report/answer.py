@@ -39,9 +39,9 @@ def _subject_of_the_answer(results: Results, selection: Selection) -> str:
     count, best = choice.candidates(results), selection.best
     if count == 1:
         return results.title(next(iter(selection.times_chosen())) if results.nested else best)
-    judge = "training subjects that were held out in their turn" if results.nested else "each fold's validation trials"
+    judge = "a nested choice" if results.nested else "each fold's validation trials choosing"
     method = "the chosen model" if len(results.methods) > 1 else results.methods[0]
-    return f"With {judge} choosing among {count:,} settings, {method}"
+    return f"With {judge} among {count:,} settings, {method}"
 
 
 def answer(results: Results, selection: Selection, null: Null | None = None) -> list[str]:

@@ -99,6 +99,7 @@ def _draw(panel: Any, influence: Influence) -> None:
     centres, means = [np.median(places[own]) for own in groups], [scores[own].mean() for own in groups]
     panel.plot(centres, means, "o-" if isinstance(values[0], int | float) else "o", color=COLOURS[0])
     if not influence.is_range:
+        panel.set_xlim(-0.5, len(groups) - 0.5)
         names = [str(values[own.argmax()])[:20] for own in groups]
         panel.set_xticks(centres, names, rotation=45 if sum(map(len, names)) > 20 else 0)
     elif 0 < min(values) <= max(values) / LOGARITHMIC_RATIO:
@@ -119,7 +120,7 @@ def what_mattered(results: Results, selection: Selection) -> Plot | None:
     caption = (
         f"Which settings mattered. Each small point is one setting's mean score{first}, and the large ones are means "
         "for each value, or for each third of a range. The titles give the share of the variance between settings that "
-        "each explains alone (ω²)."
+        "each explains beyond those before it (ω²)."
     )
     return Plot("what-mattered", caption, figure)
 

@@ -153,8 +153,8 @@ def _training_of(results: Results, name: str) -> list[str]:
 def _choice(results: Results) -> list[str]:
     if not results.scored or (count := candidates(results)) == 1:
         return []
-    drawn = results.manifest["study"].get("search") == count
-    sentences = [f"The {count:,} settings were taken from those values by a scrambled Sobol sequence." if drawn else ""]
+    drawn = results.manifest.get("drawn")
+    sentences = [f"The {count:,} settings were drawn from those values by a scrambled Sobol sequence." if drawn else ""]
     if not results.nested:
         return [
             *sentences,

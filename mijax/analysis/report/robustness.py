@@ -125,7 +125,7 @@ def amount_table(results: Results, selection: Selection) -> Table:
         for cells, cell in ((curve, point) for curve in own for point in curve):
             both = np.array([results.by_subject(cell), results.by_subject(cells[-1])])
             test = compare(*both[:, ~np.isnan(both).any(0)]) if cell != cells[-1] else None
-            facts = [results.full_label(cell, AMOUNTS), f"{_amount(results, cell, name)} {AMOUNT_NAMES[name]}"]
+            facts = [results.full_label(cell, AMOUNTS), f"{AMOUNT_NAMES[name]}: {_amount(results, cell, name)}"]
             against = [percent(test.difference), p_value(test.p)] if test else ["", ""]
             rows.append([*facts, mean_and_deviation(results.scores(cell)), *against])
     caption = (

@@ -12,8 +12,11 @@ Point = dict[str, Any]
 MOST_DRAWS_PER_SETTING = 64
 
 
-def has_spans(space: Space) -> bool:
-    return any(isinstance(value, Span) for values in space.values() for value in values)
+def size_of(spaces: Sequence[Space]) -> float:
+    """The number of their points. A span counts as endless."""
+    if any(isinstance(value, Span) for space in spaces for values in space.values() for value in values):
+        return math.inf
+    return sum(math.prod(map(len, space.values())) for space in spaces)
 
 
 def combinations(space: Space) -> list[Point]:
@@ -33,7 +36,7 @@ def drawn(spaces: Sequence[Space], count: int, seed: int) -> list[list[Point]]:
     """
     from scipy.stats import qmc
 
-    if not any(map(has_spans, spaces)) and sum(math.prod(map(len, x.values())) for x in spaces) <= count:
+    if size_of(spaces) <= count:
         return list(map(combinations, spaces))
     varied = sorted({name for x in spaces for name, values in x.items() if values[1:] or isinstance(values[0], Span)})
     sequence = qmc.Sobol(len(varied) + 1, rng=seed).random_base2((MOST_DRAWS_PER_SETTING * count).bit_length())
