@@ -102,4 +102,5 @@ def test_a_reference_study_can_be_planned_and_has_its_table(path):
     file = open_study(path)
     # The usual simulated sessions are too short to calibrate on, and fewer than those of the 2b copy.
     data = mijax.simulate(3, 4, 60) if file.study.calibration or file.study.sessions else None
+    data = mijax.simulate(5, 1, 160) if file.study.train_trials else data
     assert plan_study(file.study, data, file.reading).entries and path.with_suffix(".csv").is_file()

@@ -34,7 +34,7 @@ class StudyCommand:
     )
     COMMON: ClassVar = (
         *("preset", "data", "out", "methods", "segments", "windows", "overlaps", "model", "seeds", "epochs"),
-        *("search", "channels", "events", "dry_run"),
+        *("channels", "events", "dry_run", "search", "selection"),
     )
 
     preset: tyro.conf.Positional[str | None] = None

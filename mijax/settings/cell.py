@@ -92,7 +92,9 @@ class Cell:
         return cls(**values | _implied_by_earlier_releases(stored), model=options)
 
     def to_json(self) -> dict[str, Any]:
-        return self._settings() | ({"model": dict(self.model)} if self.model else {})
+        """Amounts are left out where they are all, so that earlier releases can still open such a checkpoint."""
+        settings = {name: x for name, x in self._settings().items() if name not in AMOUNTS or x != ALL}
+        return settings | ({"model": dict(self.model)} if self.model else {})
 
     def changed(self, **settings: Any) -> "Cell":
         return dataclasses.replace(self, **settings)

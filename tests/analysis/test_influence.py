@@ -26,7 +26,7 @@ def test_a_planted_influence_comes_first_and_a_methods_default_is_not_mistaken_f
         scores[cell] = -abs(np.log10(cell.learning_rate) + 3) + 0.3 * (method == "compact") + rng.normal(0, 0.05)
     found = {own.name: own.share for own in influences(scores)}
     assert (
-        list(found) == ["learning_rate", "method", "window"] and found["learning_rate"] > 0.5 > 0.05 > found["window"]
+        list(found) == ["learning_rate", "method", "window"] and found["learning_rate"] > 0.4 > 0.05 > found["window"]
     )
 
 

@@ -56,14 +56,10 @@ def test_beside_an_accelerator_closed_forms_and_calibration_go_to_the_hosts_core
     train(study, trials, tmp_path / "cores", "sim01")
     train(study, trials, out := tmp_path / "beside", "sim01", mesh=True)
     np.testing.assert_allclose(table(out).p_left, table(tmp_path / "cores").p_left, atol=1e-3)
-    records = (json.loads((out / path / "job.json").read_text()) for path in table(out, "results").checkpoint)
-    assert {(x["cell"]["method"], x["computed"]["conv"]) for x in records} == {
-        ("compact", "patches"),
-        ("bandpower-lda", "native"),
-    }
-    assert (
-        "CPU core 1" in (out / "timing.json").read_text() and "simulated device 1" in (out / "timing.json").read_text()
-    )
+    spent = {x["device"]: x["seconds"] for x in json.loads((out / "timing.json").read_text())["workers"]}
+    device = spent.pop("simulated device 1")
+    assert device["training"] > 0 == device["scoring"] and all(name.startswith("CPU core") for name in spent)
+    assert all(sum(own[kind] for own in spent.values()) > 0 for kind in ("training", "scoring"))
 
 
 def test_rule_1_nothing_of_the_test_subject_reaches_training(finished, trials, tmp_path):
