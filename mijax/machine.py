@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import importlib.util
 import math
 import os
@@ -92,3 +93,8 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
             f"{what} would need {needed / 1e9:.3g} GB, and the limit is {limit / 1e9:.3g} GB "
             f"(half of the memory, or MIJAX_MEMORY_GB). {remedy}"
         )
+
+
+def collect_garbage_seldom() -> None:
+    """For mijax's own processes. Importing, tracing and drawing make millions of small objects that stay alive."""
+    gc.set_threshold(20_000)

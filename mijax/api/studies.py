@@ -6,6 +6,8 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -143,6 +145,23 @@ def conclude(out: Path) -> None:
 
 
 @contextlib.contextmanager
+def _importing_for_the_report(watch: Watcher) -> Iterator[Watcher]:
+    """That takes seconds, in which all cores but one would idle afterwards.
+
+    It begins with the training, from when on this thread imports nothing and so meets no half-made module.
+    """
+    with ThreadPoolExecutor(1) as thread:
+        begin = functools.cache(lambda: thread.map(import_module, ["mijax.analysis.report.page", "scipy.signal"]))
+
+        def watch_and_import(status: Status) -> None:
+            watch(status)
+            if status.cost_done:
+                begin()
+
+        yield watch_and_import
+
+
+@contextlib.contextmanager
 def carried_out(planned: Callable[[], Plan], out: Path, compute: Compute, command: str) -> Iterator[bool]:
     """Trains what is missing. It yields True if the study is complete and its report written.
 
@@ -156,8 +175,9 @@ def carried_out(planned: Callable[[], Plan], out: Path, compute: Compute, comman
                 locks.enter_context(RunDirectory(out).holding(plan.key))
             else:
                 require_no_array(out)
-                with worker_pool(compute) as pool:  # This comes first, so that a worker starts while the data is read.
-                    complete = execute(plan := planned(), out, pool, watch, command, locks=locks)
+                # The pool comes first, so that a worker starts while the data is read.
+                with worker_pool(compute) as pool, _importing_for_the_report(watch) as watch_and_import:
+                    complete = execute(plan := planned(), out, pool, watch_and_import, command, locks=locks)
                 if complete:
                     _add_signal(plan, out)
                     _add_controls(plan, out)

@@ -26,6 +26,7 @@ from mijax.cli.status import StatusCommand
 from mijax.cli.study import StudyCommand
 from mijax.errors import InputError, RunError
 from mijax.files import OUT_OF_SPACE, given_path
+from mijax.machine import collect_garbage_seldom
 from mijax.planning.study_file import PRESETS
 from mijax.version import __version__
 
@@ -117,6 +118,7 @@ def _fail(message: str, code: int) -> int:
 
 
 def main() -> None:
+    collect_garbage_seldom()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # SLURM's time limit then acts like Ctrl-C.
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]

@@ -19,6 +19,7 @@ import cloudpickle
 
 from mijax.errors import InputError, RunError
 from mijax.files import out_of_space
+from mijax.machine import collect_garbage_seldom
 
 
 class Child:
@@ -97,6 +98,7 @@ def explained(error: Exception) -> InputError | RunError:
 
 def serve() -> None:
     """A child's main function."""
+    collect_garbage_seldom()
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     link = Connection(int(sys.argv[2]))
     try:

@@ -109,7 +109,7 @@ def test_a_sweep_reuses_the_default_and_reaches_tables_and_report(finished, tria
     train(dataclasses.replace(SMALL, model={"dropout": [0.4, 0.1]}), trials, out, watch=seen.append)
     results = table(out, "results")
     assert (seen[-1].reused, seen[-1].finished) == (6, 3)
-    assert list(results)[-8:] == [
+    assert list(results)[-10:-2] == [
         "stimuli",
         "weight_decay",
         "schedule",

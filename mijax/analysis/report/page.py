@@ -152,6 +152,7 @@ class Files:
             item.figure.text(0.005, 0.005, "Simulated data", fontsize=7, color="grey")
         svg = rendered(item.figure, "svg")
         self._write(f"figures/{item.name}.svg", svg)
+        item.figure.set_layout_engine("none")  # Laying the figure out takes longer than drawing it, and once is enough.
         self._write(f"figures/{item.name}.pdf", rendered(item.figure, "pdf"))
         return Picture(item.caption, base64.b64encode(svg).decode())
 
