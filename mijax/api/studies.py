@@ -33,7 +33,7 @@ from mijax.running.pool import worker_pool
 from mijax.running.slurm.follow import follow
 from mijax.running.slurm.queue import require_no_array, require_slurm
 from mijax.running.slurm.submit import submit
-from mijax.running.status import Watcher
+from mijax.running.status import Status, Watcher
 from mijax.settings.compute import Compute
 from mijax.settings.study import Study
 from mijax.storage.directory import STUDY_FILE, RunDirectory
