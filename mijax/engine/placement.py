@@ -61,7 +61,7 @@ class SideBySide:
     """
 
     def __init__(self, devices: Sequence[Any], width: int, shapes: Callable[[], Shapes]) -> None:
-        self._devices, self._width, self._shapes = devices, width, functools.cache(shapes)
+        self._devices, self._width, self.shapes = devices, width, functools.cache(shapes)
         self._mesh = Mesh(np.array(devices), ("lane",))
         self._by_lane, self.everywhere = NamedSharding(self._mesh, LANES), NamedSharding(self._mesh, EVERYWHERE)
 
@@ -113,12 +113,12 @@ class SideBySide:
 
     @functools.cached_property
     def _zeros(self) -> list[Held]:
-        zeros = {group: self._vectors(group, 1, np.zeros) for group in self._shapes()}
+        zeros = {group: self._vectors(group, 1, np.zeros) for group in self.shapes()}
         return [jax.device_put(zeros, device) for device in self._devices]
 
     def _vectors(self, group: str, count: int, make: Callable[..., Any]) -> dict[str, Any]:
         sizes: dict[str, int] = {}
-        for shape, kind in self._shapes()[group].values():
+        for shape, kind in self.shapes()[group].values():
             sizes[kind] = sizes.get(kind, 0) + math.prod(shape)
         return {kind: make((count, size), jnp.dtype(kind)) for kind, size in sizes.items()}
 
@@ -127,7 +127,7 @@ class SideBySide:
         vectors: Held = {}
         for group, arrays in state.items():
             parts: dict[str, list] = {}
-            for name, (shape, kind) in self._shapes()[group].items():
+            for name, (shape, kind) in self.shapes()[group].items():
                 parts.setdefault(kind, []).append(arrays[name].reshape(len(arrays[name]), math.prod(shape)))
             vectors[group] = {kind: library.concatenate(own, 1, dtype=jnp.dtype(kind)) for kind, own in parts.items()}
         return vectors
@@ -136,7 +136,7 @@ class SideBySide:
         state: State = {group: {} for group in vectors}
         for group, own in vectors.items():
             ends = dict.fromkeys(own, 0)
-            for name, (shape, kind) in self._shapes()[group].items():
+            for name, (shape, kind) in self.shapes()[group].items():
                 start, ends[kind] = ends[kind], ends[kind] + math.prod(shape)
                 state[group][name] = own[kind][:, start : ends[kind]].reshape(len(own[kind]), *shape)
         return state

@@ -13,12 +13,13 @@ from typing import Any
 import jax
 
 from mijax.engine.lane_job import LaneJob, State
+from mijax.machine import allowed_cores
 from mijax.methods.recipe import Method
 from mijax.planning.plan import Plan
 from mijax.running import messages
 from mijax.running.background import Background
 from mijax.running.hardware import ONE_THREAD
-from mijax.running.processes import Child
+from mijax.running.processes import Child, run_on
 from mijax.storage.backbones import stored_backbone
 from mijax.storage.checkpoint import checkpointer, write_checkpoint
 from mijax.storage.directory import BACKBONES, RunDirectory
@@ -43,6 +44,7 @@ def main(link: Connection) -> None:
     """A process that only writes checkpoints."""
     os.nice(10)  # Where cores are short, feeding the device comes first.
     assignment: messages.Assignment = link.recv()
+    run_on(assignment.free_cores or allowed_cores())
     plan, directory = messages.map_plan(assignment.plan_file, assignment.extents), RunDirectory(assignment.out)
     checkpointer()
     while True:

@@ -53,7 +53,8 @@ def main():
     def of_shape(unit):
         widest = Layout(1, min(useful_width(unit[0], len(unit)), LANE_WIDTHS[-1]))
         layout = unit_layout(widest, 1, len(unit), len({job.features for job in unit}))
-        absent_gpu.compiled(unit[0], "patches", layout.width, args.triton, cells=layout.cells, description=card)
+        how = {"cells": layout.cells, "description": card, "optimised": True}
+        absent_gpu.compiled(unit[0], "patches", layout.width, args.triton, **how)
 
     def of_features(job):
         absent_gpu.executable(lambda: lowered_features(job, device), args.triton)

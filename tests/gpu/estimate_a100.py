@@ -32,13 +32,13 @@ def least_seconds(job, conv):
     written = sum((1 if kind == "pred" else 4) * math.prod(map(int, shape.split(","))) for kind, shape in arrays)
     kernels, flops, moved = len(results), programs.flops_per_trial, 2 * written / trials  # Each is read at least once.
     seconds = max(flops / FLOPS, moved / BYTES_PER_SECOND) + kernels * LAUNCH_SECONDS / trials
-    figures = f"{flops / 1e6:.0f} | {moved / 1e6:.1f} | {kernels} | {programs.bytes / 1e9:.1f}"
+    figures = f"{flops / 1e6:.0f} | {moved / 1e6:.1f} | {kernels}"
     print(f"| `{job.cell.method}`, `{conv}` | {figures} | {round(1 / seconds, -3):,.0f} |", flush=True)
     return seconds
 
 
 def main():
-    print("| Network | MFLOP | MB moved | Kernels | GB | At most, trials/s |")
+    print("| Network | MFLOP | MB moved | Kernels | At most, trials/s |")
     seconds = {case: least_seconds(absent_gpu.first_job(case[0]), case[1]) for case in NETWORKS}
     measured = absent_gpu.first_job("tfoc").size.multiplications
     grid = mijax.Study(**open_study("full-grid").study.stated() | {"methods": ["tfoc"], "epochs": EPOCHS})

@@ -86,28 +86,30 @@ def device(description=A100):
     return topologies.get_topology_desc("absent", "cuda", target_config=description, topology="1x1x1").devices[0]
 
 
-def executable(lower, triton=False):
-    """Under mijax's own options, but for autotuning, which needs a card."""
+def executable(lower, triton=False, optimised=True):
+    """Under mijax's own options, but for autotuning, which needs a card. No check needs `optimised` machine code."""
     options = options_for("gpu") | {"xla_gpu_autotune_level": 0}
+    options |= {} if optimised else {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
     with jax.default_matmul_precision("highest"):
         return lower().compile(options | ({"xla_gpu_enable_triton_gemm": True} if triton else {}))
 
 
-def compiled(job, conv, width, triton=False, count_flops=False, cells=1, description=A100):
+def compiled(job, conv, width, triton=False, count_flops=False, cells=1, description=A100, optimised=False):
     layout = Layout(1, width, conv, cells, scanned=True)
     lanes = Lanes(job.blueprint, layout, cached=False, devices=[device(description)])
-    learner, training = lanes.learner, np.ones(job.blueprint.table.rows, bool)
-    one = jax.eval_shape(learner.start, lanes.table_shape, 0, training, np.ones(2, np.uint32))
+    learner, shapes = lanes.learner, lanes.placement.shapes()
+    one = {group: {name: jax.ShapeDtypeStruct(*x) for name, x in own.items()} for group, own in shapes.items()}
     rows, work = np.zeros((width, lanes.evaluation_batch), np.int32), lanes.blank_work()
 
     def program(name, groups, inputs):
-        found = executable(lambda: lanes.lowered(name, {0: dict.fromkeys(groups)}, inputs), triton)
+        found = executable(lambda: lanes.lowered(name, {0: dict.fromkeys(groups)}, inputs), triton, optimised)
         return Program(found.as_text(), found.memory_analysis())
 
     state_bytes = width * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one))
     if job.blueprint.architecture.solve:
         return Compiled(None, program("evaluate", MODEL, rows), state_bytes, 0)
-    own = {name: jax.tree.map(lambda x: x[0], x) for name, x in work.items() if name != "fresh"}
-    step = count_flops and jax.make_jaxpr(learner.train)(lanes.table_shape, one, own)
+    if count_flops:  # Starting a job is no part of a step.
+        del work["fresh"]
+    step = count_flops and jax.make_jaxpr(learner.train)(lanes.table_shape, one, jax.tree.map(lambda x: x[0], work))
     flops = product_flops(step.jaxpr) / job.blueprint.batch if step else 0
     return Compiled(program("train", GROUPS, work), program("evaluate", MODEL, rows), state_bytes, flops)
