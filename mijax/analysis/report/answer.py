@@ -10,7 +10,7 @@ from mijax.analysis.results import Results
 from mijax.analysis.selection import Selection, length
 from mijax.analysis.statistics import bootstrap_interval
 from mijax.ranges import format_range
-from mijax.settings.cell import CROSS_DATASET, Cell
+from mijax.settings.cell import AMOUNTS, CROSS_DATASET, Cell
 from mijax.trials.balance import clearly_unequal
 
 WHOM = {
@@ -38,7 +38,8 @@ def _unequal_classes(results: Results, cell: Cell) -> str:
 def _subject_of_the_answer(results: Results, selection: Selection) -> str:
     count, best = choice.candidates(results), selection.best
     if count == 1:
-        return results.title(next(iter(selection.times_chosen())) if results.nested else best)
+        cell = next(iter(selection.times_chosen())) if results.nested else best
+        return results.title(cell) if results.manifest.get("steps") else results.label(cell, without=AMOUNTS)
     judge = "a nested choice" if results.nested else "each fold's validation trials choosing"
     method = "the chosen model" if len(results.methods) > 1 else results.methods[0]
     return f"With {judge} among {count:,} settings, {method}"
