@@ -45,7 +45,7 @@ from mijax.storage.checkpoint import versions
 from mijax.storage.directory import RunDirectory
 
 LIMIT_SECONDS = 465
-PROBABILITY_TOLERANCE = 0.01
+PROBABILITY_TOLERANCE = 0.03  # Four steps magnify rounding: on a CPU, two lowerings of ResNet-18 differ by 0.007.
 COMPACT_ON_2B = 0.718  # This is the CPU's score, from docs/results.md.
 AIM = 15
 KINDS = ("tfoc", "compact", "eegnet", "shallow", "eeg-tcnet", "atcnet", "conformer", "tcformer", "bandpower-cnn")

@@ -22,7 +22,7 @@ from mijax.files import TEMPORARY_PREFIX, write_text
 from mijax.storage.directory import HARMLESS, MANIFEST
 from mijax.text import counted, naturally_sorted
 
-CHOICE = "Where a run tried several settings, each fold's validation trials chose one."
+CHOICE = "Where a run tried several settings, each fold's validation trials chose one, unless it is nested."
 
 
 def _names(sets: Sequence[DataSet]) -> list[str]:
