@@ -40,7 +40,9 @@ class RunMonitor(Monitor):
         self._parent.handed_back(job.name)
 
     def table(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        if (table := self._tables.get(name)) is None and (table := compute()).nbytes <= self._room:
+        if name in self._tables:
+            return self._tables[name]
+        if (table := compute()).nbytes <= self._room:
             self._tables[name] = table
             self._room -= table.nbytes
         return table
