@@ -54,7 +54,7 @@ def test_beside_an_accelerator_closed_forms_and_calibration_go_to_the_hosts_core
     methods = {"methods": ["compact", "bandpower-lda"], "segments": ["0-2", "1-2"], "epochs": 2}
     study = mijax.Study(**methods, adapt=["align"], calibration=[10])
     train(study, trials, tmp_path / "cores", "sim01")
-    train(study, trials, out := tmp_path / "beside", "sim01", mesh=True)
+    train_in_workers(study, trials, out := tmp_path / "beside", "sim01", mesh=True)
     np.testing.assert_allclose(table(out).p_left, table(tmp_path / "cores").p_left, atol=1e-3)
     spent = {x["device"]: x["seconds"] for x in json.loads((out / "timing.json").read_text())["workers"]}
     device = spent.pop("simulated device 1")
