@@ -200,7 +200,7 @@ class RunDirectory:
                 # The claim comes after the manifest, against which whoever sees the claim compares its own.
                 stack.enter_context(acquired(FileLock(self.path / LOCKS / own), GUARD_SECONDS))
                 stack.enter_context(present(self.path / LOCKS / f"process-of-{own}.json"))
-                self._tidy(None if split in WHOLE else {job.key for job in with_parents(jobs)})
+                self._tidy(own, None if split in WHOLE else {job.key for job in with_parents(jobs)})
             yield own
 
     def advance(self, manifest: dict[str, Any]) -> None:
@@ -234,14 +234,14 @@ class RunDirectory:
             counts[record["state"] if record else "running" if begun else "left"] += 1
         return counts
 
-    def _tidy(self, keys: set[str] | None) -> None:
-        """Removes what interrupted writes left. Given `keys`, others may be writing, so it takes only those jobs'."""
+    def _tidy(self, part: str, keys: set[str] | None) -> None:
+        """Removes what interrupted writes left. Given `keys`, others may be writing, so it takes only this part's."""
         for name in ("checkpoints", "unfinished"):
             (self.path / name).mkdir(exist_ok=True)
         folders = (".", "checkpoints", "unfinished", BACKBONES, "features/*", "figures", "tables", "slurm", LOCKS)
         for path in [path for folder in folders for path in self.path.glob(f"{folder}/{TEMPORARY_PREFIX}*")]:
             with contextlib.suppress(FileNotFoundError):
-                own = keys is None or path.stem.rpartition("-")[2] in keys
+                own = keys is None or path.stem.rpartition("-")[2] in keys or path.stem.endswith(part)
                 if own or time.time() - path.stat().st_mtime > ABANDONED_SECONDS:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()
 

@@ -152,6 +152,15 @@ def test_only_shards_of_one_study_and_split_share_a_directory(trials, tmp_path):
                 pass
 
 
+def test_a_shard_removes_the_note_that_it_was_killed_in_writing_and_no_others(trials, tmp_path):
+    (tmp_path / ".locks").mkdir()
+    notes = [tmp_path / ".locks" / f".tmp-0-jobs-of-shard-{part}-of-2.json" for part in (1, 2)]
+    for note in notes:
+        note.touch()
+    with RunDirectory(tmp_path).claimed(make_manifest(make_plan(LDA, trials), ""), 1, "2", []):
+        assert [note.exists() for note in notes] == [False, True]
+
+
 def test_nobody_waits_for_ever_on_a_suspended_process(tmp_path, monkeypatch):
     monkeypatch.setattr("mijax.storage.directory.GUARD_SECONDS", 0.1)
     holder = RunDirectory(tmp_path)
