@@ -18,15 +18,10 @@ if TYPE_CHECKING:
 
 
 def print_forecast(plan: "Plan", out: Path, compute: Compute, as_json: bool) -> None:
-    from mijax.planning.choosing.rounds import expected_rounds
     from mijax.running.forecast import forecast
-    from mijax.storage.directory import RunDirectory
 
-    expected, rounds = (
-        forecast(plan, out, compute, say),
-        list(map(len, expected_rounds(plan, RunDirectory(out).record))),
-    )
-    jobs = plan.entries
+    expected, jobs = forecast(plan, out, compute, say), plan.entries
+    rounds = expected.rounds
     script, array = None, compute.array()
     if array and expected.tasks:
         script = batch_script(array, absolute(out) / FOLDER, len(expected.tasks))

@@ -1,6 +1,7 @@
 """Which layouts are worth measuring, and which of the measured ones to take. The tuner and the benchmark share this."""
 
 from mijax.engine.blueprint import Kernels, Layout
+from mijax.ops.tuning import PORTABLE_LOWERINGS
 
 WORTHWHILE_GAIN = 1.1
 
@@ -13,7 +14,7 @@ def lowerings_of(kernels: Kernels, stated: str | None = None) -> list[str]:
     if stated:
         return [stated]
     large_blocks = Kernels.NATIVE in kernels and Kernels.WAVEFORM_LAYERS not in kernels
-    return ["patches", "winograd", "lax"] if large_blocks else ["patches"]
+    return sorted(PORTABLE_LOWERINGS, key=lambda conv: conv != "patches") if large_blocks else ["patches"]
 
 
 def even_width(jobs: int, limit: int) -> int:

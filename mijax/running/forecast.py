@@ -43,6 +43,7 @@ class TaskForecast:
 @dataclass(frozen=True)
 class Forecast:
     hardware: Hardware  # Each task has this hardware.
+    rounds: list[int]  # The whole study has so many jobs in each round.
     missing: int = 0
     shapes: list[tuple[str, str, int | None, int]] = field(default_factory=list)  # method, features, batch, jobs
     tasks: list[TaskForecast] = field(default_factory=list)
@@ -55,7 +56,8 @@ class Forecast:
 
 def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None] = lambda text: None) -> Forecast:
     directory, array = RunDirectory(out), compute.array()
-    jobs = [entry for entries in expected_rounds(plan, directory.record) for entry in entries]
+    by_round = expected_rounds(plan, directory.record)
+    jobs, rounds = [entry for entries in by_round for entry in entries], list(map(len, by_round))
     if array:
         offered = array.gpus or array.cpus
         hardware = Hardware("gpu" if array.gpus else "cores", min(compute.devices or offered, offered))
@@ -65,7 +67,7 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
             tell(warning)
     jobs = missing_jobs(jobs, directory)
     if not jobs:
-        return Forecast(hardware)
+        return Forecast(hardware, rounds)
     trained = trained_for(jobs)
     for note in slow_model_notes(trained, hardware):
         tell(note)
@@ -88,7 +90,9 @@ def forecast(plan: Plan, out: Path, compute: Compute, tell: Callable[[str], None
     disk += REPORT_BYTES + (plan.trials.signals.nbytes if array else 0)  # An array's plan holds the trials.
     files = FILES_AND_FOLDERS * len(kept) + REPORT_FILES + TASK_FILES * len(tasks)
     on_device = 0.0 if hardware.on_cpu else max(_accelerator_bytes(unit, conv, width) for unit in units_of(trained))
-    return Forecast(hardware, len(jobs), shapes, tasks, memory, conv if wanted else None, disk, files, on_device)
+    return Forecast(
+        hardware, rounds, len(jobs), shapes, tasks, memory, conv if wanted else None, disk, files, on_device
+    )
 
 
 def _accelerator_bytes(unit: list[Job], conv: str | None, width: int) -> float:

@@ -8,6 +8,7 @@ from typing import Any
 
 from mijax.errors import InputError
 from mijax.fields import Rule
+from mijax.text import enumerated
 
 LOGARITHMIC_RATIO = 10
 DIGITS, MOST_LISTED = 3, 8
@@ -58,5 +59,4 @@ def listed_values(values: Iterable[Any]) -> str:
     distinct = list(dict.fromkeys(values))
     if len(distinct) > MOST_LISTED and all(isinstance(x, int | float) for x in distinct):
         return f"{min(distinct)} to {max(distinct)}"
-    words = list(map(str, distinct))
-    return f"{', '.join(words[:-1])} or {words[-1]}" if words[1:] else "".join(words)
+    return enumerated(distinct)

@@ -1,6 +1,5 @@
 """The methods paragraph, from a study's real settings."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from mijax.analysis.controls.running import PERMUTATIONS
@@ -15,7 +14,7 @@ from mijax.planning.folds import DEFAULT_FOLDS, HOLDOUT_SHARE, VALIDATION_SHARE
 from mijax.settings.cell import AMOUNTS, CROSS_DATASET, Cell
 from mijax.settings.spans import listed_values
 from mijax.settings.study import ALL
-from mijax.text import counted
+from mijax.text import counted, enumerated
 from mijax.trials.paradigms import MOTOR_IMAGERY, paradigm_of
 
 SCHEDULES = {
@@ -32,11 +31,6 @@ NAMES = "<methods>"
 KEPT_EPOCHS = {True: "last epoch", False: "epoch with the best validation accuracy"}
 
 
-def _listed(values: Iterable[Any], last: str = "or") -> str:
-    words = list(dict.fromkeys(map(str, values)))
-    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
-
-
 def _values(cells: list[Cell], name: str) -> str:
     return listed_values(x for cell in cells if (x := cell.columns()[name]) is not None)
 
@@ -47,11 +41,11 @@ def _scope(results: Results, cells: list[Cell]) -> str:
         return ""
     methods = {cell.method for cell in cells}
     whole = len(cells) == sum(cell.method in methods for cell in results.cells)
-    return f" ({'for' if whole else 'in some settings of'} {_listed((cell.method for cell in cells), 'and')})"
+    return f" ({'for' if whole else 'in some settings of'} {enumerated((cell.method for cell in cells), 'and')})"
 
 
 def _preparation(results: Results) -> list[str]:
-    limits = _listed(f"{cell.reject:g}" for cell in results.cells if cell.reject)
+    limits = enumerated(f"{cell.reject:g}" for cell in results.cells if cell.reject)
     sentences = {
         "Each trial's least-squares fit to its own EOG channels was subtracted": lambda cell: cell.eog == "regress",
         f"Trials beyond ±{limits} µV were left out of training, validation and test": lambda cell: cell.reject,
@@ -107,7 +101,7 @@ def _protocols(results: Results) -> list[str]:
     scopes = {text: [cell for cell in results.cells if cell.protocol == name] for name, text in texts.items()}
     return [
         *(f"{text}{_scope(results, cells)}." for text, cells in scopes.items() if cells),
-        f"Only sessions {_listed(sessions, 'and')} were scored." if sessions else "",
+        f"Only sessions {enumerated(sessions, 'and')} were scored." if sessions else "",
         f"Of each subject's training trials, {VALIDATION_SHARE:.0%}, stratified by class, served for validation.",
     ]
 
@@ -118,7 +112,7 @@ def _training(results: Results) -> list[str]:
     for name in results.methods:
         for sentence in filter(None, _training_of(results, name)):
             methods.setdefault(sentence, []).append(name)
-    return [sentence.replace(NAMES, _listed(names, "and")) for sentence, names in methods.items()]
+    return [sentence.replace(NAMES, enumerated(names, "and")) for sentence, names in methods.items()]
 
 
 def _training_of(results: Results, name: str) -> list[str]:
@@ -132,9 +126,9 @@ def _training_of(results: Results, name: str) -> list[str]:
     ]
     if not cells[0].epochs:
         return sentences
-    sizes = _listed(sorted({r["batch"] for r in results.records if r["cell"]["method"] == name and r["subject"]}))
+    sizes = enumerated(sorted({r["batch"] for r in results.records if r["cell"]["method"] == name and r["subject"]}))
     kept = (KEPT_EPOCHS[cell.keeps_last_epoch] for cell in cells)
-    rate = f"{_listed(SCHEDULES[str(cell.schedule)] for cell in cells)} {_values(cells, 'learning_rate')}"
+    rate = f"{enumerated(SCHEDULES[str(cell.schedule)] for cell in cells)} {_values(cells, 'learning_rate')}"
     decay = f", decoupled weight decay {_values(cells, 'weight_decay')}" if any(c.weight_decay for c in cells) else ""
     return [
         *sentences,
@@ -142,8 +136,9 @@ def _training_of(results: Results, name: str) -> list[str]:
         f"({rate}{decay}, precision "
         f"{_values(cells, 'precision') or 'f32'}) in {_values(cells, 'batching')} batches"
         f"{f' of {sizes} trials' if sizes else ''}, for {'up to ' if patience else ''}{_values(cells, 'epochs')} epochs"
-        f"{f' with a patience of {patience}' if patience else ''}. The {_listed(kept, 'or the')} was kept.",
-        f"The training batches of {NAMES} were augmented by {_listed(sorted({AUGMENTATIONS[x] for x in used}), 'and')}"
+        f"{f' with a patience of {patience}' if patience else ''}. The {enumerated(kept, 'or the')} was kept.",
+        f"The training batches of {NAMES} were augmented by "
+        f"{enumerated(sorted({AUGMENTATIONS[x] for x in used}), 'and')}"
         f"{'' if len({cell.augment for cell in cells}) == 1 else ', as each setting states'}."
         if (used := [x for cell in cells for x in cell.augmentations])
         else "",
@@ -191,7 +186,7 @@ def _controls(controls: Controls | None) -> str:
     if not controls or not controls.outcomes:
         return ""
     return (
-        f"Control decoders ({_listed((outcome.control for outcome in controls.outcomes), 'and')}) ran on the same "
+        f"Control decoders ({enumerated((outcome.control for outcome in controls.outcomes), 'and')}) ran on the same "
         f"folds, and were tested against chance by {PERMUTATIONS} permutations of the labels, with Holm's correction."
     )
 
@@ -213,8 +208,8 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
     kind = "" if paradigm is None else f"{paradigm.title if paradigm != MOTOR_IMAGERY else paradigm.name} "
     sentences = [
         f"We analysed {data['n_trials']:,} {'simulated ' if data['simulated'] else ''}{kind}trials "
-        f"({_listed(data['classes'], 'and')}) of {counted(len(data['subjects']), 'subject')}, on "
-        f"{_listed(data['channels'], 'and')} at {data['sfreq']:g} Hz, in segments of {_values(cells, 'segment')} s "
+        f"({enumerated(data['classes'], 'and')}) of {counted(len(data['subjects']), 'subject')}, on "
+        f"{enumerated(data['channels'], 'and')} at {data['sfreq']:g} Hz, in segments of {_values(cells, 'segment')} s "
         "after the cue.",
         *(f"{counted(count, 'trial')} had been left out ({reason})." for reason, count in data["dropped"].items()),
         "The labels were shuffled within sessions, as a control." if study.get("shuffle_labels") else "",
@@ -244,6 +239,6 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
         if results.comparable[1:]
         else "",
         _controls(controls),
-        f"The analysis used mijax {_listed(map(_release, [*results.records, results.manifest]), 'and')}.",
+        f"The analysis used mijax {enumerated(map(_release, [*results.records, results.manifest]), 'and')}.",
     ]
     return " ".join(filter(None, sentences))
