@@ -105,19 +105,20 @@ class Inspection:
         }
 
     def _layers(self) -> list[dict[str, Any]]:
-        """A layer's norm is the largest along its kernel's first axis, which is what MaxNorm bounds."""
+        """A layer's norm is the largest of those that MaxNorm would bound, mostly along its kernel's first axis."""
         network, dead, layers = self.fitted.network, self._dead_units(), []
         trainable = set(network.trainable)
         for name in sorted({name.rpartition("/")[0] for name in self.weights}, key=natural_key):
             own = {path: x for path, x in self.weights.items() if path.rpartition("/")[0] == name}
             kernel = np.atleast_1d(own.get(f"{name}/kernel", own.get(f"{name}/scale", next(iter(own.values())))))
+            columns = kernel.reshape(-1, network.restraints.norms.get(f"{name}/kernel", kernel[0].size))
             layers.append(
                 {
                     "name": name,
                     "shape": list(kernel.shape),
                     "parameters": sum(x.size for path, x in own.items() if path in trainable),
-                    "norm": _finite(np.linalg.norm(kernel.astype(np.float64), axis=0).max()),
-                    "max_norm": network.max_norms.get(f"{name}/kernel"),
+                    "norm": _finite(np.linalg.norm(columns.astype(np.float64), axis=0).max()),
+                    "max_norm": network.restraints.max_norms.get(f"{name}/kernel"),
                     "dead_units": dead.get(name),
                     "non_finite": sum(int((~np.isfinite(x)).sum()) for x in own.values()),
                 }

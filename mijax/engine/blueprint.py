@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 LANE_WIDTHS = (1, 4, 16, 64)  # An accelerator tries these numbers of lanes.
+MOMENTUM = 0.9
 
 
 class Kernels(enum.Flag):
@@ -102,6 +103,7 @@ class Learning:
         label_smoothing: The share of each label that is spread evenly over all classes.
         weighs_classes: Whether every class counts alike in the loss and in validation, whatever its size.
         augmentations: The names of the changes that are made to each batch.
+        l2_penalty: This times each weight is added to its gradient, before the optimiser sees that.
     """
 
     optimizer: str = "rmsprop"
@@ -111,6 +113,8 @@ class Learning:
     weighs_classes: bool = False
     precision: str = "f32"
     augmentations: tuple[str, ...] = ()
+    momentum: float = MOMENTUM
+    l2_penalty: float = 0.0
 
 
 @dataclass(frozen=True)

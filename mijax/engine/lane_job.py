@@ -10,6 +10,8 @@ import numpy as np
 from mijax.engine.batches import Batches
 
 State = dict[str, Any]
+# After so many epochs without a lower validation loss, the rate falls by this factor, but not below this share.
+PLATEAU_EPOCHS, PLATEAU_FACTOR, PLATEAU_FLOOR = 20, 0.9, 0.1
 
 
 @dataclass
@@ -68,6 +70,7 @@ class Course:
         head_factor: The learning rate of the layer named `head`, as a multiple of `rate`.
         patience: Training stops after so many epochs without a better validation score.
         keeps_last_epoch: Whether the last epoch's weights are kept, where otherwise validation picks an epoch.
+        slows_on_plateaus: Whether the rate falls whenever the validation loss stands still.
     """
 
     rate: float = 0.0
@@ -76,6 +79,7 @@ class Course:
     epochs: int = 1
     patience: int = 1
     keeps_last_epoch: bool = False
+    slows_on_plateaus: bool = False
 
 
 @dataclass
@@ -132,6 +136,17 @@ class LaneJob:
     def rows_from(self, step: int) -> np.ndarray:
         """The batches from that step to the end of its epoch."""
         return self.epoch_rows(step)[step % self.batches.steps :]
+
+    def rate_at(self, step: int) -> float:
+        """A plateau takes effect one epoch late, since a GPU begins an epoch before the last one has been scored."""
+        if not self.course.slows_on_plateaus:
+            return self.course.rate
+        share, lowest, waited = 1.0, math.inf, 0
+        for row in self.progress.history[: max(step // self.batches.steps - 1, 0)]:
+            lowest, waited = (row["val_loss"], 0) if row["val_loss"] < lowest else (lowest, waited + 1)
+            if waited == PLATEAU_EPOCHS:
+                share, waited = max(share * PLATEAU_FACTOR, PLATEAU_FLOOR), 0
+        return share * self.course.rate
 
     def views(self, trials: np.ndarray) -> np.ndarray:
         """The rows to predict these trials from."""

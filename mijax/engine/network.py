@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,20 @@ MODE_ARGUMENTS = {
     "deterministic": False,
     "use_running_average": False,
 }
+
+
+class Restraints(NamedTuple):
+    """What a model asks of the optimiser through the metadata of its parameters, by their names.
+
+    Attributes:
+        max_norms: From `max_norm`, the bound on each norm along the parameter's first axis.
+        norms: From `norms`. The parameter is then read as a matrix with so many columns, and each of those is bounded.
+        penalties: From `penalty`. This times the sum of the parameter's squares counts as a part of the loss.
+    """
+
+    max_norms: dict[str, float]
+    norms: dict[str, int]
+    penalties: dict[str, float]
 
 
 def _name(path: tuple) -> str:
@@ -73,8 +87,10 @@ class Network:
         stored = {name: variable for name, variable in named.items() if not isinstance(variable, nnx.RngState)}
         self.shapes = {name: _shape(variable) for name, variable in stored.items()}
         self.trainable = [name for name, variable in named.items() if isinstance(variable, nnx.Param)]
-        bounds = {name: named[name].get_metadata().get("max_norm") for name in self.trainable}
-        self.max_norms: dict[str, float] = {name: bound for name, bound in bounds.items() if bound}
+        marks = {name: named[name].get_metadata() for name in self.trainable}
+        self.restraints = Restraints(
+            *({name: x[key] for name, x in marks.items() if x.get(key)} for key in ("max_norm", "norms", "penalty"))
+        )
 
     def init(self, key: Array) -> Weights:
         """Fresh weights from two uint32 words."""

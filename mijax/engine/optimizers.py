@@ -1,7 +1,7 @@
 """From gradients to new weights, as a chain of optax transformations.
 
-Only the first link has a state. The others are made anew in every step, from the lane's traced settings, so lanes with
-different rates share a program.
+Only the link that gives the direction has a state. The others are made anew in every step, from the lane's traced
+settings, so lanes with different rates share a program.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,25 +12,28 @@ import optax
 from jax import Array, lax
 
 from mijax.engine.blueprint import Learning
-from mijax.engine.network import Weights
+from mijax.engine.network import Restraints, Weights
 from mijax.ops.native import calls
 
 KERAS_EPSILON = 1e-7
 RMSPROP_DECAY = 0.9
 HEAD = "head/"
 SCHEDULE_POINTS = 10**6  # optax counts whole steps, and a lane's length is not known when its program is compiled.
+WARM_UP_SHARE = 3 / 125  # TCFormer's authors warm up for 3 of 125 epochs when they leave a subject out.
 
-# These have Keras' defaults, except for AdamW, which has PyTorch's.
-DIRECTIONS: dict[str, optax.GradientTransformation] = {
-    "rmsprop": optax.scale_by_rms(decay=RMSPROP_DECAY, eps=KERAS_EPSILON),
-    "adam": optax.scale_by_adam(eps=KERAS_EPSILON),
-    "adamw": optax.scale_by_adam(),
-    "sgdm": optax.trace(decay=0.9),
+# Each takes the momentum. They have Keras' defaults, except for AdamW, which has PyTorch's.
+DIRECTIONS: dict[str, Callable[[float], optax.GradientTransformation]] = {
+    "rmsprop": lambda _: optax.scale_by_rms(decay=RMSPROP_DECAY, eps=KERAS_EPSILON),
+    "adam": lambda momentum: optax.scale_by_adam(momentum, eps=KERAS_EPSILON),
+    "adamw": optax.scale_by_adam,
+    "sgdm": optax.trace,
 }
 SCHEDULES: dict[str, Callable[[Any], Any]] = {
     "constant": optax.constant_schedule(1.0),
     "cosine": optax.cosine_decay_schedule(1.0, SCHEDULE_POINTS),
+    "warm-cosine": optax.warmup_cosine_decay_schedule(0, 1.0, round(WARM_UP_SHARE * SCHEDULE_POINTS), SCHEDULE_POINTS),
     "one-cycle": optax.cosine_onecycle_schedule(SCHEDULE_POINTS, 1.0),
+    "plateau": optax.constant_schedule(1.0),  # The host lowers the lane's rate, since it sees the validation.
 }
 
 
@@ -39,8 +42,10 @@ def scheduled_rate(schedule: str, rate: Any, elapsed: Any) -> Any:
     return rate * SCHEDULES[schedule](elapsed * SCHEDULE_POINTS)
 
 
-def max_norm(kernel: Array, bound: float) -> Array:
-    """Keras' `MaxNorm(bound)`, whose norm spans the first axis only."""
+def max_norm(kernel: Array, bound: float, columns: int | None = None) -> Array:
+    """Keras' `MaxNorm(bound)`, whose norm spans the first axis only, of the kernel or of a matrix of its values."""
+    if columns:
+        return max_norm(kernel.reshape(-1, columns), bound).reshape(kernel.shape)
     norm = jnp.sqrt((kernel * kernel).sum(0))
     return kernel * (jnp.minimum(norm, bound) / (KERAS_EPSILON + norm))
 
@@ -49,27 +54,39 @@ def scale_head(factor: Any) -> optax.GradientTransformation:
     return optax.masked(optax.scale(factor), lambda updates: {name: name.startswith(HEAD) for name in updates})
 
 
-def bound_norms(bounds: Mapping[str, float]) -> optax.GradientTransformation:
+def add_penalties(common: float, own: Mapping[str, float]) -> optax.GradientTransformation:
+    """The `common` factor is that of the gradient, as in PyTorch. A weight's `own` is that of the loss, as in Keras."""
+
+    def penalised(gradients: Any, weights: Any) -> Any:
+        factors = {name: common + 2 * own.get(name, 0) for name in gradients}
+        return gradients | {name: gradients[name] + x * weights[name] for name, x in factors.items() if x}
+
+    return optax.stateless(penalised)
+
+
+def bound_norms(restraints: Restraints) -> optax.GradientTransformation:
     """Shortens the updates that would take a kernel beyond its bound."""
 
     def bounded(updates: Any, weights: Any) -> Any:
         return updates | {
-            name: max_norm(weights[name] + updates[name], x) - weights[name] for name, x in bounds.items()
+            name: max_norm(weights[name] + updates[name], bound, restraints.norms.get(name)) - weights[name]
+            for name, bound in restraints.max_norms.items()
         }
 
     return optax.stateless(bounded)
 
 
 def make_optimizer(
-    learning: Learning, bounds: Mapping[str, float], rate: Any = 0.0, weight_decay: Any = 0.0, head_factor: Any = 1.0
+    learning: Learning, restraints: Restraints, rate: Any = 0.0, weight_decay: Any = 0.0, head_factor: Any = 1.0
 ) -> optax.GradientTransformation:
     """Weight decay is decoupled from the gradient under every optimiser, as it is in AdamW."""
     return optax.chain(
-        DIRECTIONS[learning.optimizer],
+        add_penalties(learning.l2_penalty, restraints.penalties),
+        DIRECTIONS[learning.optimizer](learning.momentum),
         optax.add_decayed_weights(weight_decay) if learning.decays_weights else optax.identity(),
         optax.scale(-rate),
         scale_head(head_factor),
-        bound_norms(bounds),
+        bound_norms(restraints),
     )
 
 
@@ -80,6 +97,11 @@ def updated(
     return optax.apply_updates(parameters, updates), state
 
 
+def is_plain_rmsprop(learning: Learning, restraints: Restraints) -> bool:
+    extras = learning.decays_weights, learning.l2_penalty, restraints.norms, restraints.penalties
+    return learning.optimizer == "rmsprop" and not any(extras)
+
+
 def updated_natively(
     optimizer: optax.GradientTransformation,
     parameters: Weights,
@@ -88,7 +110,7 @@ def updated_natively(
     bounds: Mapping[str, float],
     rate: Array,
 ) -> tuple[Any, Any]:
-    """`updated` for RMSprop without decay. C++ takes each bounded kernel through the whole chain in one sweep."""
+    """`updated` for plain RMSprop. C++ takes each bounded kernel through the whole chain in one sweep."""
     # Without the barrier, XLA copies the arrays that are updated in place.
     old, old_gradients = lax.optimization_barrier((parameters, gradients))
     kernels, squares = {}, {}

@@ -112,17 +112,17 @@ class Learner:
         return rows.transpose(np.argsort(self.table.stored_axes))
 
     def _fresh_moments(self, weights: Weights) -> Any:
-        return optimizers.make_optimizer(self.learning, self.network.max_norms).init(self._parameters(weights))
+        return optimizers.make_optimizer(self.learning, self.network.restraints).init(self._parameters(weights))
 
     def _updated(
         self, parameters: Weights, moments: Any, gradients: Weights, work: dict[str, Array], step: Array
     ) -> tuple[Weights, Any]:
-        learning, bounds = self.learning, self.network.max_norms
+        learning, restraints = self.learning, self.network.restraints
         rate = optimizers.scheduled_rate(learning.schedule, work["rate"], step / jnp.maximum(work["all_steps"], 1))
-        optimizer = optimizers.make_optimizer(learning, bounds, rate, work["weight_decay"], work["head_factor"])
+        optimizer = optimizers.make_optimizer(learning, restraints, rate, work["weight_decay"], work["head_factor"])
         native = self.blueprint.architecture.is_native_under(self.tuning.conv)
-        if native and learning.optimizer == "rmsprop" and not learning.decays_weights:
-            return optimizers.updated_natively(optimizer, parameters, moments, gradients, bounds, rate)
+        if native and optimizers.is_plain_rmsprop(learning, restraints):
+            return optimizers.updated_natively(optimizer, parameters, moments, gradients, restraints.max_norms, rate)
         return optimizers.updated(optimizer, parameters, moments, gradients)
 
     def _parameters(self, weights: Weights) -> Weights:

@@ -175,7 +175,7 @@ class Trainer:
             work["labels"][lane, : len(trials)] = job.labels[trials]
             work["count"][lane], work["first_step"][lane] = len(trials), seat.launched
             work["key"][lane], work["all_steps"][lane] = job.key, job.course.epochs * job.batches.steps
-            work["rate"][lane], work["head_factor"][lane] = job.course.rate, job.course.head_factor
+            work["rate"][lane], work["head_factor"][lane] = job.rate_at(seat.launched), job.course.head_factor
             work["weight_decay"][lane] = job.course.weight_decay
             if self._weighted:
                 work["class_weights"][lane] = class_weights(job.labels[job.fitted_rows], classes)

@@ -1,10 +1,10 @@
 """A model's own settings, which `--model` sweeps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mijax.fields import Rule, at_least, number
+from mijax.fields import Rule, at_least, flag, number, one_of
 
 REQUIRED: Any = ...  # This stands for the default of an option that has none.
 
@@ -35,3 +35,16 @@ def share(default: float, meaning: str) -> Option:
 
 def norm_bound(default: float, meaning: str) -> Option:
     return Option(default, number(lambda x: x >= 0, "above 0, or 0 for no bound"), meaning)
+
+
+def penalty(meaning: str) -> Option:
+    return Option(0.0, number(lambda x: x >= 0, "0 or more"), meaning)
+
+
+def switch(default: bool, meaning: str) -> Option:
+    return Option(default, flag, meaning)
+
+
+def choice(values: Sequence[str], meaning: str) -> Option:
+    """The first value is the default."""
+    return Option(values[0], one_of(values), f"{meaning}: {', '.join(values)}")

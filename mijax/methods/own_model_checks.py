@@ -104,7 +104,9 @@ def traced_facts(name: str, like: str, build: Callable[..., Any], shape: tuple[i
     except Exception as error:
         raise InputError(f"The model {name} fails on features shaped (batch, *{shape}): {error!r}") from error
     _require_trainable(name, network, shape, classes)
-    text = re.sub(r" at 0x[0-9a-f]+", "", f"{like} {network.trainable} {network.max_norms} {traced}")
+    # Released keys have the bounds alone, so the other restraints count only where there are any.
+    restraints = network.restraints if any(network.restraints[1:]) else network.restraints.max_norms
+    text = re.sub(r" at 0x[0-9a-f]+", "", f"{like} {network.trainable} {restraints} {traced}")
     digest = hashlib.sha256(text.encode() + b"".join(np.asarray(x).tobytes() for x in traced.consts)).hexdigest()
 
     layers: list[Any] = []

@@ -143,6 +143,7 @@ class Method:
         describe: Takes a cell and the rate, and gives sentences for a report's methods paragraph.
         training_steps: How long training lasts, where the paper counts steps and the study states no epochs.
         label_smoothing: The share of each label that is spread evenly over all classes.
+        authors: What `--recipe authors` changes of the defaults, and of the model's options under the key `model`.
         revision: Raise it with any change to what this method learns. Its jobs then get new keys, so that old
             results are not reused, while those of other methods stay valid.
     """
@@ -155,10 +156,17 @@ class Method:
     describe: Callable[[Cell, float], str]
     training_steps: int | None = None
     label_smoothing: float = 0.0
+    authors: Mapping[str, Any] = field(default_factory=dict)
     revision: int = 1
 
+    def recipe(self, name: str | None) -> tuple[dict[str, Any], Mapping[str, Any]]:
+        """The defaults of its settings under that recipe, and the options of its model that the recipe changes."""
+        settings = {**self.defaults, **(self.authors if name == "authors" else {})}
+        return settings, settings.pop("model", {})
+
     def completed(self, cell: Cell) -> Cell:
-        """The cell with its weight decay, which by default depends on its optimiser."""
+        """The cell with what depends on its optimiser: the default weight decay, and whether there is a momentum."""
+        cell = cell.changed(momentum=None) if cell.optimizer == "rmsprop" else cell
         if cell.optimizer and cell.weight_decay is None:
             return cell.changed(weight_decay=usual_decay(cell.optimizer))
         return cell
@@ -248,7 +256,8 @@ def linear_model(solve: Callable[..., dict]) -> Model:
 def training(optimizer: str, rate: float, batch: int | None, epochs: int | None, **others: Any) -> dict[str, Any]:
     """The defaults of a method that trains by gradient steps."""
     stated = {"optimizer": optimizer, "learning_rate": rate, "batch_size": batch, "epochs": epochs}
-    return stated | {"batching": "shuffled", "weight_decay": None, "schedule": "constant"} | others
+    usual = {"batching": "shuffled", "schedule": "constant"} | dict.fromkeys(("weight_decay", "momentum", "l2_penalty"))
+    return stated | usual | others
 
 
 def require_below_nyquist(band: Range, sfreq: float, remedy: str) -> None:

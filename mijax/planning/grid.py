@@ -64,6 +64,10 @@ class Grid:
             unread.pop("stimuli", None)
         if unread.get("precision") == "f32":  # That is how a method without the setting computes.
             del unread["precision"]
+        if self._study.momentums and all(cell.momentum is None for cell in cells):
+            unread["momentums"] = self._study.momentums
+        if self._study.recipe == "authors" and not any(x.authors for _, own in self.stages for x in own.values()):
+            unread["recipe"] = "authors"
         if self._study.folds and not any(cell.protocol.endswith("kfold") for cell in cells):
             unread["folds"] = self._study.folds
         if self._study.inner_folds and not self._study.is_nested:
@@ -80,7 +84,7 @@ class Grid:
             for method in self._methods(study)
             for channel_set in study.channel_sets or [None]
         ]
-        grids = [(method, choices, self._options(stated, method)) for method, choices in resolved]
+        grids = [(method, choices, self._options(stated, method, study.recipe)) for method, choices in resolved]
         columns = {column for _, choices in resolved for column in choices}
         self._read |= {(name, getattr(study, name)) for name, sweep in SWEEPS.items() if sweep.column in columns}
         spaces = [choices | {OPTION_PREFIX + name: x for name, x in options.items()} for _, choices, options in grids]
@@ -110,7 +114,8 @@ class Grid:
         trials = self._examples.with_set(channel_set)
         common = {sweep.column: sweep.off for sweep in SWEEPS.values() if sweep.off is not None}
         fields = {sweep.column: name for name, sweep in SWEEPS.items()}
-        for column, default in {**method.defaults, **common, **method.defaults}.items():
+        defaults = method.recipe(study.recipe)[0]
+        for column, default in (defaults | common | defaults).items():
             stated, parse = getattr(study, fields[column]), SWEEPS[fields[column]].parse
             if column == "stimuli":  # Its values belong together, and are not swept.
                 choices[column] = [" ".join(f"{hz:.10g}" for hz in stimulus_frequencies(stated, self._trials.classes))]
@@ -135,16 +140,16 @@ class Grid:
         self.notes += [f"{method.name} is trained without --augment {x}: {why}." for x, why in reasons.items() if why]
         return "+".join(name for name, why in reasons.items() if not why) or "none"
 
-    def _options(self, stated: StatedOptions, method: Method) -> Choices:
+    def _options(self, stated: StatedOptions, method: Method, recipe: str | None) -> Choices:
         """An option that any stage states is in the cells of all, so that equal models make equal cells."""
-        options, choices = method.model.options, {}
+        options, changed, choices = method.model.options, method.recipe(recipe)[1], {}
         for name in (name for name, option in options.items() if option.required and name not in stated):
             raise InputError(f"The model {method.name} has no default for {name}. Give --model {name}=VALUE.")
         for name in (name for name in self._option_names if name in options):
             rule, flag = options[name].rule, f"--model {name}"
             checked = (read_span(value, rule, flag) or rule(value, flag) for value in stated.get(name, ()))
-            choices[name] = list(dict.fromkeys(checked)) or [options[name].default]
-        return choices
+            choices[name] = list(dict.fromkeys(checked)) or [changed.get(name, options[name].default)]
+        return choices | {name: [value] for name, value in changed.items() if name not in choices}
 
     def _require_known_options(self, methods: dict[str, Method]) -> None:
         for name in self._option_names:

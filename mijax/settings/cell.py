@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mijax.engine.blueprint import Learning
+from mijax.engine.blueprint import MOMENTUM, Learning
 from mijax.engine.lane_job import Course
 from mijax.errors import InputError
 from mijax.features.geometry import hop_length
@@ -76,6 +76,8 @@ class Cell:
     channel_set: str | None = None
     train_subjects: int | str = ALL
     train_trials: int | str = ALL
+    momentum: float | None = None
+    l2_penalty: float | None = None
     model: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
@@ -119,8 +121,8 @@ class Cell:
 
     @property
     def keeps_last_epoch(self) -> bool:
-        """A schedule ends at a rate near 0, so its last epoch is kept unless validation may stop the training."""
-        return self.schedule not in (None, "constant") and not self.patience
+        """Where the rate ends near 0, the last epoch is kept unless validation may stop the training."""
+        return self.schedule not in (None, "constant", "plateau") and not self.patience
 
     @property
     def augmentations(self) -> tuple[str, ...]:
@@ -155,13 +157,14 @@ class Cell:
         if not self.optimizer:
             return Learning(weighs_classes=weighs_classes)
         descent = self.optimizer, self.schedule or "constant", bool(self.weight_decay)
-        return Learning(*descent, label_smoothing, weighs_classes, self.precision or "f32", self.augmentations)
+        batches = label_smoothing, weighs_classes, self.precision or "f32", self.augmentations
+        return Learning(*descent, *batches, MOMENTUM if self.momentum is None else self.momentum, self.l2_penalty or 0)
 
     @property
     def course(self) -> Course:
         """What may differ between the lanes of one program. A fit in closed form counts as one epoch."""
         rates, epochs = (self.learning_rate or 0.0, self.weight_decay or 0.0, self.head_factor or 1.0), self.epochs or 1
-        return Course(*rates, epochs, self.patience or epochs, self.keeps_last_epoch)
+        return Course(*rates, epochs, self.patience or epochs, self.keeps_last_epoch, self.schedule == "plateau")
 
     @property
     def passband(self) -> Range:

@@ -30,6 +30,7 @@ from mijax.settings.sweeps import Affects, Sweep, swept
 MAX_WINDOW = 2**16
 ALL = "all"
 AUGMENTATIONS = ("recombine", "noise", "shift")
+SCHEDULES = ("constant", "cosine", "warm-cosine", "one-cycle", "plateau")
 ADAPTATIONS = ("none", "align", "online", "finetune")
 FOLDS, SIGNALS, FEATURES, PROGRAM, LANE = (
     Affects.FOLDS,
@@ -41,6 +42,7 @@ FOLDS, SIGNALS, FEATURES, PROGRAM, LANE = (
 _positive = number(lambda x: x > 0, "above 0")
 _fraction = number(lambda x: 0 <= x < 1, "a fraction of the window, from 0 to below 1, such as 0.5")
 _decay = number(lambda x: x >= 0, "0 or more")
+_share = number(lambda x: 0 <= x < 1, "a share from 0 to below 1")
 _amplitude = number(lambda x: x >= 0, "an amplitude in µV, or 0 for none")
 
 
@@ -134,8 +136,8 @@ class Study:
     """For cca-lda, each class's flicker in Hz, such as 13Hz=13 17Hz=17. Default: from class names like those."""
     weight_decays: tuple[float | str, ...] | None = _numeric("weight_decay", _decay, LANE)
     """Each step shrinks the weights by this times the learning rate. Default: 0.05 under adamw, else 0."""
-    schedules: tuple[str, ...] | None = swept("schedule", one_of(["constant", "cosine", "one-cycle"]), PROGRAM)
-    """The learning rate's course over all epochs: constant (the default), cosine, one-cycle."""
+    schedules: tuple[str, ...] | None = swept("schedule", one_of(SCHEDULES), PROGRAM)
+    """The learning rate's course over all epochs: constant (the default), cosine, warm-cosine, one-cycle, plateau."""
     augment: tuple[str, ...] | None = swept("augment", _augmentation, PROGRAM, off="none")
     """Changes to the training batches: none (the default), recombine, noise, shift, or several joined as noise+shift.
     """
@@ -150,6 +152,12 @@ class Study:
     """For a learning curve, how many of each fold's subjects to train on, such as 2 4 all. Each seed draws its own."""
     train_trials: tuple[int | str, ...] | None = swept("train_trials", _amount(4), LANE, off=ALL)
     """For a learning curve, how many trials of each subject to train and validate on, such as 20 80 all."""
+    momentums: tuple[float | str, ...] | None = _numeric("momentum", _share, PROGRAM)
+    """The share of the mean gradient that each step keeps, which Adam calls β₁. rmsprop has none. Default: 0.9."""
+    l2_penalties: tuple[float | str, ...] | None = _numeric("l2_penalty", _decay, PROGRAM)
+    """This times each weight is added to its gradient, like weight_decay in PyTorch's Adam. Default: 0."""
+    recipe: str | None = setting(one_of(["common", "authors"]))
+    """The defaults of eeg-tcnet, atcnet, conformer and tcformer: common to all (the default), or their authors'."""
     model: tuple[str, ...] | None = None
     """The models' own options, each swept: dropout=0.25,0.5 filters=8. `mijax methods` lists them."""
     folds: int | None = setting(at_least(2))
@@ -230,7 +238,7 @@ def _yielding(stage: Mapping[str, Any], stated: dict[str, Any]) -> dict[str, Any
 def _checked_stages(stages: Any) -> tuple[dict[str, Any], ...]:
     if not isinstance(stages, list | tuple) or not stages or not all(isinstance(stage, Mapping) for stage in stages):
         raise InputError('steps must be a list of tables, such as [[steps]] and then name = "first", overlaps = [0.5].')
-    valid, results = ["name", "methods", "model", *SWEEPS], []
+    valid, results = ["name", "methods", "recipe", "model", *SWEEPS], []
     for place, stage in enumerate(stages, 1):
         values = {str(key).strip().lower().replace("-", "_"): value for key, value in stage.items()}
         for key in values.keys() - valid:

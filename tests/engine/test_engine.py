@@ -18,6 +18,7 @@ from mijax.engine import autotune, backend, compiling
 from mijax.engine.blueprint import Architecture, Blueprint, Kernels, Layout, Learning, Table
 from mijax.engine.lane_job import Course
 from mijax.engine.lanes import GROUPS, Lanes
+from mijax.engine.network import Restraints
 from mijax.engine.optimizers import make_optimizer, max_norm, scheduled_rate
 from mijax.engine.trainer import Trainer, score
 
@@ -303,7 +304,7 @@ def test_the_measured_layout_on_an_accelerator_trains_like_one_lane(alone):
 
 
 def test_rmsprop_and_max_norm_are_keras():
-    rng, optimizer = np.random.default_rng(0), make_optimizer(Learning(), {}, 1e-3)
+    rng, optimizer = np.random.default_rng(0), make_optimizer(Learning(), Restraints({}, {}, {}), 1e-3)
     state, velocity = optimizer.init(weights := {"x": np.zeros(5, np.float32)}), 0
     for gradient in 1e-3 * rng.standard_normal((4, 5), np.float32):
         update, state = optimizer.update({"x": gradient}, state, weights)
@@ -322,7 +323,7 @@ def test_rmsprop_and_max_norm_are_keras():
 )
 def test_the_chain_is_optaxs_optimizer_with_the_heads_rate_and_a_bound(name, oracle):
     rng, learning = np.random.default_rng(0), Learning(name, decays_weights=name != "sgdm")
-    ours = make_optimizer(learning, {"bounded": 0.5}, 0.1, 0.3, head_factor=10)
+    ours = make_optimizer(learning, Restraints({"bounded": 0.5}, {}, {}), 0.1, 0.3, head_factor=10)
     weights = dict(zip(("free", "head/kernel", "bounded"), rng.standard_normal((3, 4, 2), np.float32), strict=True))
     state, oracle_state = ours.init(weights), oracle.init(weights)
     for _ in range(3):
@@ -340,7 +341,9 @@ def test_the_schedules_courses():
     def course(schedule):
         return [float(scheduled_rate(schedule, 2.0, elapsed)) for elapsed in (0.0, 0.3, 0.5, 1.0)]
 
-    assert course("constant") == [2] * 4
+    assert course("constant") == course("plateau") == [2] * 4
+    warm = [float(scheduled_rate("warm-cosine", 2.0, epoch / 125)) for epoch in (0, 1.5, 3, 64, 125)]
+    assert warm == pytest.approx([0, 1, 2, 1, 0], abs=1e-4)
     assert course("cosine") == pytest.approx([2, 1 + np.cos(0.3 * np.pi), 1, 0], abs=1e-5)
     assert course("one-cycle") == pytest.approx([2 / 25, 2, 1 + np.cos(np.pi * 2 / 7), 0], abs=1e-4)
 

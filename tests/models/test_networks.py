@@ -33,7 +33,7 @@ def test_tfoc_is_the_papers_network():
     ours = jax.jit(lambda weights, x: network.model(weights)(x))(weights, x)
     np.testing.assert_allclose(ours, jax.jit(plain)(weights, x), rtol=1e-4, atol=1e-4)
     assert sum(x.size for x in weights.values()) == 483_810
-    assert set(network.max_norms) == {*(f"conv/{n}/kernel" for n in range(6)), "dense/kernel"}
+    assert set(network.restraints.max_norms) == {*(f"conv/{n}/kernel" for n in range(6)), "dense/kernel"}
 
 
 def test_pooling_survives_a_width_of_one():

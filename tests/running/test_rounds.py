@@ -182,7 +182,8 @@ def test_learning_curves_and_seeds_reach_the_report_and_a_notebook(selection, tm
     means = found.learning_curves.astype({"train_subjects": str, "train_trials": str})
     means = means.groupby(["train_subjects", "train_trials"]).accuracy.mean()
     assert len(found.learning_curves) == 24 and means["all", "all"] == pytest.approx(found.score)
-    assert means["1", "4"] < means["all", "all"] and list(found.results)[-2:] == ["train_subjects", "train_trials"]
+    assert means["1", "4"] < means["all", "all"]
+    assert list(found.results.loc[:, "channel_set":"train_trials"])[1:] == ["train_subjects", "train_trials"]
     deviation = 100 * found.choices.groupby("seed").accuracy.mean().std()
     assert f"2 seeds deviate by {deviation:.1f} points" in found.answer and "Not ranked" not in found.answer
     assert len(found.figures["training-data"].axes) == 2 and "seeds" in found.figures and found.permutations.empty

@@ -77,11 +77,14 @@ def test_each_option_changes_the_network_and_its_default_changes_no_key(name, tr
 
     def structure(**changes):
         network = Network(builder(name, **changes), plain.jobs[0].blueprint.table.shape, 2)
-        return network.shapes, network.max_norms, network._graph
+        return network.shapes, network.restraints, network._graph
 
     published = structure()
     for key, option in options.items():
-        other = option.default * 2 if isinstance(option.default, int) else option.default / 2
+        usual = option.default
+        other = {"first_elu": False, "head_bound": "free"}.get(key)
+        if other is None:
+            other = usual * 2 if isinstance(usual, int) else usual / 2 or 0.5
         assert plan_of(trials, methods=[name], model={key: other}).jobs[0].key != plain.jobs[0].key
         assert structure(**{key: other}) != published, key
 
@@ -109,7 +112,7 @@ def test_a_sweep_reuses_the_default_and_reaches_tables_and_report(finished, tria
     train(dataclasses.replace(SMALL, model={"dropout": [0.4, 0.1]}), trials, out, watch=seen.append)
     results = table(out, "results")
     assert (seen[-1].reused, seen[-1].finished) == (6, 3)
-    assert list(results)[-10:-2] == [
+    assert list(results.loc[:, "stimuli":"model.dropout"]) == [
         "stimuli",
         "weight_decay",
         "schedule",

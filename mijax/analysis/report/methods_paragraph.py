@@ -20,7 +20,9 @@ from mijax.trials.paradigms import MOTOR_IMAGERY, paradigm_of
 SCHEDULES = {
     "constant": "learning rate",
     "cosine": "cosine decay from a learning rate",
+    "warm-cosine": "a linear warm-up and cosine decay from a learning rate",
     "one-cycle": "one cycle up to a learning rate",
+    "plateau": "reduction on plateaus of the validation loss from a learning rate",
 }
 AUGMENTATIONS = {
     "recombine": "joining half the trials anew from up to eight pieces of training trials of their class",
@@ -130,6 +132,8 @@ def _training_of(results: Results, name: str) -> list[str]:
     kept = (KEPT_EPOCHS[cell.keeps_last_epoch] for cell in cells)
     rate = f"{enumerated(SCHEDULES[str(cell.schedule)] for cell in cells)} {_values(cells, 'learning_rate')}"
     decay = f", decoupled weight decay {_values(cells, 'weight_decay')}" if any(c.weight_decay for c in cells) else ""
+    decay += f", L2 penalty {_values(cells, 'l2_penalty')}" if any(c.l2_penalty for c in cells) else ""
+    decay += f", momentum {momentum}" if (momentum := _values(cells, "momentum")) else ""
     return [
         *sentences,
         f"The training of {NAMES} minimised cross-entropy with {_values(cells, 'optimizer')} "

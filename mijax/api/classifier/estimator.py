@@ -49,7 +49,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         classifier = mijax.Classifier("compact", sfreq=250, channels=["C3", "Cz", "C4"], model={"dropout": 0.2})
         probabilities = classifier.fit(X, y, subjects=subjects).predict_proba(new_X)
 
-    X is µV shaped (trial, channel, sample), or `mne.Epochs`. The parameters from `segment` to `augment` are the
+    X is µV shaped (trial, channel, sample), or `mne.Epochs`. The parameters from `segment` to `recipe` are the
     settings of a study, with one value each. One that is None takes the method's default.
 
     Args:
@@ -98,6 +98,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
     weight_decay: float | None = None
     schedule: str | None = None
     augment: str | None = None
+    momentum: float | None = None
+    l2_penalty: float | None = None
+    recipe: str | None = None
     seed: int = 0
     model: Mapping[str, Any] | None = None
     conv: str | None = None

@@ -73,7 +73,7 @@ def _say_once(text: str) -> None:
 def in_python(message: str) -> str:
     """Spells the flags in a message as the estimator's parameters."""
     names = {name: sweep.column for name, sweep in SWEEPS.items()} | {"channel_names": "channels", "seeds": "seed"}
-    names |= {name: name for name in ("channels", "events", "model", "sfreq", "conv")}
+    names |= {name: name for name in ("channels", "events", "model", "sfreq", "conv", "recipe")}
     for name in sorted(names, key=len, reverse=True):
         message = message.replace(f"--{name.replace('_', '-')}", f"`{names[name]}`")
     return message
@@ -89,7 +89,7 @@ def _study(method: Method, trials: Trials, parameters: Mapping[str, Any]) -> Stu
     lists = {field.name for field in dataclasses.fields(Study) if str(field.type).startswith("tuple")} - {"stimuli"}
     settings: dict[str, Any] = {name: [x] if name in lists else x for name, x in stated.items()}
     settings["model"] = {name: [x] for name, x in options.items()}
-    return Study(seeds=(parameters["seed"],), final_model=True, **settings)
+    return Study(seeds=(parameters["seed"],), final_model=True, recipe=parameters["recipe"], **settings)
 
 
 def _usual_segment(method: Method, trials: Trials) -> Range:

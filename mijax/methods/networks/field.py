@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mijax.engine.blueprint import Kernels
+from mijax.methods.networks.authors import RECIPES
 from mijax.methods.networks.waveforms import WAVEFORM_DEFAULTS, preparation_sentence, waveforms
-from mijax.methods.options import Options, count, share
+from mijax.methods.options import Options, choice, count, norm_bound, penalty, share, switch
 from mijax.methods.recipe import Method, Model, Size, network, training
 
 RATE = 250.0  # All five size their kernels and pools for this rate.
@@ -38,7 +39,16 @@ def _tcn(dropout: float) -> dict[str, Any]:
 
 
 _TAPS = {"taps": count(64, "Samples in a temporal filter", 512)}
-EEG_TCNET_OPTIONS = _eegnet_front(8, 0.5) | _TAPS | {"tcn_filters": count(12, "Maps of the causal blocks")} | _tcn(0.5)
+_HEAD_BOUND = {"head_bound": choice(("input", "class", "free"), "Whose weights the last layer bounds by 0.25")}
+EEG_TCNET_OPTIONS = {
+    **_eegnet_front(8, 0.5),
+    **_TAPS,
+    "tcn_filters": count(12, "Maps of the causal blocks"),
+    **_tcn(0.5),
+    "first_elu": switch(True, "Whether an ELU follows the temporal filters"),
+    "max_norm": norm_bound(0.0, "The bound on the norm of each spatial filter"),
+    **_HEAD_BOUND,
+}
 ATCNET_OPTIONS = {
     **_eegnet_front(16, 0.3),
     **_TAPS,
@@ -47,6 +57,10 @@ ATCNET_OPTIONS = {
     "head_size": count(8, "Maps in each head", 256),
     "attention_dropout": share(0.5, "Dropout after the attention"),
     **_tcn(0.3),
+    "max_norm": norm_bound(0.0, "The bound on the norm of each convolution's filters"),
+    "conv_penalty": penalty("The L2 penalty on the convolutions"),
+    "head_penalty": penalty("The L2 penalty on the last layer"),
+    **_HEAD_BOUND,
 }
 CONFORMER_OPTIONS = {
     **SHALLOW_OPTIONS,
@@ -84,7 +98,7 @@ def _shallow_fault(shape: Shape, options: Values) -> str:
 
 
 def _eeg_tcnet_fault(shape: Shape, options: Values) -> str:
-    return _too_short(shape, 55 + options["taps"] % 2)
+    return _too_short(shape, 55 + (options["taps"] % 2 or not options["first_elu"]))
 
 
 def _conformer_fault(shape: Shape, options: Values) -> str:
@@ -200,6 +214,7 @@ def _method(name: str, title: str, paper: str, model: Model, rate: float = 1e-3,
         features=waveforms(RATE),
         model=model,
         describe=lambda cell, sfreq: preparation_sentence(cell, RATE, f"{title} ({paper})"),
+        authors=RECIPES.get(name, {}),
     )
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from mijax.models.layers import Dropout
 from mijax.models.waveform.fronts import EegNetFront
 from mijax.models.waveform.layers import Attention, BatchNorm, Conv, LayerNorm
-from mijax.models.waveform.tcn import LastTimeHead, bounded_for_each_input, temporal_network
+from mijax.models.waveform.tcn import HEAD_BOUNDS, LastTimeHead, temporal_network
 
 POOLS, SECOND_TAPS, SHORTCUT_DROPOUT = (8, 7), 16, 0.3
 
@@ -35,6 +35,10 @@ class AtcNet(nnx.Module):
         dropout: float,
         attention_dropout: float,
         tcn_dropout: float,
+        max_norm: float,
+        conv_penalty: float,
+        head_penalty: float,
+        head_bound: str,
     ) -> None:
         (channels, samples), maps = shape, filters * depth
         self.front = EegNetFront(channels, filters, taps, depth=depth, pool=POOLS[0], epsilon=1e-4, rngs=rngs)
@@ -53,7 +57,14 @@ class AtcNet(nnx.Module):
         )
         norm = partial(BatchNorm, stacked, "elu", dropout=tcn_dropout)
         self.tcn = temporal_network(stacked, stacked, tcn_taps, tcn_blocks, norm, rngs, groups=groups, init="he")
-        self.head = LastTimeHead(stacked, groups, classes, bounded_for_each_input, "torch", rngs)
+        self.head = LastTimeHead(stacked, groups, classes, HEAD_BOUNDS[head_bound], "torch", rngs)
+
+        self.head.kernel.set_metadata(penalty=head_penalty)
+        # Keras stores the spatial filters by depth, so there the authors' bound spans all temporal filters together.
+        self.front.spatial.set_metadata(max_norm=max_norm, norms=depth, penalty=conv_penalty)
+        causal = [conv.kernel for block in self.tcn.layers for conv in block.convs]
+        for kernel in (self.front.temporal, self.conv.kernel, *causal):
+            kernel.set_metadata(max_norm=max_norm, norms=kernel.shape[-1], penalty=conv_penalty)
 
     def __call__(self, x: Array) -> Array:
         x = self.map_dropouts[0](self.front(x))

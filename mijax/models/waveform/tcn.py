@@ -51,6 +51,9 @@ def bounded_for_each_class(kernel: Array) -> Array:
     return kernel * HEAD_NORM / jnp.sqrt(jnp.maximum((kernel**2).sum(0), HEAD_NORM**2))
 
 
+HEAD_BOUNDS = {"input": bounded_for_each_input, "class": bounded_for_each_class, "free": lambda kernel: kernel}
+
+
 class LastTimeHead(nnx.Module):
     """A linear classifier of the last time of each group of maps. The logits are the mean over the groups."""
 
