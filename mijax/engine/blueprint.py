@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from mijax.ops.tuning import Tuning
+
 LANE_WIDTHS = (1, 4, 16, 64)  # An accelerator tries these numbers of lanes.
 MOMENTUM = 0.9
 
@@ -21,14 +23,25 @@ class Kernels(enum.Flag):
     STOCK_CONVOLUTIONS = enum.auto()
     """It may call `lax.conv`, which is ten times slower inside a loop, so it takes one step per call."""
 
+    FLAX_LAYERS = enum.auto()
+    """It is written with Flax's own convolutions, pools or batch norms, which every lowering but `lax` takes over."""
+    IMAGE_LAYERS = enum.auto()
+    """Some of those go to the C++ for images."""
+
+    def tuning(self, conv: str, precision: str = "f32") -> Tuning:
+        return Tuning(conv, precision, Kernels.FLAX_LAYERS in self and conv != "lax")
+
+    def call_stock_convolutions(self, conv: str | None) -> bool:
+        return Kernels.STOCK_CONVOLUTIONS in self or (Kernels.FLAX_LAYERS in self and conv == "lax")
+
     @property
     def native_part(self) -> str | None:
         """The part of the C++ that such a model mainly calls. Should it call another, that is built on first use."""
         if Kernels.NATIVE not in self:
             return None
-        return (
-            "maps" if Kernels.WAVEFORM_LAYERS in self else "images" if Kernels.STOCK_CONVOLUTIONS in self else "spectra"
-        )
+        if Kernels.WAVEFORM_LAYERS in self:
+            return "maps"
+        return "images" if self & (Kernels.IMAGE_LAYERS | Kernels.STOCK_CONVOLUTIONS) else "spectra"
 
 
 @dataclass(frozen=True)
@@ -40,7 +53,7 @@ class Architecture:
         build: Takes the shape of one input, the number of classes and `nnx.Rngs`, and gives an `nnx.Module`.
         identity: Functions cannot be compared, so this text stands for them. It must differ between two
             architectures of one name whenever their programs would.
-        advice: Tells the author of a model that is slow on a CPU what to use instead.
+        advice: Tells the author of a model which of its layers the tuned code cannot take.
         solve: For a model that is fitted in closed form and takes no steps. It takes the scaled features, the labels,
             the number of classes and each trial's weight, and gives the model's weights.
         renews_statistics: Whether its batch norms take their statistics anew from training trials before each

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mijax.engine import statistics
-from mijax.engine.blueprint import Blueprint, Kernels, Layout
+from mijax.engine.blueprint import Blueprint, Layout
 from mijax.engine.cache_keys import remembered
 from mijax.engine.compiling import compiled, tracing
 from mijax.engine.lane_job import State
@@ -27,7 +27,7 @@ Later = Callable[[], dict[int, np.ndarray]]  # It waits for the device, and give
 
 
 def _steps_per_call(blueprint: Blueprint, layout: Layout, on_cpu: bool) -> int:
-    if blueprint.epoch_steps == 1 or (on_cpu and Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels):
+    if blueprint.epoch_steps == 1 or (on_cpu and blueprint.architecture.kernels.call_stock_convolutions(layout.conv)):
         return 1
     if not layout.scanned:
         return LONGEST_LOOP

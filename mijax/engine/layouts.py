@@ -13,7 +13,7 @@ def lowerings_of(kernels: Kernels, stated: str | None = None) -> list[str]:
         return [stated] if stated and stated != "winograd" else ["patches", "lax"]
     if stated:
         return [stated]
-    large_blocks = Kernels.NATIVE in kernels and Kernels.WAVEFORM_LAYERS not in kernels
+    large_blocks = Kernels.NATIVE in kernels and not kernels & (Kernels.WAVEFORM_LAYERS | Kernels.IMAGE_LAYERS)
     return sorted(PORTABLE_LOWERINGS, key=lambda conv: conv != "patches") if large_blocks else ["patches"]
 
 

@@ -10,6 +10,8 @@ from flax import nnx
 from jax import Array
 
 from mijax.ops.noise import derive
+from mijax.ops.stock.rewriting import Rewriter
+from mijax.ops.tuning import current_tuning
 
 Weights = dict[str, Any]
 # A model may be told its mode through one of these arguments, which then has this value in training.
@@ -40,10 +42,13 @@ def _name(path: tuple) -> str:
     return "/".join(map(str, path))
 
 
-def logits_of(model: Any, x: Array, training: bool = False) -> Array:
+def logits_of(model: Any, x: Array, training: bool = False, rewriter: Rewriter | None = None) -> Array:
     """Calls the model, and tells it the mode if it has an argument for that."""
     arguments = list(inspect.signature(model.__call__).parameters)[1:]
-    return model(x, **{name: training == MODE_ARGUMENTS[name] for name in arguments if name in MODE_ARGUMENTS})
+    mode = {name: training == MODE_ARGUMENTS[name] for name in arguments if name in MODE_ARGUMENTS}
+    if current_tuning().rewrites:
+        return (rewriter or Rewriter()).call(lambda copy: copy(x, **mode), model)
+    return model(x, **mode)
 
 
 def _rngs(key: Array) -> nnx.Rngs:

@@ -18,7 +18,7 @@ from mijax.engine.lane_job import State
 from mijax.engine.network import Network, Weights, logits_of
 from mijax.features.scaling import apply_scaling, fit_scaling
 from mijax.ops.noise import derive
-from mijax.ops.tuning import Tuning, tuned
+from mijax.ops.tuning import tuned
 
 
 def _numbered(optimizer_state: Any) -> dict[str, Array]:
@@ -29,7 +29,8 @@ def _numbered(optimizer_state: Any) -> dict[str, Array]:
 class Learner:
     def __init__(self, blueprint: Blueprint, conv: str, scanned: bool = False) -> None:
         self.blueprint, self.table, self.learning = blueprint, blueprint.table, blueprint.learning
-        self.tuning, self.scanned = Tuning(conv, self.learning.precision), scanned
+        kernels, self.scanned = blueprint.architecture.kernels, scanned
+        self.tuning, self._in_float32 = kernels.tuning(conv, self.learning.precision), kernels.tuning(conv)
         self.network = Network(blueprint.architecture.build, self.table.input_shape, blueprint.classes)
 
     def start(self, feature_table: Array, first_row: Array, training: Array, key: Array) -> State:
@@ -82,12 +83,12 @@ class Learner:
 
     def evaluate(self, feature_table: Array, weights: Weights, scaling: dict[str, Array], rows: Array) -> Array:
         """Class probabilities (row, class). Always in float32, as a loaded checkpoint computes them."""
-        with tuned(Tuning(self.tuning.conv)), jax.default_matmul_precision("highest"):
+        with tuned(self._in_float32), jax.default_matmul_precision("highest"):
             return jax.nn.softmax(logits_of(self.network.model(weights), self._inputs(feature_table[rows], scaling)))
 
     def statistics(self, feature_table: Array, weights: Weights, scaling: dict[str, Array], rows: Array) -> Weights:
         """The mean and the variance that each batch norm finds in this one batch."""
-        with tuned(Tuning(self.tuning.conv)), jax.default_matmul_precision("highest"):
+        with tuned(self._in_float32), jax.default_matmul_precision("highest"):
             return self.network.batch_statistics(weights, self._inputs(feature_table[rows], scaling))
 
     def _batch(self, table: Array, work: dict[str, Any], index: Array, scaling: dict[str, Array], key: Array) -> Array:

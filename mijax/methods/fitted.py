@@ -15,7 +15,7 @@ from mijax.engine.lane_job import mean_of_views
 from mijax.features.scaling import apply_scaling
 from mijax.methods import packed, unpacked
 from mijax.methods.recipe import Axes, Method, Problem, Weights
-from mijax.ops.tuning import Tuning, tuned
+from mijax.ops.tuning import tuned
 from mijax.settings.cell import Cell
 from mijax.trials.mirroring import mirror_images, mirrored_classes
 from mijax.trials.preparation import Preparation
@@ -122,7 +122,7 @@ class Fitted:
         from mijax.engine.network import logits_of
 
         # Winograd's kernel transforms pay off only over many trials, and take ten times as long to compile.
-        with tuned(Tuning(conv)), jax.default_matmul_precision("highest"):
+        with tuned(self.method.model.kernels.tuning(conv)), jax.default_matmul_precision("highest"):
             return logits_of(self.network.model(self.weights), scaled)
 
     def activations(self, scaled: Any) -> dict[str, Array]:

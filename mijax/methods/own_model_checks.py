@@ -24,6 +24,7 @@ from mijax.errors import InputError
 from mijax.machine import has_plugin
 from mijax.models.image_conv import ImageConv
 from mijax.models.waveform.layers import FastLayer
+from mijax.ops.stock.rewriting import Rewriter
 from mijax.ops.tuning import Tuning, tuned
 from mijax.text import counted
 
@@ -40,27 +41,15 @@ class Traced:
         digest: It changes with any edit that matters, also of a global, so that such an edit makes new jobs.
         multiplications: The number in one trial's forward pass.
         activations: The number of values that its layers give in that pass.
-        advice: It names the faster layer for each slow one that the model uses.
+        advice: It names the layers that the tuned code cannot take.
     """
 
     digest: str
+    parameters: int
     kernels: Kernels
     multiplications: float
     activations: float
-    parameters: int
     advice: str
-
-
-def _faster_layer(equation: Any) -> str | None:
-    """Names what should replace the operation, if XLA runs that slowly on a CPU."""
-    if equation.primitive.name == "reduce_window_sum":
-        return "the pool of mijax.layers.BatchNorm or Activation in place of nnx.avg_pool"
-    if equation.primitive.name != "conv_general_dilated":
-        return None
-    sides = [equation.invars[1].aval.shape[axis] for axis in equation.params["dimension_numbers"].rhs_spec[2:]]
-    if sum(side > 1 for side in sides) > 1:
-        return "mijax.layers.ImageConv in place of nnx.Conv over two axes"
-    return "mijax.layers.Conv, ShallowFront or EegNetFront in place of nnx.Conv"
 
 
 def _require_trainable(name: str, network: Network, shape: tuple[int, ...], classes: int) -> None:
@@ -109,24 +98,32 @@ def traced_facts(name: str, like: str, build: Callable[..., Any], shape: tuple[i
     text = re.sub(r" at 0x[0-9a-f]+", "", f"{like} {network.trainable} {restraints} {traced}")
     digest = hashlib.sha256(text.encode() + b"".join(np.asarray(x).tobytes() for x in traced.consts)).hexdigest()
 
+    parameters = sum(map(math.prod, network.shapes.values()))
+    return Traced(digest, parameters, *_as_it_will_run(name, network, shape))
+
+
+def _as_it_will_run(name: str, network: Network, shape: tuple[int, ...]) -> tuple[Kernels, float, float, str]:
+    """The facts of `Traced` that depend on which layers the tuned code takes."""
     layers: list[Any] = []
 
-    def forward(key: jax.Array, x: jax.Array) -> jax.Array:
-        model = network.model(network.init(key))
+    def forward(rewriter: Rewriter, key: jax.Array, x: jax.Array) -> jax.Array:
+        model = network.model(network.init(key), key)
         layers.extend(type(node) for _, node in nnx.iter_graph(model) if isinstance(node, FastLayer))
-        return logits_of(model, x)
+        return logits_of(model, x, True, rewriter)
 
-    with tuned(Tuning("winograd")):  # Under this lowering, mijax's own layers use no stock convolution.
-        program = jax.make_jaxpr(forward)(*arguments).jaxpr
-    faster = list(dict.fromkeys(filter(None, map(_faster_layer, equations(program)))))
-    kernels = Kernels.NATIVE if layers else Kernels.PLAIN
-    if layers and ImageConv not in layers:
+    rewriter, arguments = Rewriter(), (np.zeros(2, np.uint32), np.zeros((3, *shape), np.float32))
+    with tuned(Tuning("winograd", rewrites=True)):  # Under this lowering, mijax's own layers use no stock convolution.
+        program = jax.make_jaxpr(functools.partial(forward, rewriter))(*arguments).jaxpr
+    kernels = Kernels.NATIVE if layers or rewriter.taken else Kernels.PLAIN
+    if rewriter.taken:
+        kernels |= Kernels.FLAX_LAYERS | (Kernels.IMAGE_LAYERS if rewriter.takes_images else Kernels.WAVEFORM_LAYERS)
+    elif layers and ImageConv not in layers:
         kernels |= Kernels.WAVEFORM_LAYERS
     if any(equation.primitive.name == "conv_general_dilated" for equation in equations(program)):
         kernels |= Kernels.STOCK_CONVOLUTIONS
-    advice = f"Note: the model {name} will train slowly on a CPU. Use {', and '.join(faster)}." if faster else ""
-    parameters = sum(map(math.prod, network.shapes.values()))
-    return Traced(digest, kernels, product_flops(program) / 2 / 3, product_values(program) / 3, parameters, advice)
+    left = "; ".join(dict.fromkeys(rewriter.left))
+    advice = f"Note: these layers of the model {name} are left to XLA, which may be slow on a CPU: {left}." * bool(left)
+    return kernels, product_flops(program) / 2 / 3, product_values(program) / 3, advice
 
 
 def probe_inputs(shape: tuple[int, ...]) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from mijax.engine.blueprint import Kernels
 from mijax.errors import InputError, unknown
 from mijax.fields import Rule, flag, number
 from mijax.files import given_path
@@ -165,7 +166,8 @@ def _own_model(model: Callable[..., Any]) -> Model:
         changed = {name: value for name, value in values.items() if value != options[name].default}
         return model(shape, classes, rngs=rngs, **changed) if named_rngs else model(shape, classes, rngs, **changed)
 
-    return Model(build, options)
+    # Training goes by what the model's trace shows. Predicting makes no trace, and these suit any model.
+    return Model(build, options, kernels=Kernels.NATIVE | Kernels.WAVEFORM_LAYERS | Kernels.FLAX_LAYERS)
 
 
 def _parameters(model: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -13,8 +13,11 @@ PRECISIONS = {"f32": ("float32", "highest"), "tf32": ("float32", "high"), "bf16"
 
 @dataclass(frozen=True)
 class Tuning:
+    """If it `rewrites`, Flax's own convolutions, pools and batch norms are lowered in this way too."""
+
     conv: str = "lax"
     precision: str = "f32"
+    rewrites: bool = False
 
     @property
     def native(self) -> bool:

@@ -43,7 +43,7 @@ def runs_natively(blueprint: Blueprint, conv: str | None) -> bool:
 def _factor(blueprint: Blueprint, conv: str | None) -> float:
     if blueprint.table.render:  # only the ImageNet networks' inputs are made per batch
         return NATIVE_IMAGES_FACTOR if runs_natively(blueprint, conv) else PLAIN_IMAGES_FACTOR
-    if Kernels.STOCK_CONVOLUTIONS in blueprint.architecture.kernels:
+    if blueprint.architecture.kernels.call_stock_convolutions(conv):
         return STOCK_CONV_FACTOR
     if Kernels.WAVEFORM_LAYERS in blueprint.architecture.kernels:
         return NATIVE_WAVEFORM_FACTOR if runs_natively(blueprint, conv) else PLAIN_WAVEFORM_FACTOR
