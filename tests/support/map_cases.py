@@ -29,7 +29,8 @@ def finish(x, norm, seed, how):
     mean, variance = (x.mean((1, 2)), x.var((1, 2))) if how.measures else norm[2:]
     y = (x.T - mean) / jnp.sqrt(variance + how.epsilon) * norm.scale + norm.bias
     y = nnx.avg_pool((stock.get(how.activation) or getattr(nnx, how.activation))(y), (how.pool,), (how.pool,)).T
-    return dropout(y, how.dropout, seed), *lax.stop_gradient((mean, variance))
+    y = dropout(y.T, how.dropout, seed).T if how.reversed else dropout(y, how.dropout, seed)
+    return y, *lax.stop_gradient((mean, variance))
 
 
 def each_filtered(x, kernel, bias, padding):
@@ -39,6 +40,10 @@ def each_filtered(x, kernel, bias, padding):
 
 def mix_and_filter(x, mix, kernel, norm, seed, padding, how):
     return finish((each_filtered(x, kernel, None, padding) * mix[..., None, None]).sum(0), norm, seed, how)
+
+
+def convolve_and_finish(x, kernel, bias, norm, seed, padding, how):
+    return finish(convolve(x, kernel, bias, padding), norm, seed, how)
 
 
 def filter_and_mix(x, kernel, bias, mix, padding):
@@ -87,7 +92,7 @@ class Draw:
     def finishing(self, maps, most_pool):
         norm = Norm(self.array(maps), self.array(maps), self.array(maps), np.exp(self.array(maps)))
         activation, rate = list(ACTIVATIONS)[self.number], (0.0, 0.3)[self.whole(0, 1)]
-        return norm, Finish(self.number % 3 != 2, 1e-3, activation, self.whole(1, most_pool), rate)
+        return norm, Finish(self.number % 3 != 2, 1e-3, activation, self.whole(1, most_pool), rate, self.number % 4 < 2)
 
     def convolve(self):
         sizes = [(1, 7, 13, 5, 1), (3, 4, 8, 4, 2), (5, 1, 1, 27, 1), (2, 1, 3, 3, 1), (1, 9, 5, 1, 1), (3, 1, 1, 2, 3)]
@@ -106,6 +111,11 @@ class Draw:
         x, kernel, padding = self.filters()
         norm, how = self.finishing(kernel.shape[1], 2)
         return (x, self.array(len(x), kernel.shape[1]), kernel, norm), (SEED, padding, how)
+
+    def convolve_and_finish(self):
+        x, kernel, padding = self.filters()
+        (taps, maps), (norm, how) = kernel.shape, self.finishing(kernel.shape[1], 2)
+        return (x, self.array(taps, len(x), maps) / taps**0.5, self.array(maps), norm), (SEED, padding, how)
 
     def filter_and_mix(self):
         x, kernel, padding = self.filters()
@@ -128,7 +138,8 @@ class Draw:
         return (queries, keys, self.maps(*keys.shape[:2])), (SEED, size, (0.0, 0.4)[self.number % 2])
 
 
-TEXTBOOK = {f.__name__: f for f in (convolve, finish, mix_and_filter, filter_and_mix, moments, layer_norm, attend)}
+FRONTS = (mix_and_filter, convolve_and_finish, filter_and_mix, moments)
+TEXTBOOK = {f.__name__: f for f in (convolve, finish, *FRONTS, layer_norm, attend)}
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from mijax.models.layers import Dense, Dropout
 from mijax.models.waveform.fronts import eegnet_front
 from mijax.models.waveform.layers import BatchNorm, zeros_around
 from mijax.ops.maps import fast
-from mijax.ops.noise import derive, dropout_in_reverse_order, seed_of, uniform
+from mijax.ops.noise import derive, seed_of, uniform
 
 POOLS = (4, 8)
 
@@ -51,9 +51,9 @@ class EegNet(nnx.Module):
 
     def __call__(self, x: Array) -> Array:
         spatial, depthwise = self.spatial.kernel[...], self.depthwise.kernel[...]
-        y = eegnet_front(x, self.temporal.kernel[...], self.norm[0], spatial.reshape(len(spatial), -1), self.norm[1])
+        front = self.temporal.kernel[...], self.norm[0], spatial.reshape(len(spatial), -1), self.norm[1]
         # The masks count positions in (batch, time, map) order. Another order would change every released result.
-        y = dropout_in_reverse_order(y, *noise) if (noise := self.dropout[0].noise()) else y
+        y = eegnet_front(x, *front, self.dropout[0].noise())
         y = fast.convolve(y, depthwise[:, None], None, zeros_around("same", len(depthwise)))
         y = self.norm[2](fast.convolve(y, self.pointwise.kernel[...][None], None, (0, 0)))
         return self.head(self.dropout[1](y.T).reshape(len(x), -1))

@@ -15,6 +15,7 @@ from mijax.models.waveform.layers import BatchNorm, FastLayer, Init, new_bias, n
 from mijax.ops.maps import fast
 from mijax.ops.maps.moments import filtered_moments
 from mijax.ops.maps.plain import Padding, output_times
+from mijax.ops.noise import Noise
 
 
 def _as_maps(signals: Array, channels: int, least_samples: int) -> Array:
@@ -23,7 +24,7 @@ def _as_maps(signals: Array, channels: int, least_samples: int) -> Array:
             f"A front takes signals shaped (batch, {channels}, at least {least_samples} samples), and was given "
             f"{signals.shape}."
         )
-    return signals.transpose(1, 2, 0)
+    return fast.as_maps(signals)
 
 
 class ShallowFront(FastLayer):
@@ -62,7 +63,9 @@ class ShallowFront(FastLayer):
         kernel = jnp.einsum("kf,cfo->kco", self.temporal[...][:, 0], self.spatial[...])
         bias = self.temporal_bias[...] @ self.spatial[...].sum(0)
         bias = bias if self.spatial_bias is None else bias + self.spatial_bias[...]
-        pieces, piece = self.norm(fast.convolve(x, kernel, bias, (0, 0))), self.norm.then.pool
+        (seed, how), piece = self.norm.settings(), self.norm.then.pool
+        pieces, mean, variance = fast.convolve_and_finish(x, kernel, bias, self.norm.arrays(), seed, (0, 0), how)
+        self.norm.remember(mean, variance, output_times(x.shape[1], len(kernel), (0, 0)) * x.shape[2])
         averaging = jnp.full((self.pool // piece, 1, len(pieces)), piece / self.pool)
         return fast.convolve(pieces, averaging, None, (0, 0))[:, :: self.stride // piece]
 
@@ -78,17 +81,21 @@ def _normalised_filters(x: Array, temporal: Array, norm: BatchNorm, padding: Pad
     return gain * temporal, bias - gain * mean
 
 
-def eegnet_front(signals: Array, temporal: Array, first: BatchNorm, spatial: Array, second: BatchNorm) -> Array:
+def eegnet_front(
+    signals: Array, temporal: Array, first: BatchNorm, spatial: Array, second: BatchNorm, noise: Noise | None = None
+) -> Array:
     """Temporal filters (tap, filter), a norm, each filter's own spatial filters (channel, map), and another norm.
 
     The first three are linear once the norm's statistics are known. So the spatial filters go first, and each map is
-    filtered in time once, instead of once for every channel.
+    filtered in time once, instead of once for every channel. The `noise` is a last dropout, with a reversed mask.
     """
     x, padding = _as_maps(signals, len(spatial), second.then.pool), zeros_around("same", len(temporal))
     depth = spatial.shape[1] // temporal.shape[1]
     kernel, bias = (jnp.repeat(each, depth, -1) for each in _normalised_filters(x, temporal, first, padding))
     # The first norm's bias only moves each map's mean, which the second norm takes away.
     offset, norm, (seed, how) = bias * spatial.sum(0), second.arrays(), second.settings()
+    if noise:
+        seed, how = noise.seed, how._replace(dropout=noise.rate, reversed=True)
     y, mean, variance = fast.mix_and_filter(
         x, spatial, kernel, norm._replace(mean=norm.mean - offset), seed, padding, how
     )

@@ -15,7 +15,9 @@ from mijax.ops.native import calls
 from mijax.ops.noise import drop_threshold
 from mijax.ops.tuning import current_tuning
 
-BATCH_MULTIPLE, LARGEST_HEAD = 16, 16
+BATCH_MULTIPLE, LARGEST_HEAD, LONGEST_FILTER = 16, 16, 512
+# With few inputs and many taps, filtering by spectra a second time is faster than keeping the result for the gradient.
+FEW_INPUTS, MANY_TAPS = 8, 16
 Operation = TypeVar("Operation", bound=Callable[..., Any])
 Shape = tuple[int, ...]
 
@@ -70,8 +72,9 @@ def _dropout_settings(rate: float, x: Array) -> dict[str, float]:
     return {"drop_below": int(drop_threshold(rate)), "keep_scale": 1 / (1 - rate), "trials": x.shape[2]}
 
 
-def _finish_settings(how: Finish, x: Array) -> dict[str, float]:
+def _finish_settings(how: Finish, x: Array, result: Shape) -> dict[str, float]:
     named = {"measures": how.measures, "epsilon": float(how.epsilon), "pool": how.pool}
+    named["reversed_rows"] = result[0] * result[1] * how.reversed
     return named | {"function": list(ACTIVATIONS).index(how.activation)} | _dropout_settings(how.dropout, x)
 
 
@@ -85,6 +88,12 @@ def _norm_gradient(used: Norm, dscale: Array, dbias: Array, how: Finish) -> Norm
 def _plain_gradient(function: Callable[[Array], Array], x: Array, dy: Array) -> Array:
     """For the signals, whose gradient training hardly ever needs. XLA drops this wherever nothing reads it."""
     return jax.vjp(function, x)[1](dy)[0]
+
+
+def _as_maps(signals: Array) -> tuple:
+    trials = len(signals)
+    (x,) = _call("as_maps", [signals], [(*signals.shape[1:], trials + -trials % BATCH_MULTIPLE)])
+    return x[..., :trials], None
 
 
 def _convolve(x: Array, kernel: Array, bias: Array | None, padding: Padding, dilation: int = 1) -> tuple:
@@ -109,7 +118,7 @@ def _convolve_backward(inputs: tuple, _: None, dy: Array, padding: Padding, dila
 def _finish(x: Array, norm: Norm, seed: Array, how: Finish) -> tuple:
     wide = _widened(x)
     shapes = [(len(x), x.shape[1] // how.pool, wide.shape[2]), (len(x),), (len(x),)]
-    y, mean, variance = _call("finish", (wide, seed, *norm), shapes, **_finish_settings(how, x))
+    y, mean, variance = _call("finish", (wide, seed, *norm), shapes, **_finish_settings(how, x, shapes[0]))
     return (y[..., : x.shape[2]], mean, variance), norm._replace(mean=mean, variance=variance)
 
 
@@ -117,7 +126,7 @@ def _finish_backward(inputs: tuple, used: Norm, gradients: tuple, how: Finish) -
     x, _, seed = inputs
     arrays = (_widened(x), seed, *used, _widened(gradients[0]))
     shapes = [arrays[0].shape, (len(x),), (len(x),)]
-    dx, dscale, dbias = _call("finish_backward", arrays, shapes, **_finish_settings(how, x))
+    dx, dscale, dbias = _call("finish_backward", arrays, shapes, **_finish_settings(how, x, gradients[0].shape))
     return dx[..., : x.shape[2]], _norm_gradient(used, dscale, dbias, how), None
 
 
@@ -127,7 +136,7 @@ def _mix_and_filter(
     wide, (taps, maps) = _widened(x), kernel.shape
     times, batch = output_times(x.shape[1], taps, padding), wide.shape[2]
     shapes = [(maps, times, batch), (maps, times // how.pool, batch), (maps,), (maps,)]
-    arrays, settings = (wide, mix[None], kernel[:, None], seed, *norm), _finish_settings(how, x)
+    arrays, settings = (wide, mix[None], kernel[:, None], seed, *norm), _finish_settings(how, x, shapes[1])
     filtered, y, mean, variance = _call("mix_and_filter", arrays, shapes, dilation=1, lead=padding[0], **settings)
     return (y[..., : x.shape[2]], mean, variance), (filtered, norm._replace(mean=mean, variance=variance))
 
@@ -136,24 +145,47 @@ def _mix_and_filter_backward(inputs: tuple, saved: tuple, gradients: tuple, padd
     (x, mix, kernel, norm, seed), (filtered, used), dy = inputs, saved, gradients[0]
     arrays = (_widened(x), mix[None], kernel[:, None], seed, *used, filtered, _widened(dy))
     shapes = [arrays[1].shape, arrays[2].shape, (len(dy),), (len(dy),)]
-    settings = _finish_settings(how, x) | {"dilation": 1, "lead": padding[0]}
+    settings = _finish_settings(how, x, dy.shape) | {"dilation": 1, "lead": padding[0]}
     dmix, dkernel, dscale, dbias = _call("mix_and_filter_backward", arrays, shapes, **settings)
     dx = _plain_gradient(lambda x: plain.mix_and_filter(x, mix, kernel, norm, seed, padding, how)[0], x, dy)
     return dx, dmix[0], dkernel[:, 0], _norm_gradient(used, dscale, dbias, how), None
 
 
+def _convolve_and_finish(
+    x: Array, kernel: Array, bias: Array, norm: Norm, seed: Array, padding: Padding, how: Finish
+) -> tuple:
+    wide, times = _widened(x), output_times(x.shape[1], len(kernel), padding)
+    shapes = [(len(bias), times // how.pool, wide.shape[2]), bias.shape, bias.shape]
+    settings = _finish_settings(how, x, shapes[0]) | {"dilation": 1, "lead": padding[0], "times": times}
+    y, mean, variance = _call("convolve_and_finish", (wide, kernel, bias, seed, *norm), shapes, **settings)
+    return (y[..., : x.shape[2]], mean, variance), norm._replace(mean=mean, variance=variance)
+
+
+def _convolve_and_finish_backward(inputs: tuple, used: Norm, gradients: tuple, padding: Padding, how: Finish) -> tuple:
+    (x, kernel, bias, norm, seed), dy = inputs, gradients[0]
+    arrays, times = (
+        (_widened(x), kernel, bias, seed, *used, _widened(dy)),
+        output_times(x.shape[1], len(kernel), padding),
+    )
+    settings = _finish_settings(how, x, dy.shape) | {"dilation": 1, "lead": padding[0], "times": times}
+    dkernel, dbias, *dnorm = _call(
+        "convolve_and_finish_backward", arrays, [kernel.shape, *[bias.shape] * 3], **settings
+    )
+    dx = _plain_gradient(lambda x: plain.convolve_and_finish(x, kernel, bias, norm, seed, padding, how)[0], x, dy)
+    return dx, dkernel, dbias, _norm_gradient(used, dnorm[0], dnorm[1], how), None
+
+
 def _filter_and_mix(x: Array, kernel: Array, bias: Array, mix: Array, padding: Padding) -> tuple:
     wide = _widened(x)
-    sides = (output_times(x.shape[1], len(kernel), padding), wide.shape[2])
-    arrays, shapes = (wide, kernel[:, None], bias, mix[None]), [(len(x) * len(bias), *sides), (mix.shape[1], *sides)]
-    activated, y = _call("filter_and_mix", arrays, shapes, dilation=1, lead=padding[0])
-    return y[..., : x.shape[2]], activated
+    shape = (mix.shape[1], output_times(x.shape[1], len(kernel), padding), wide.shape[2])
+    (y,) = _call("filter_and_mix", (wide, kernel[:, None], bias, mix[None]), [shape], dilation=1, lead=padding[0])
+    return y[..., : x.shape[2]], None
 
 
-def _filter_and_mix_backward(inputs: tuple, activated: Array, dy: Array, padding: Padding) -> tuple:
+def _filter_and_mix_backward(inputs: tuple, _: None, dy: Array, padding: Padding) -> tuple:
     x, kernel, bias, mix = inputs
-    arrays = (_widened(x), mix[None], activated, _widened(dy))
-    shapes = [(len(kernel), 1, len(bias)), bias.shape, (1, *mix.shape)]
+    arrays = (_widened(x), kernel[:, None], bias, mix[None], _widened(dy))
+    shapes = [array.shape for array in arrays[1:4]]
     dkernel, dbias, dmix = _call("filter_and_mix_backward", arrays, shapes, dilation=1, lead=padding[0])
     dx = _plain_gradient(lambda x: plain.filter_and_mix(x, kernel, bias, mix, padding), x, dy)
     return dx, dkernel[:, 0], dbias, dmix[0]
@@ -200,10 +232,39 @@ def _is_no_single_product(x: Array, kernel: Array, *_: Any) -> bool:
     return x.shape[1] > 1 or kernel.shape[:2] != (1, len(x))
 
 
+as_maps = _natively(plain.as_maps, _as_maps, lambda _, __, dx: (dx.transpose(2, 0, 1),), 1)
 convolve = _natively(plain.convolve, _convolve, _convolve_backward, 3, _is_no_single_product)
 finish = _natively(plain.finish, _finish, _finish_backward, 3)
-mix_and_filter = _natively(plain.mix_and_filter, _mix_and_filter, _mix_and_filter_backward, 5)
-filter_and_mix = _natively(plain.filter_and_mix, _filter_and_mix, _filter_and_mix_backward, 4)
+_mixed_first = _natively(plain.mix_and_filter, _mix_and_filter, _mix_and_filter_backward, 5)
+_by_spectra = _natively(plain.convolve_and_finish, _convolve_and_finish, _convolve_and_finish_backward, 5)
+filter_and_mix = _natively(
+    plain.filter_and_mix,
+    _filter_and_mix,
+    _filter_and_mix_backward,
+    4,
+    lambda x, kernel, *_: len(kernel) <= LONGEST_FILTER,
+)
 autocorrelate = _natively(plain.autocorrelate, _autocorrelate, _autocorrelate_backward, 1)
 layer_norm = _natively(plain.layer_norm, _layer_norm, _layer_norm_backward, 3)
 attend = _natively(plain.attend, _attend, _attend_backward, 4, lambda *arguments: arguments[4] <= LARGEST_HEAD)
+
+
+def suits_spectra(inputs: int, taps: int) -> bool:
+    return current_tuning().conv == "native" and inputs <= FEW_INPUTS and MANY_TAPS <= taps <= LONGEST_FILTER
+
+
+def convolve_and_finish(
+    signals: Array, kernel: Array, bias: Array, norm: Norm, seed: Array, padding: Padding, how: Finish
+) -> tuple[Array, Array, Array]:
+    """For a first layer without groups. The gradient of the signals themselves is slow."""
+    if suits_spectra(len(signals), len(kernel)):
+        return _by_spectra(signals, kernel, bias, norm, seed, padding, how)
+    return finish(convolve(signals, kernel, bias, padding), norm, seed, how)
+
+
+def mix_and_filter(
+    x: Array, mix: Array, kernel: Array, norm: Norm, seed: Array, padding: Padding, how: Finish
+) -> tuple[Array, Array, Array]:
+    if suits_spectra(len(x), len(kernel)):
+        return _by_spectra(x, kernel[:, None] * mix, jnp.zeros(mix.shape[1]), norm, seed, padding, how)
+    return _mixed_first(x, mix, kernel, norm, seed, padding, how)

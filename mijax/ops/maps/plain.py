@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mijax.ops.noise import dropout
+from mijax.ops.noise import dropout, dropout_in_reverse_order
 
 Padding = tuple[int, int]  # The zeros before and after the time axis.
 
@@ -46,7 +46,8 @@ class Norm(NamedTuple):
 class Finish(NamedTuple):
     """What follows a convolution: batch norm, an activation, the mean of each `pool` times, and dropout.
 
-    If it `measures`, the norm uses the batch's own mean and variance.
+    If it `measures`, the norm uses the batch's own mean and variance. If it is `reversed`, the dropout's mask counts
+    its positions in the order (batch, time, map).
     """
 
     measures: bool
@@ -54,6 +55,7 @@ class Finish(NamedTuple):
     activation: str
     pool: int
     dropout: float
+    reversed: bool = False
 
 
 def output_times(times: int, taps: int, padding: Padding, dilation: int = 1) -> int:
@@ -79,6 +81,11 @@ def _filtered(x: Array, kernel: Array, padding: Padding) -> Array:
     return y.reshape(kernel.shape[1], -1, batch)[:, :length]
 
 
+def as_maps(signals: Array) -> Array:
+    """(batch, map, time) → (map, time, batch)."""
+    return signals.transpose(1, 2, 0)
+
+
 def convolve(x: Array, kernel: Array, bias: Array | None, padding: Padding, dilation: int = 1) -> Array:
     """The kernel is (tap, input, output). With fewer inputs than x has maps, the convolution is grouped."""
     (taps, inputs, outputs), batch = kernel.shape, x.shape[2]
@@ -101,7 +108,8 @@ def finish(x: Array, norm: Norm, seed: Array, how: Finish) -> tuple[Array, Array
     gain, times = norm.scale * lax.rsqrt(variance + how.epsilon), x.shape[1] // how.pool
     y = gain[:, None, None] * (x[:, : times * how.pool] - mean[:, None, None]) + norm.bias[:, None, None]
     y = ACTIVATIONS[how.activation](y).reshape(len(x), times, how.pool, -1).mean(2)
-    return dropout(y, how.dropout, seed) if how.dropout else y, lax.stop_gradient(mean), lax.stop_gradient(variance)
+    drop = dropout_in_reverse_order if how.reversed else dropout
+    return drop(y, how.dropout, seed) if how.dropout else y, lax.stop_gradient(mean), lax.stop_gradient(variance)
 
 
 def mix_and_filter(
@@ -109,6 +117,12 @@ def mix_and_filter(
 ) -> tuple[Array, Array, Array]:
     """`finish` of the channels, mixed by (channel, map) and then filtered by the kernel (tap, map)."""
     return finish(_filtered(jnp.tensordot(mix.T, x, 1), kernel, padding), norm, seed, how)
+
+
+def convolve_and_finish(
+    x: Array, kernel: Array, bias: Array, norm: Norm, seed: Array, padding: Padding, how: Finish
+) -> tuple[Array, Array, Array]:
+    return finish(convolve(x, kernel, bias, padding), norm, seed, how)
 
 
 def filter_and_mix(x: Array, kernel: Array, bias: Array, mix: Array, padding: Padding) -> Array:

@@ -27,7 +27,7 @@ FAST = ("-O2", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", T
 # Each part is a library of its own, so that a study waits only for the code that its networks call.
 PARTS = {
     "spectra": ("handlers.cc", "block.cc", "dense.cc", "rmsprop.cc"),
-    "maps": tuple(f"maps/{name}.cc" for name in ("handlers", "filters", "norms", "fronts", "attention")),
+    "maps": tuple(f"maps/{name}.cc" for name in ("handlers", "filters", "spectral", "norms", "fronts", "attention")),
     "images": tuple(f"images/{name}.cc" for name in ("handlers", "patches", "winograd", "norm_and_pool")),
 }
 REMEDY = "Install g++ or clang++ (on a cluster, try `module load gcc`), or name a C++17 compiler in CXX."

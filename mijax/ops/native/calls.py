@@ -12,11 +12,11 @@ from jax import Array, ShapeDtypeStruct, lax
 from mijax.ops.native.build import load_library
 from mijax.ops.noise import drop_threshold
 
-_ON_MAPS = ("convolve", "finish", "layer_norm", "mix_and_filter", "filter_and_mix", "attend")
+_ON_MAPS = ("convolve", "finish", "layer_norm", "mix_and_filter", "convolve_and_finish", "filter_and_mix", "attend")
 _ON_IMAGES = ("convolve", "input_gradient", "kernel_gradient", "pool", "pool_backward", "norm", "norm_backward")
 HANDLERS = {
     "spectra": ["block_forward", "block_backward", "dense", "dense_backward", "rmsprop"],
-    "maps": ["autocorrelate", *_ON_MAPS, *(f"{name}_backward" for name in _ON_MAPS)],
+    "maps": ["as_maps", "autocorrelate", *_ON_MAPS, *(f"{name}_backward" for name in _ON_MAPS)],
     "images": [f"image_{name}" for name in _ON_IMAGES],
 }
 WORD = 32  # One word of a mask has a bit for each of so many channels.

@@ -31,6 +31,7 @@ constexpr Index LANES = MIJAX_LANES;
 typedef float Vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t Flags __attribute__((vector_size(4 * LANES)));  // what comparing vectors gives: 0 or -1 in each lane
 typedef uint32_t Words __attribute__((vector_size(4 * LANES)));
+typedef float Four __attribute__((vector_size(16)));
 
 INLINE Vec load(const float* from) {
   Vec v;
@@ -82,23 +83,75 @@ INLINE void prefetch(const float* from, Index count) {
   for (Index at = 0; at < count; at += 16) __builtin_prefetch(from + at);
 }
 
+// Asks for a line in the second cache. It may lie outside any array.
+INLINE void fetch_later(const float* from, Index offset) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(from) + offset * sizeof(float)), 0, 2);
+}
+
 INLINE Vec splat(float value) { return value - Vec{}; }
 
 // The processor does not foresee loads that skip, or that cross into a new page, so long arrays are asked for well
 // ahead.
+template <Index AHEAD = 2048>
 INLINE Vec load_and_look_ahead(const float* from) {
-  constexpr Index AHEAD = 2048;
   __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(from) + AHEAD * sizeof(float)));
   return load(from);
 }
 
-INLINE float total(Vec v) {
-  typedef float Four __attribute__((vector_size(16)));
+// Only the first `count` floats exist, which may be more than a vector has. The other lanes are zero.
+INLINE Vec load_some(const float* from, Index count) {
+  if (count >= LANES) return load(from);
+  Vec v = {};
+  __builtin_memcpy(&v, from, count * sizeof(float));
+  return v;
+}
+
+INLINE void store_some(float* to, Index count, Vec v) {
+  count >= LANES ? store(to, v) : void(__builtin_memcpy(to, &v, count * sizeof(float)));
+}
+
+// The four lanes from 4 * part on.
+INLINE Four quarter(Vec v, Index part) { return Four{v[4 * part], v[4 * part + 1], v[4 * part + 2], v[4 * part + 3]}; }
+
+// A vector from quarters that lie `pitch` apart.
+INLINE Vec joined(const Four* from, Index pitch) {
+  Vec v;
+  UNROLL
+  for (Index lane = 0; lane < LANES; lane++) v[lane] = from[lane / 4 * pitch][lane % 4];
+  return v;
+}
+
+INLINE Four sum_of_quarters(Vec v) {
   Four parts[LANES / 4];
   __builtin_memcpy(parts, &v, sizeof v);
   UNROLL
   for (Index part = 1; part < LANES / 4; part++) parts[0] += parts[part];
-  return (parts[0][0] + parts[0][2]) + (parts[0][1] + parts[0][3]);
+  return parts[0];
+}
+
+INLINE float total(Vec v) {
+  const Four sums = sum_of_quarters(v);
+  return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+}
+
+// The totals of four vectors. Each round adds neighbouring lanes of two vectors, and leaves one.
+INLINE Four totals(const Vec* four) {
+  const auto halved = [](Vec a, Vec b) ALWAYS {
+#if MIJAX_LANES == 16 && defined(__AVX512F__)
+    return Vec(_mm512_maskz_shuffle_ps(0xFFFF, a, b, 0x88)) + Vec(_mm512_maskz_shuffle_ps(0xFFFF, a, b, 0xDD));
+#elif MIJAX_LANES == 8 && defined(__AVX__)
+    return Vec(_mm256_shuffle_ps(a, b, 0x88)) + Vec(_mm256_shuffle_ps(a, b, 0xDD));
+#else
+    Vec sums;
+    UNROLL
+    for (Index lane = 0; lane < LANES; lane++) {
+      const Index even = lane / 4 * 4 + lane % 2 * 2;
+      sums[lane] = lane % 4 < 2 ? a[even] + a[even + 1] : b[even] + b[even + 1];
+    }
+    return sums;
+#endif
+  };
+  return sum_of_quarters(halved(halved(four[0], four[1]), halved(four[2], four[3])));
 }
 
 INLINE uint32_t bits_of(Flags flags) {
@@ -146,7 +199,6 @@ inline void transpose(Index rows, Index columns, const float* from, Index from_p
     return;
   }
 #endif
-  typedef float Four __attribute__((vector_size(16)));
   for (Index j = 0; j < columns; j += 4) {
     for (Index i = 0; i < rows; i += 4) {
       Four in[4];

@@ -1,6 +1,7 @@
 #include "filters.h"
 
 #include "functions.h"
+#include "spectral.h"
 
 namespace mijax {
 namespace {
@@ -250,9 +251,17 @@ float sum_of(const float* values, Index count) {
 
 void convolve(Maps x, Kernel kernel, const float* bias, Maps y, MapsWorkspace& memory) {
   const Index groups = x.count / kernel.inputs, outputs = y.count / groups;
+  const Index block = Spectral::block_for(kernel, y.some(0, outputs), kernel.taps * kernel.inputs);
   for (Index group = 0; group < groups; group++) {
     const Index first = group * outputs;
-    if (is_depthwise(x, kernel)) {
+    if (block) {
+      Spectral spectral(block, kernel.from(first), y.some(first, outputs), memory.spectral);
+      spectral.set_input(x.some(group * kernel.inputs, kernel.inputs));
+      spectral.set_kernel();
+      for (Index done = 0; done < outputs; done += Spectral::OUTPUTS_AT_ONCE)
+        spectral.convolve(done, bias + first + done,
+                          y.some(first + done, smaller(Spectral::OUTPUTS_AT_ONCE, outputs - done)));
+    } else if (is_depthwise(x, kernel)) {
       filter_map(x.some(group), kernel.from(group), bias[group], y.some(group), memory.taps);
     } else {
       convolve_group(x.some(group * kernel.inputs, kernel.inputs), kernel.from(first), bias + first,
@@ -265,16 +274,24 @@ void convolve_backward(Maps x, Maps dy, Kernel dkernel, float* dbias, MapsWorksp
   const Index groups = x.count / dkernel.inputs, outputs = dy.count / groups;
   const Index margin = margin_for(dkernel, x.times, dy.times);
   const bool depthwise = is_depthwise(x, dkernel), reads_outside = margin > DOT_ROWS;
+  const Index block = Spectral::block_for(dkernel, dy.some(0, outputs), dkernel.taps * dkernel.inputs);
   clear(dkernel.data, dkernel.taps * dkernel.inputs * dkernel.outputs);
   for (Index group = 0; group < groups; group++) {
     Maps inputs = x.some(group * dkernel.inputs, dkernel.inputs);
-    if (depthwise || reads_outside) inputs = copy_with_margins(memory.inputs, inputs, margin);
+    if (!block && (depthwise || reads_outside)) inputs = copy_with_margins(memory.inputs, inputs, margin);
     const Index first = group * outputs;
     if (dbias) {
       for (Index output = first; output < first + outputs; output++)
         dbias[output] = sum_of(dy.at(output), dy.map_size());
     }
-    if (depthwise) {
+    if (block) {
+      Spectral spectral(block, dkernel.from(first), dy.some(first, outputs), memory.spectral);
+      spectral.set_input(inputs);
+      spectral.clear_gradient();
+      for (Index done = 0; done < outputs; done += Spectral::OUTPUTS_AT_ONCE)
+        spectral.add_gradient(done, dy.some(first + done, smaller(Spectral::OUTPUTS_AT_ONCE, outputs - done)));
+      spectral.write_gradient(dkernel.from(first));
+    } else if (depthwise) {
       add_map_gradient(inputs, copy_with_margins(memory.gradients, dy.some(group), DOT_ROWS), dkernel.from(group));
     } else {
       add_group_gradient(inputs, dy.some(first, outputs), dkernel.from(first));

@@ -2,22 +2,38 @@
 // through all its steps while that part is still in the cache.
 #include "filters.h"
 #include "functions.h"
+#include "spectral.h"
 
 namespace mijax {
 namespace {
 
-constexpr Index MAPS_AT_ONCE = 4;       // Mixing reads all channels once for so many maps.
-constexpr Index FLOATS_AT_ONCE = 1536;  // So much of each filter's output is made at a time.
+constexpr Index MAPS_AT_ONCE = Spectral::OUTPUTS_AT_ONCE;  // Mixing too reads all channels once for so many maps.
 
-Index times_at_once(Maps x) { return larger(FLOATS_AT_ONCE / x.batch, 1); }
+// `shape` is that of all the convolution's outputs.
+Spectral with_kernel(Kernel kernel, Maps shape, MapsWorkspace& memory) {
+  Spectral spectral(Spectral::block_for(kernel, shape), kernel, shape, memory.spectral);
+  spectral.set_kernel();
+  return spectral;
+}
 
-// The kernel for outputs that start at a later time.
-Kernel later(Kernel kernel, Index time) {
-  kernel.lead -= time;
-  return kernel;
+Maps room_for(Scratch<float>& memory, Index times, Index batch) {
+  return with_margins(memory, MAPS_AT_ONCE, times, batch, 1);
 }
 
 }  // namespace
+
+void as_maps(const float* signals, Index trials, Maps x) {
+  constexpr Index SIDE = BATCH_MULTIPLE;
+  const Index values = x.count * x.times, whole_trials = trials / SIDE * SIDE;
+  for (Index first = 0; first < values; first += SIDE) {
+    const Index count = smaller(SIDE, values - first), done = count == SIDE ? whole_trials : 0;
+    transpose(done, SIDE, signals + first, values, x.data + first * x.batch, x.batch);
+    for (Index value = first; value < first + count; value++) {
+      for (Index trial = done; trial < x.batch; trial++)
+        x.data[value * x.batch + trial] = trial < trials ? signals[trial * values + value] : 0;
+    }
+  }
+}
 
 void mix_and_filter(Maps x, Kernel mix, Kernel kernel, const Finish& settings, Maps filtered, Maps y,
                     MapsWorkspace& memory) {
@@ -52,59 +68,103 @@ void mix_and_filter_backward(Maps x, Kernel mix, Kernel kernel, const Finish& se
   }
 }
 
-void filter_and_mix(Maps x, Kernel kernel, const float* bias, Kernel mix, Maps activated, Maps y) {
+void convolve_and_finish(Maps x, Kernel kernel, const float* bias, Index times, const Finish& settings, Maps y,
+                         MapsWorkspace& memory) {
+  const Maps filtered = room_for(memory.inputs, times, x.batch);
+  Spectral spectral = with_kernel(kernel, filtered.some(0, y.count), memory);
+  spectral.set_input(x);
+  for (Index first = 0; first < y.count; first += MAPS_AT_ONCE) {
+    const Index count = smaller(MAPS_AT_ONCE, y.count - first);
+    spectral.convolve(first, bias + first, filtered.some(0, count));
+    finish(filtered.some(0, count), settings, first, y.some(first, count));
+  }
+}
+
+void convolve_and_finish_backward(Maps x, Kernel kernel, const float* bias, Index times, const Finish& settings,
+                                  Maps dy, Kernel dkernel, float* dbias, NormGradients gradients,
+                                  MapsWorkspace& memory) {
+  // Each map's gradient takes the place of the map before, which is still in the cache.
+  const Maps dfiltered = with_margins(memory.inputs, MAPS_AT_ONCE + 1, times, x.batch, 1), filtered = dfiltered.some(1);
+  Spectral spectral = with_kernel(kernel, filtered.some(0, dy.count), memory);
+  spectral.set_input(x);
+  spectral.clear_gradient();
+  for (Index first = 0; first < dy.count; first += MAPS_AT_ONCE) {
+    const Index count = smaller(MAPS_AT_ONCE, dy.count - first);
+    spectral.convolve(first, bias + first, filtered.some(0, count));
+    for (Index own = 0; own < count; own++) {
+      finish_backward(filtered.some(own), settings, first + own, dy.some(first + own), dfiltered.some(own), gradients);
+      // A norm that measures takes any bias away again.
+      dbias[first + own] = settings.measures ? 0 : sum_of(dfiltered.at(own), dfiltered.map_size());
+    }
+    spectral.add_gradient(first, dfiltered.some(0, count));
+  }
+  spectral.write_gradient(dkernel);
+}
+
+void filter_and_mix(Maps x, Kernel kernel, const float* bias, Kernel mix, Maps y, MapsWorkspace& memory) {
   const Index filters = kernel.outputs, depth = y.count / filters;
-  for (Index time = 0; time < y.times; time += times_at_once(x)) {
-    const Index times = smaller(times_at_once(x), y.times - time), length = times * x.batch;
-    for (Index map = 0; map < y.count; map++) clear(y.at(map, time), length);
-    for (Index channel = 0; channel < x.count; channel++) {
-      const Maps part = activated.some(channel * filters, filters).during(time, times);
-      convolve_group(x.some(channel), later(kernel, time), bias, part);
-      for (Index filter = 0; filter < filters; filter++) {
-        float* values = part.at(filter);
-        for (Index at = 0; at < length; at += LANES)
-          store(values + at, activate<Function::ELU>(load(values + at)).value);
-        for (Index map = filter * depth; map < (filter + 1) * depth; map++) {
-          const float weight = mix.at(0, channel)[map];
-          float* sums = y.at(map, time);
-          for (Index at = 0; at < length; at += LANES) add_to(sums + at, weight * load(values + at));
+  const Maps filtered = room_for(memory.inputs, y.times, x.batch);
+  Spectral spectral = with_kernel(kernel, filtered.some(0, filters), memory);
+  for (Index channel = 0; channel < x.count; channel++) {
+    spectral.set_input(x.some(channel));
+    for (Index first = 0; first < filters; first += MAPS_AT_ONCE) {
+      const Index count = smaller(MAPS_AT_ONCE, filters - first);
+      spectral.convolve(first, bias + first, filtered.some(0, count));
+      for (Index own = 0; own < count; own++) {
+        const float *values = filtered.at(own), *weights = mix.at(0, channel) + (first + own) * depth;
+        const Maps sums = y.some((first + own) * depth, depth);
+        for (Index at = 0; at < sums.map_size(); at += LANES) {
+          const Vec value = activate<Function::ELU>(load(values + at)).value;
+          for (Index map = 0; map < depth; map++) {
+            const Vec before = load_and_look_ahead<512>(sums.at(map) + at);
+            store(sums.at(map) + at, (channel ? before : Vec{}) + weights[map] * value);
+          }
         }
       }
     }
   }
 }
 
-void filter_and_mix_backward(Maps x, Kernel mix, Maps activated, Maps dy, Kernel dkernel, float* dbias, Kernel dmix,
-                             MapsWorkspace& memory) {
-  const Index filters = dkernel.outputs, depth = dy.count / filters;
-  const Maps padded = copy_with_margins(memory.inputs, x, margin_for(dkernel, x.times, dy.times));
-  const Maps dfiltered = with_margins(memory.gradients, filters, times_at_once(x), x.batch, 1);
-  clear(dkernel.data, dkernel.taps * filters);
+void filter_and_mix_backward(Maps x, Kernel kernel, const float* bias, Kernel mix, Maps dy, Kernel dkernel,
+                             float* dbias, Kernel dmix, MapsWorkspace& memory) {
+  constexpr Index AT_ONCE = 32 * LANES;
+  const Index filters = kernel.outputs, depth = dy.count / filters;
+  const Maps filtered = room_for(memory.inputs, dy.times, x.batch);
+  Spectral spectral = with_kernel(kernel, filtered.some(0, filters), memory);
+  spectral.clear_gradient();
   clear(dbias, filters);
   clear(dmix.data, x.count * dy.count);
-  for (Index time = 0; time < dy.times; time += times_at_once(x)) {
-    const Index times = smaller(times_at_once(x), dy.times - time), length = times * x.batch;
-    for (Index channel = 0; channel < x.count; channel++) {
-      for (Index filter = 0; filter < filters; filter++) {
-        const float* values = activated.at(channel * filters + filter, time);
-        float* gradients = dfiltered.at(filter);
-        clear(gradients, length);
-        for (Index map = filter * depth; map < (filter + 1) * depth; map++) {
-          const float weight = mix.at(0, channel)[map], *from = dy.at(map, time);
-          Vec dweight = {};
+  for (Index channel = 0; channel < x.count; channel++) {
+    spectral.set_input(x.some(channel));
+    for (Index first = 0; first < filters; first += MAPS_AT_ONCE) {
+      const Index count = smaller(MAPS_AT_ONCE, filters - first);
+      spectral.convolve(first, bias + first, filtered.some(0, count));
+      for (Index filter = first; filter < first + count; filter++) {
+        for (Index start = 0; start < dy.map_size(); start += AT_ONCE) {
+          const Index length = smaller(AT_ONCE, dy.map_size() - start);
+          float *const gradients = filtered.at(filter - first) + start, values[AT_ONCE];  // They replace the inputs.
           for (Index at = 0; at < length; at += LANES) {
-            // Below zero, an ELU's slope is its output plus one.
-            const Vec value = load_and_look_ahead(values + at), gradient = load(from + at);
-            add_to(gradients + at, weight * gradient * (value > 0 ? splat(1) : value + 1));
-            dweight += gradient * value;
+            store(values + at, activate<Function::ELU>(load(gradients + at)).value);
+            store(gradients + at, Vec{});
           }
-          dmix.at(0, channel)[map] += total(dweight);
+          for (Index map = filter * depth; map < (filter + 1) * depth; map++) {
+            const float weight = mix.at(0, channel)[map], *from = dy.at(map) + start;
+            Vec dweight = {};
+            for (Index at = 0; at < length; at += LANES) {
+              // Below zero, an ELU's slope is its output plus one.
+              const Vec value = load(values + at), gradient = load_and_look_ahead<1024>(from + at);
+              add_to(gradients + at, weight * gradient * (value > 0 ? splat(1) : value + 1));
+              dweight += gradient * value;
+            }
+            dmix.at(0, channel)[map] += total(dweight);
+          }
+          dbias[filter] += sum_of(gradients, length);
         }
-        dbias[filter] += sum_of(gradients, length);
       }
-      add_group_gradient(padded.some(channel), dfiltered.during(0, times), later(dkernel, time));
+      spectral.add_gradient(first, filtered.some(0, count));
     }
   }
+  spectral.write_gradient(dkernel);
 }
 
 }  // namespace mijax

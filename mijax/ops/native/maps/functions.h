@@ -74,11 +74,20 @@ INLINE Activated activate(Vec x) {
 
 class Mask {
  public:
-  explicit Mask(const Dropout& dropout) : dropout_(dropout), lane_steps_(lane_numbers() * GOLDEN + dropout.seed) {}
+  explicit Mask(const Dropout& dropout)
+      : dropout_(dropout),
+        row_step_(uint32_t(dropout.reversed_rows ? 1 : dropout.trials) * GOLDEN),
+        trial_step_(uint32_t(larger(dropout.reversed_rows, 1)) * GOLDEN),
+        lane_steps_(lane_numbers() * trial_step_ + dropout.seed) {}
+
+  // The row of one time of a map that has `times` times.
+  INLINE Index row(Index map, Index time, Index times) const {
+    return dropout_.reversed_rows ? time * (dropout_.reversed_rows / times) + map : map * times + time;
+  }
 
   // The places of one vector, as the hash reads them. `row` counts the positions along all axes but the batch.
-  INLINE Words places(Index row, Index trial) const { return lane_steps_ + step(row) + uint32_t(trial) * GOLDEN; }
-  INLINE uint32_t step(Index rows) const { return uint32_t(rows * dropout_.trials) * GOLDEN; }
+  INLINE Words places(Index row, Index trial) const { return lane_steps_ + step(row) + uint32_t(trial) * trial_step_; }
+  INLINE uint32_t step(Index rows) const { return uint32_t(rows) * row_step_; }
 
   INLINE Flags keeps(Words hash) const {
     hash = (hash ^ (hash >> 16)) * 0x85EBCA6Bu;
@@ -95,6 +104,7 @@ class Mask {
  private:
   static constexpr uint32_t GOLDEN = 0x9E3779B1;
   const Dropout dropout_;
+  const uint32_t row_step_, trial_step_;
   const Words lane_steps_;
 };
 

@@ -21,6 +21,7 @@ class Call {
     return {floats(array), shape[0], shape[1], batch_, shape[1] * batch_};
   }
 
+  In signals() { return next(ffi::F32, {ANY, ANY, ANY}); }
   Maps like(Maps other) { return maps(other.count, other.times); }
   float* values(Index count) { return floats(next(ffi::F32, {count})); }
 
@@ -33,6 +34,12 @@ class Call {
   }
 
   Kernel like(Kernel other) { return kernel(other.taps, other.inputs, other.outputs); }
+
+  Kernel of_spectra(Index inputs) {
+    const Kernel found = kernel(ANY, inputs);
+    require(found.taps <= LONGEST_FILTER && found.dilation == 1, "a front has at most 512 taps, and no dilation");
+    return found;
+  }
 
   // The kernel that mixes channels has one tap, and so no lead.
   Kernel mix(Index channels, Index maps = ANY) {
@@ -52,7 +59,9 @@ class Call {
   Finish finish(Index maps) {
     const Index function = number("function"), pool = number("pool");
     require(0 <= function && function < Index(Function::COUNT) && pool > 0, "no such activation or pool");
-    return {Function(function), pool,         dropout(),   number("measures") != 0, fraction("epsilon"), values(maps),
+    Dropout noise = dropout();
+    noise.reversed_rows = number("reversed_rows");
+    return {Function(function), pool,         noise,       number("measures") != 0, fraction("epsilon"), values(maps),
             values(maps),       values(maps), values(maps)};
   }
 
@@ -103,6 +112,14 @@ class Call {
 void require_groups(Maps x, Kernel kernel) {
   Call::require(x.count % kernel.inputs == 0 && kernel.outputs % (x.count / kernel.inputs) == 0,
                 "the kernel does not divide the maps into groups");
+}
+
+void run_as_maps(Call& call, MapsWorkspace&) {
+  const In signals = call.signals();
+  const auto shape = signals.dimensions();
+  const Maps x = call.maps(shape[1], shape[2]);
+  Call::require(shape[0] <= x.batch, "the trials do not fit the batch");
+  as_maps(floats(signals), shape[0], x);
 }
 
 void run_convolve(Call& call, MapsWorkspace& memory) {
@@ -181,25 +198,49 @@ void run_mix_and_filter_backward(Call& call, MapsWorkspace& memory) {
   mix_and_filter_backward(x, mix, kernel, settings, filtered, dy, dmix, dkernel, gradients, memory);
 }
 
-void run_filter_and_mix(Call& call, MapsWorkspace&) {
+void run_convolve_and_finish(Call& call, MapsWorkspace& memory) {
   const Maps x = call.maps();
-  const Kernel kernel = call.kernel(ANY, 1);
+  const Kernel kernel = call.of_spectra(x.count);
+  const float* bias = call.values(kernel.outputs);
+  Finish settings = call.finish(kernel.outputs);
+  const Index times = call.number("times");
+  const Maps y = call.maps(kernel.outputs, larger(times, 0) / settings.pool);
+  call.return_statistics(settings, y.count);
+  convolve_and_finish(x, kernel, bias, times, settings, y, memory);
+}
+
+void run_convolve_and_finish_backward(Call& call, MapsWorkspace& memory) {
+  const Maps x = call.maps();
+  const Kernel kernel = call.of_spectra(x.count);
+  const float* bias = call.values(kernel.outputs);
+  const Finish settings = call.finish(kernel.outputs);
+  const Index times = call.number("times");
+  const Maps dy = call.maps(kernel.outputs, larger(times, 0) / settings.pool);
+  const Kernel dkernel = call.like(kernel);
+  float* dbias = call.values(dy.count);
+  const NormGradients gradients = {call.values(dy.count), call.values(dy.count)};
+  convolve_and_finish_backward(x, kernel, bias, times, settings, dy, dkernel, dbias, gradients, memory);
+}
+
+void run_filter_and_mix(Call& call, MapsWorkspace& memory) {
+  const Maps x = call.maps();
+  const Kernel kernel = call.of_spectra(1);
   const float* bias = call.values(kernel.outputs);
   const Kernel mix = call.mix(x.count);
   Call::require(mix.outputs % kernel.outputs == 0, "every filter must have equally many maps");
-  const Maps activated = call.maps(x.count * kernel.outputs);
-  filter_and_mix(x, kernel, bias, mix, activated, call.maps(mix.outputs, activated.times));
+  filter_and_mix(x, kernel, bias, mix, call.maps(mix.outputs), memory);
 }
 
 void run_filter_and_mix_backward(Call& call, MapsWorkspace& memory) {
   const Maps x = call.maps();
+  const Kernel kernel = call.of_spectra(1);
+  const float* bias = call.values(kernel.outputs);
   const Kernel mix = call.mix(x.count);
-  const Maps activated = call.maps(), dy = call.maps(mix.outputs, activated.times);
-  const Kernel dkernel = call.kernel(ANY, 1);
-  const Index filters = dkernel.outputs;
-  Call::require(activated.count == x.count * filters && dy.count % filters == 0, "the filters do not fit the maps");
-  float* dbias = call.values(filters);
-  filter_and_mix_backward(x, mix, activated, dy, dkernel, dbias, call.mix(x.count, dy.count), memory);
+  Call::require(mix.outputs % kernel.outputs == 0, "every filter must have equally many maps");
+  const Maps dy = call.maps(mix.outputs);
+  const Kernel dkernel = call.like(kernel);
+  float* dbias = call.values(kernel.outputs);
+  filter_and_mix_backward(x, kernel, bias, mix, dy, dkernel, dbias, call.mix(x.count, dy.count), memory);
 }
 
 void run_attend(Call& call, MapsWorkspace& memory) {
@@ -237,6 +278,7 @@ ffi::Error handle(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi:
   XLA_FFI_DEFINE_HANDLER_SYMBOL(mijax_##name, handle<run_##name>, \
                                 ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs())
 
+HANDLER(as_maps);
 HANDLER(convolve);
 HANDLER(convolve_backward);
 HANDLER(autocorrelate);
@@ -246,6 +288,8 @@ HANDLER(layer_norm);
 HANDLER(layer_norm_backward);
 HANDLER(mix_and_filter);
 HANDLER(mix_and_filter_backward);
+HANDLER(convolve_and_finish);
+HANDLER(convolve_and_finish_backward);
 HANDLER(filter_and_mix);
 HANDLER(filter_and_mix_backward);
 HANDLER(attend);

@@ -12,6 +12,7 @@ namespace mijax {
 
 constexpr Index BATCH_MULTIPLE = 16;  // The caller pads the batch to this, which is the widest vector.
 constexpr Index LARGEST_HEAD = 16;
+constexpr Index LONGEST_FILTER = 512;  // The operations that always go by spectra take no more taps.
 
 // A view of maps. Each map is contiguous, and the next one starts `pitch` floats later.
 struct Maps {
@@ -39,6 +40,7 @@ struct Dropout {
   uint32_t seed, drop_below;
   float keep_scale;
   Index trials;
+  Index reversed_rows = 0;  // If it is set, the positions count with the axes reversed, and each trial has so many.
 };
 
 // The order is that of ACTIVATIONS in ops/maps/plain.py.
@@ -64,10 +66,20 @@ struct Attention {
   Dropout dropout;
 };
 
+struct Complex;
+struct SpectralMemory {
+  Scratch<Complex> work, inputs, products;
+  Scratch<float> weights, gradient;
+};
+
 // All the scratch memory of one call below. Calls that run at once need one each.
 struct MapsWorkspace {
   Scratch<float> taps, inputs, gradients, heads;
+  SpectralMemory spectral;
 };
+
+// In fronts.cc. The signals lie as (trial, map, time). The trials that only pad the batch become zeros.
+void as_maps(const float* signals, Index trials, Maps x);
 
 // In filters.cc. A convolution has x.count / kernel.inputs groups.
 void convolve(Maps x, Kernel kernel, const float* bias, Maps y, MapsWorkspace& memory);
@@ -88,11 +100,16 @@ void mix_and_filter(Maps x, Kernel mix, Kernel kernel, const Finish& finish, Map
                     MapsWorkspace& memory);
 void mix_and_filter_backward(Maps x, Kernel mix, Kernel kernel, const Finish& finish, Maps filtered, Maps dy,
                              Kernel dmix, Kernel dkernel, NormGradients gradients, MapsWorkspace& memory);
-// This filters every channel with every filter, applies an ELU, and mixes each filter's channels. It also keeps
-// `activated`, whose maps are in (channel, filter) order.
-void filter_and_mix(Maps x, Kernel kernel, const float* bias, Kernel mix, Maps activated, Maps y);
-void filter_and_mix_backward(Maps x, Kernel mix, Maps activated, Maps dy, Kernel dkernel, float* dbias, Kernel dmix,
-                             MapsWorkspace& memory);
+// The next two go by spectra. They keep nothing, since filtering again takes less time than fetching the result.
+// This is a convolution without groups, whose result has `times` times, and then its finish.
+void convolve_and_finish(Maps x, Kernel kernel, const float* bias, Index times, const Finish& finish, Maps y,
+                         MapsWorkspace& memory);
+void convolve_and_finish_backward(Maps x, Kernel kernel, const float* bias, Index times, const Finish& finish, Maps dy,
+                                  Kernel dkernel, float* dbias, NormGradients gradients, MapsWorkspace& memory);
+// This filters every channel with every filter, applies an ELU, and mixes each filter's channels.
+void filter_and_mix(Maps x, Kernel kernel, const float* bias, Kernel mix, Maps y, MapsWorkspace& memory);
+void filter_and_mix_backward(Maps x, Kernel kernel, const float* bias, Kernel mix, Maps dy, Kernel dkernel,
+                             float* dbias, Kernel dmix, MapsWorkspace& memory);
 
 // In attention.cc. Consecutive heads of queries share a head of keys and values if there are fewer of those.
 // `log_sums` has a map for each head, with the logarithm of each query's sum of exponentials.

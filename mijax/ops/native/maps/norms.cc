@@ -49,6 +49,7 @@ void finish_map(Maps x, const Finish& finish, Index map, Maps y) {
   const Index pool = finish.pool;
   const float share = 1.0f / pool;
   for (Index time = 0; time < y.times; time++) {
+    const Index row = mask.row(map, time, y.times);
     for (Index trial = 0; trial < x.batch; trial += LANES) {
       const float* window = x.at(0, time * pool) + trial;
       Vec sum = {};
@@ -56,7 +57,7 @@ void finish_map(Maps x, const Finish& finish, Index map, Maps y) {
         sum += activate<function>(norm.gain * (load_and_look_ahead(window + step * x.batch) - norm.mean) + norm.bias)
                    .value;
       }
-      store(y.at(0, time) + trial, mask(sum * share, map * y.times + time, trial));
+      store(y.at(0, time) + trial, mask(sum * share, row, trial));
     }
   }
 }
@@ -70,9 +71,10 @@ void finish_map_backward(Maps x, const Finish& finish, Index map, Maps dy, Maps 
   const float share = 1.0f / pool;
   Vec dbias = {}, dscale = {};
   for (Index time = 0; time < dy.times; time++) {
+    const Index row = mask.row(map, time, dy.times);
     Vec row_dbias = {}, row_dscale = {};
     for (Index trial = 0; trial < x.batch; trial += LANES) {
-      const Vec pooled = mask(load(dy.at(0, time) + trial) * share, map * dy.times + time, trial);
+      const Vec pooled = mask(load(dy.at(0, time) + trial) * share, row, trial);
       for (Index step = 0, at = time * pool * x.batch + trial; step < pool; step++, at += x.batch) {
         const Vec centred = load_and_look_ahead(x.data + at) - norm.mean;
         const Vec gradient = pooled * activate<function>(norm.gain * centred + norm.bias).slope;
