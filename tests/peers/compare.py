@@ -2,8 +2,8 @@
 
     python tests/peers/compare.py --data FOLDER --peer-python PYTHON [--method NAME…]
 
-The peers' PYTHON needs scipy, torch and braindecode, and for tfoc also keras and tensorflow. The method `tiny` is the
-example of docs/api.md. Nothing else may run meanwhile.
+The peers' PYTHON needs scipy, torch and braindecode, and for tfoc also keras and tensorflow. The methods plain-… are
+those of tests/support/plain_flax.py. Nothing else may run meanwhile.
 """
 
 import argparse
@@ -11,7 +11,6 @@ import contextlib
 import dataclasses
 import json
 import os
-import re
 import statistics
 import subprocess
 import sys
@@ -33,6 +32,9 @@ from mijax.running.hardware import MALLOC_SETTINGS
 from mijax.training.fit import Fitting
 
 HERE = Path(__file__).parent
+AVX2 = {"CXX": "g++ -mno-avx512f", "XLA_FLAGS": "--xla_cpu_max_isa=AVX2", "ATEN_CPU_CAPABILITY": "avx2"}
+AVX2 |= {"ONEDNN_MAX_CPU_ISA": "AVX2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"}
+PLAIN = ("plain-shallow", "plain-eegnet", "plain-deep", "plain-vgg")
 JOB_SECONDS = 5  # Unless the epochs are stated, a job of mijax is sized to take about so long.
 
 
@@ -74,12 +76,6 @@ def peer_speed(stack, python, script, job_files, pinned):
     return measure
 
 
-def register_the_manuals_model(folder):
-    example = re.findall(r"```python\n(.*?)```", (HERE.parents[1] / "docs/api.md").read_text(), re.DOTALL)[1]
-    (folder / "tiny.py").write_text(example.partition("study = ")[0])
-    os.environ["MIJAX_MODELS"] = str(folder / "tiny.py")
-
-
 def mijax_speed(args, study, devices):
     request = {"data": args.data, "load": {"channels": args.channels}, "study": study, "devices": devices}
     return float(subprocess.check_output([sys.executable, HERE / "time_mijax.py", json.dumps(request)]))
@@ -109,7 +105,7 @@ def setups(args, method, trials, folder, stack):
 
 
 def throughputs(args, trials, folder):
-    register_the_manuals_model(folder)
+    os.environ["MIJAX_MODELS"] = str(HERE.parent / "support/plain_flax.py")
     return {method: throughput(args, method, trials, folder) for method in args.method}
 
 
@@ -154,7 +150,7 @@ def main():
     parser.add_argument("--data", required=True)
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--method", nargs="+", choices=["tfoc", "eegnet", *CLASSES, "tiny"], default=["tfoc"])
+    parser.add_argument("--method", nargs="+", choices=["tfoc", "eegnet", *CLASSES, *PLAIN], default=["tfoc"])
     parser.add_argument("--segment", default="0-4")
     parser.add_argument("--channels", nargs="+")
     parser.add_argument("--only", nargs="+", help="the names of the set-ups to measure")
@@ -165,7 +161,9 @@ def main():
     parser.add_argument("--whole-study", action="store_true", help="time all of time-segments against a Keras loop")
     parser.add_argument("--sample", action="store_true", help="scale the Keras loop up from one job per shape")
     parser.add_argument("--out", help="keep the whole study's run directory here")
+    parser.add_argument("--avx2", action="store_true", help="keep both sides from using AVX-512")
     args = parser.parse_args()
+    os.environ |= AVX2 if args.avx2 else {}
     with tempfile.TemporaryDirectory() as folder:
         measure = whole_study if args.whole_study else throughputs
         print(json.dumps(measure(args, mijax.load(args.data, channels=args.channels), Path(folder)), indent=2))

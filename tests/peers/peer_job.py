@@ -30,10 +30,9 @@ def band_passed(x, band, sfreq):
 
 
 def spectra(x, sfreq, window):
-    """(trial, frequency, channel × frame)."""
+    """(trial, channel, frequency, frame)."""
     x = np.pad(band_passed(x, (8, 30), sfreq), ((0, 0), (0, 0), (0, max(window - x.shape[2], 0))))
-    x = np.abs(signal.stft(x, nperseg=window)[2])[:, :, int(8 * window / sfreq) : int(30 * window / sfreq) + 1]
-    return np.concatenate(list(x.swapaxes(0, 1)), -1)
+    return np.abs(signal.stft(x, nperseg=window)[2])[:, :, int(8 * window / sfreq) : int(30 * window / sfreq) + 1]
 
 
 def waveforms(x, sfreq, samples):
@@ -45,6 +44,7 @@ def load(path):
     job = dict(np.load(path))
     x, sfreq = job.pop("signals"), float(job["sfreq"])
     x = spectra(x, sfreq, int(job["window"])) if job["window"] else waveforms(x, sfreq, int(job["samples"]))
+    x = np.concatenate(list(x.swapaxes(0, 1)), -1) if job["method"] == "tfoc" else x
     training = x[job["training"]]
     job["images"] = ((x - training.mean()) / training.std()).astype(np.float32)
     return job

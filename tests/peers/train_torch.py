@@ -9,6 +9,7 @@ from braindecode_models import braindecode_model
 
 args = peer_job.arguments()
 
+import plain_torch  # noqa: E402
 import torch  # noqa: E402
 from torch import nn  # noqa: E402
 
@@ -57,30 +58,22 @@ def eegnet(channels, samples):
     return model, [(spatial.weight, 2, 1), (head.weight, 1, 0.25)]
 
 
-def tiny(channels, samples):
-    """The example of docs/api.md."""
-    model = nn.Sequential(
-        *(nn.ZeroPad2d((24, 25, 0, 0)), nn.Conv2d(1, 8, (1, 50), bias=False), nn.BatchNorm2d(8)),
-        *(nn.Conv2d(8, 16, (channels, 1), groups=8, bias=False), nn.BatchNorm2d(16), nn.ELU()),
-        *(nn.AvgPool2d((1, 10)), nn.Dropout(0.25)),
-        *(nn.Conv2d(16, 32, (1, 5), padding=(0, 2)), nn.BatchNorm2d(32), nn.GELU()),
-        *(nn.AvgPool2d((1, 5)), nn.Dropout(0.25)),
-        *(nn.Flatten(), nn.Linear(32 * (samples // 50), 2)),
-    )
-    return model, []
-
-
 class Trainer:
     def __init__(self, job, layout=torch.contiguous_format):
         torch.manual_seed(int(job["seed"]))
-        method, own = str(job["method"]), {"tfoc": tfoc, "eegnet": eegnet, "tiny": tiny}
+        method, own = str(job["method"]), {"tfoc": tfoc, "eegnet": eegnet}
+        plain = {"plain-shallow": plain_torch.shallow, "plain-eegnet": lambda *shape: eegnet(*shape)[0]}
+        plain |= {"plain-deep": plain_torch.deep, "plain-vgg": plain_torch.vgg}
         self.job, self.x, self.y = job, on_device(job["images"]), on_device(job["labels"]).long()
         if method in own:
             (model, self.bounded), self.x = own[method](*self.x.shape[1:]), self.x[:, None]
+        elif method in plain:
+            model, self.bounded = plain[method](*self.x.shape[1:]), []
+            self.x = self.x[:, None] if self.x.ndim == 3 else self.x
         else:
             model, self.bounded = braindecode_model(method, *self.x.shape[1:]), []
         self.model, rate = model.to(args.device, memory_format=layout), float(job["rate"])
-        if method == "tfoc":
+        if job["window"]:
             self.optimizer = torch.optim.RMSprop(model.parameters(), rate, alpha=0.9, eps=1e-7)
         else:
             self.optimizer = torch.optim.Adam(

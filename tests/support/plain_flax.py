@@ -1,4 +1,4 @@
-"""Four networks as a researcher writes them, in plain Flax. tests/peers/train_torch.py has the same in PyTorch."""
+"""Four networks as a researcher writes them, in plain Flax. tests/peers/plain_torch.py has the same in PyTorch."""
 
 import functools
 
@@ -77,15 +77,8 @@ class Vgg(nnx.Module):
         return self.head(self.dropout(x.reshape(len(x), -1)))
 
 
-# Each with the method whose features and training it takes.
-MODELS = {
-    "plain-shallow": (Shallow, "shallow"),
-    "plain-eegnet": (EegNet, "eegnet"),
-    "plain-deep": (Deep, "shallow"),
-    "plain-vgg": (Vgg, "tfoc"),
-}
-
-
 def register():
-    for name, (model, like) in MODELS.items():
-        mijax.register_model(name, model, like=like)
+    mijax.register_model("plain-shallow", Shallow, like="shallow")
+    mijax.register_model("plain-eegnet", EegNet, like="eegnet")
+    mijax.register_model("plain-deep", Deep, like="shallow")
+    mijax.register_model("plain-vgg", Vgg, like="tfoc")

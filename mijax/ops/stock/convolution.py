@@ -115,19 +115,19 @@ class Filtered:
 
     def then(self, kernel: Array, slides: tuple[Slide, ...], axes: Axes) -> "Filtered":
         """This and a spatial convolution that `joins` it, whose result the model has by those `axes`."""
-        own, filters = self.kernel[..., 0, :], self.kernel.shape[-1]
-        places = tuple(range(len(slides)))
+        filters, places = self.kernel.shape[-1], tuple(range(len(slides)))
+        merged = tuple(first if second == STILL else second for first, second in zip(self.slides, slides, strict=True))
         if kernel.shape[-2] == filters:  # The two kernels merge into one, which skips the long array between them.
-            merged = tuple(
-                first if second == STILL else second for first, second in zip(self.slides, slides, strict=True)
-            )
             bias = None if self.bias is None else self.bias @ kernel.sum(places)
-            return Filtered(self.x, (own[..., None] * kernel).sum(-2, keepdims=True), merged, axes, bias)
-        # Each output reads one filter. If the channels are mixed first, it is filtered once and not for each channel.
+            return Filtered(self.x, self.kernel @ kernel, merged, axes, bias)
         depth = kernel.shape[-1] // filters
-        mixed = Filtered(self.x, kernel, slides, tuple(range(len(axes)))).stored
+        temporal = jnp.repeat(self.kernel, depth, -1)
         bias = None if self.bias is None else jnp.repeat(self.bias, depth) * kernel.sum(places)[0]
-        return Filtered(mixed, jnp.repeat(self.kernel, depth, -1), self.slides, axes, bias)
+        if fast.suits_spectra(math.prod(kernel.shape[:-2]), math.prod(temporal.shape[:-2])):
+            return Filtered(self.x, temporal * kernel, merged, axes, bias)
+        # Each output reads one filter. If the channels are mixed first, it is filtered once and not for each channel.
+        mixed = Filtered(self.x, kernel, slides, tuple(range(len(axes)))).stored
+        return Filtered(mixed, temporal, self.slides, axes, bias)
 
     @property
     def suits_images(self) -> bool:

@@ -45,7 +45,7 @@ class Finished:
     def stored(self) -> Stored:
         x = batch_last(self.source)
         if self.norm is None:
-            return self.pooled(x.order[-2], 1) if self.activation == "elu" and len(x.order) > 2 else self._activated(x)
+            return self.pooled(x.order[1], 1) if self.activation == "elu" and len(x.order) > 2 else self._activated(x)
         if x.order[-1] == self.norm.axis:
             return self._with_maps_last(x, self.norm)
         return self.pooled(next((axis for axis in x.order[:-1] if axis != self.norm.axis), None), 1)

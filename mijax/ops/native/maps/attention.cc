@@ -68,8 +68,9 @@ void attend_heads(const Attention& attention, Maps y, Maps log_sums, MapsWorkspa
         for (Index key = 0; key < times; key++) highest = greater(highest, scores[key] = query.dot(keys[key]));
         Point<SIZE> output = {};
         Words places = mask.places((number * times + time) * times, trial);
+        for (Index key = 0; key < times; key++) scores[key] = exponential(scores[key] - highest);
         for (Index key = 0; key < times; key++, places += mask.step(1)) {
-          const Vec weight = exponential(scores[key] - highest);
+          const Vec weight = scores[key];
           sum += weight;
           output.add(mask.keeps(places) ? weight : Vec{}, values[key]);
         }
@@ -120,8 +121,13 @@ void attend_heads_backward(const Attention& attention, Maps y, Maps log_sums, Ma
             const Point<SIZE> key = keys[at], value = values[at];
             Point<SIZE> dkey = dkeys[at], dvalue = dvalues[at];
             Words places = mask.places((number * times + first) * times + at, trial);
+            // In one loop, each turn would be too long a chain for the processor to overlap it with the next.
+            Vec weights[QUERIES_AT_ONCE];
+            for (Index time = first; time < last; time++)
+              weights[time - first] = queries[time].dot(key, sums[time].negative_log_sum);
+            for (Index own = 0; own < last - first; own++) weights[own] = exponential(weights[own]);
             for (Index time = first; time < last; time++, places += mask.step(times)) {
-              const Vec weight = exponential(queries[time].dot(key, sums[time].negative_log_sum));
+              const Vec weight = weights[time - first];
               const Vec kept = mask.keeps(places) ? weight : Vec{};
               const Vec dscore = kept * doutputs[time].dot(value) - weight * sums[time].mean_gradient;
               dvalue.add(kept, doutputs[time]);
