@@ -105,7 +105,7 @@ def setups(args, method, trials, folder, stack):
 
 
 def throughputs(args, trials, folder):
-    os.environ["MIJAX_MODELS"] = str(HERE.parent / "support/plain_flax.py")
+    os.environ["MIJAX_MODELS"] = str(HERE / "plain_models.py")
     return {method: throughput(args, method, trials, folder) for method in args.method}
 
 

@@ -5,8 +5,6 @@ import functools
 import jax.numpy as jnp
 from flax import nnx
 
-import mijax
-
 
 class Shallow(nnx.Module):
     def __init__(self, shape, classes, rngs):
@@ -75,10 +73,3 @@ class Vgg(nnx.Module):
             x = nnx.relu(norm(conv(x)))
             x = nnx.max_pool(x, (2, 2), (2, 2)) if number % 2 else x
         return self.head(self.dropout(x.reshape(len(x), -1)))
-
-
-def register():
-    mijax.register_model("plain-shallow", Shallow, like="shallow")
-    mijax.register_model("plain-eegnet", EegNet, like="eegnet")
-    mijax.register_model("plain-deep", Deep, like="shallow")
-    mijax.register_model("plain-vgg", Vgg, like="tfoc")
