@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mijax.engine import statistics
-from mijax.engine.blueprint import Blueprint, Layout
+from mijax.engine.blueprint import Blueprint, Kernels, Layout
 from mijax.engine.cache_keys import remembered
 from mijax.engine.compiling import compiled, tracing
 from mijax.engine.lane_job import State
@@ -61,7 +61,9 @@ class Lanes:
         self.steps = _steps_per_call(blueprint, layout, on_cpu)
         self._shape = dataclasses.replace(blueprint, epoch_steps=self.steps)
         # A CPU is fastest while activations fit its cache. Elsewhere, evaluation must need no more room than training.
-        small = on_cpu and not layout.scanned and not blueprint.table.render
+        # The waveform layers fill their vectors with trials, and so want a whole batch.
+        whole = blueprint.table.render or Kernels.WAVEFORM_LAYERS in blueprint.architecture.kernels
+        small = on_cpu and not layout.scanned and not whole
         self.evaluation_batch = 32 if small else blueprint.held_trials
         self.placement: Alone | SideBySide = (
             SideBySide(self.devices, layout.width, functools.partial(_state_shapes, blueprint, layout.conv, cached))

@@ -5,6 +5,7 @@ import re
 import sys
 
 import absent_gpu
+import plain_flax
 import pytest
 from flax import nnx
 
@@ -21,6 +22,12 @@ pytestmark = [
 ]
 RANDOM = {"weights": "random"}
 WAVEFORM_NETWORKS = ("eegnet", "shallow", "eeg-tcnet", "atcnet", "conformer", "tcformer")
+PLAIN = {
+    "plain-shallow": (plain_flax.Shallow, "shallow"),
+    "plain-eegnet": (plain_flax.EegNet, "eegnet"),
+    "plain-deep": (plain_flax.Deep, "shallow"),
+    "plain-vgg": (plain_flax.Vgg, "tfoc"),
+}
 # The cases of many lanes have other sizes than those of one, so that no estimate passes by fitting a single shape.
 CASES = [
     *((name, "patches", 1, {}) for name in (*WAVEFORM_NETWORKS, "compact", "bandpower-cnn", "layered")),
@@ -36,8 +43,8 @@ CASES = [
     ("stockwell-squeezenet", "patches", 4, RANDOM),
     ("stockwell-alexnet", "patches", 16, RANDOM | {"freeze": True}),
     ("bandpower-lda", "patches", 1, {}),
-    ("plain", "lax", 1, {}),
-    ("plain", "lax", 16, {"channels": 21}),
+    ("plain-shallow", "patches", 1, {}),
+    *((name, "patches", 16, {"channels": 21}) for name in PLAIN),
 ]
 
 
@@ -50,18 +57,10 @@ class Layered(nnx.Module):
         return self.head(self.front(x))
 
 
-class Plain(nnx.Module):
-    def __init__(self, shape, classes, rngs):
-        self.conv, self.head = nnx.Conv(shape[0], 32, 25, rngs=rngs), nnx.Linear(32, classes, rngs=rngs)
-
-    def __call__(self, x):
-        return self.head(nnx.gelu(self.conv(x.swapaxes(1, 2))).mean(1))
-
-
 @pytest.fixture(scope="module", autouse=True)
 def registered():
-    for model in (Layered, Plain):
-        mijax.register_model(model.__name__.lower(), model, like="shallow")
+    for name, (model, like) in (PLAIN | {"layered": (Layered, "shallow")}).items():
+        mijax.register_model(name, model, like=like)
 
 
 def check(job, conv, width, **options):

@@ -26,6 +26,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "peers"))
 import compare
 import numpy as np
 import pandas as pd
+import plain_models  # noqa: F401
 import psutil
 
 import mijax
@@ -49,7 +50,7 @@ PROBABILITY_TOLERANCE = 0.03  # Four steps magnify rounding: on a CPU, two lower
 COMPACT_ON_2B = 0.718  # This is the CPU's score, from docs/results.md.
 AIM = 15
 KINDS = ("tfoc", "compact", "eegnet", "shallow", "eeg-tcnet", "atcnet", "conformer", "tcformer", "bandpower-cnn")
-KINDS += ("tfoc-image", "stft-resnet18", "bandpower-lda")
+KINDS += ("tfoc-image", "stft-resnet18", "bandpower-lda", "plain-eegnet", "plain-vgg")
 
 
 def losses_and_predictions(plan, layout):

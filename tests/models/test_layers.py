@@ -2,13 +2,16 @@
 
 import jax
 import numpy as np
+import plain_flax
 import pytest
 from flax import nnx
 from studies import command
 
 import mijax
 from mijax import layers
-from mijax.engine.blueprint import Kernels
+from mijax.engine.blueprint import Kernels, Layout
+from mijax.engine.lanes import Lanes
+from mijax.engine.layouts import lowerings_of
 from mijax.methods import METHODS
 from mijax.ops.tuning import Tuning, tuned
 from mijax.planning.plan import make_plan
@@ -106,6 +109,11 @@ class Stock(nnx.Module):
         return self.conv(x.mT).mean(1)
 
 
+class Half(Stock):
+    def __init__(self, shape, classes, rngs):
+        self.conv = nnx.Conv(shape[0], classes, (5,), dtype=jax.numpy.bfloat16, rngs=rngs)
+
+
 class Images(nnx.Module):
     def __init__(self, shape, classes, rngs):
         self.conv, self.head = layers.ImageConv(shape[0], 32, pool=2, rngs=rngs), nnx.Linear(32, classes, rngs=rngs)
@@ -136,8 +144,37 @@ def test_a_rate_that_cannot_be_used_is_refused(keywords, cause, register):
         register(Fast, **keywords)
 
 
-@pytest.mark.parametrize(("model", "like", "notes"), [(Stock, "shallow", 1), (Fast, "shallow", 0), (Images, "tfoc", 0)])
-def test_a_slow_model_gets_one_note_that_names_the_faster_layer(model, like, notes, register, capsys, tmp_path):
+@pytest.mark.parametrize(
+    ("model", "like", "notes"), [(Half, "shallow", 1), (Stock, "shallow", 0), (Fast, "shallow", 0), (Images, "tfoc", 0)]
+)
+def test_the_dry_run_names_once_the_layers_that_are_left_to_xla(model, like, notes, register, capsys, tmp_path):
     register(model, like=like)
     assert command("study", "demo", "--methods", "own", "--segments", "0-1", "0-2", "--dry-run", "--out", tmp_path) == 0
-    assert capsys.readouterr().err.count("will train slowly on a CPU. Use mijax.layers.Conv") == notes
+    said = capsys.readouterr().err
+    assert (
+        said.count("left to XLA") == said.count("a convolution that is not in float32 (test_layers.py, line") == notes
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "like", "part"),
+    [(Stock, "shallow", "maps"), (plain_flax.Vgg, "tfoc", "images")],
+    ids=["signals", "spectra"],
+)
+def test_plain_flax_gets_the_native_code_in_a_loop_and_matrix_products_on_a_gpu(model, like, part, register):
+    register(model, like=like)
+    blueprint = make_plan(mijax.Study(methods=["own"]), mijax.simulate(2, 1, 20)).jobs[0].blueprint
+    assert blueprint.architecture.kernels.native_part == part
+    assert lowerings_of(blueprint.architecture.kernels) == ["patches"]
+    assert [Lanes(blueprint, Layout(conv=conv)).steps > 1 for conv in ("native", "lax")] == [True, False]
+
+
+def test_plain_flax_learns_and_predicts_alike_under_xla_and_the_native_code(register):
+    register(plain_flax.EegNet, like="eegnet")
+    trials = mijax.simulate(1, 1, 40)
+    settings = {"sfreq": trials.sfreq, "segment": (1, 2), "epochs": 3, "batch_size": 16}
+    native, xla = (
+        mijax.Classifier("own", conv=conv, **settings).fit(trials.signals, trials.labels) for conv in (None, "lax")
+    )
+    np.testing.assert_allclose([row["loss"] for row in native.history_], [row["loss"] for row in xla.history_], 1e-3)
+    np.testing.assert_allclose(native.predict_proba(trials.signals), xla.predict_proba(trials.signals), atol=1e-3)

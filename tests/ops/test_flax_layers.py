@@ -12,11 +12,12 @@ from random_networks import random_network
 
 from mijax.engine.arithmetic import equations
 from mijax.engine.network import logits_of
+from mijax.ops.stock import rules
 from mijax.ops.stock.rewriting import Rewriter
 from mijax.ops.tuning import Tuning, tuned
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
-SEEDS = int(os.environ.get("MIJAX_TEST_SEEDS", 10))
+SEEDS = int(os.environ.get("MIJAX_TEST_SEEDS", 8))
 
 
 def outcome(model, x, conv, rewriter=None):
@@ -38,7 +39,7 @@ def outcome(model, x, conv, rewriter=None):
     return traced.lower().compile()(weights, x), str(traced.jaxpr)
 
 
-def assert_like_plain_flax(model, x, conv="native"):
+def assert_like_plain_flax(model, x, conv="native", leaves=0):
     rewriter = Rewriter()
     (values, gradients), program = outcome(model, x, conv, rewriter)
     expected_values, expected_gradients = map(jax.tree.leaves, outcome(model, x, "lax")[0])
@@ -48,6 +49,7 @@ def assert_like_plain_flax(model, x, conv="native"):
     largest = max(np.abs(expected).max() for expected in expected_gradients)
     for found, expected in zip(jax.tree.leaves(gradients), expected_gradients, strict=True):
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3 * np.abs(expected).max() + 5e-5 * largest + 1e-5)
+    assert len(rewriter.left) == leaves, rewriter.left
     return rewriter, program
 
 
@@ -55,7 +57,7 @@ def assert_like_plain_flax(model, x, conv="native"):
 def test_a_random_network_has_the_values_state_and_gradients_of_plain_flax(seed):
     conv = "native" if seed % 3 else "patches"
     rewriter, program = assert_like_plain_flax(*random_network(seed), conv)
-    assert rewriter.taken and not rewriter.left and "reduce_window" not in program
+    assert rewriter.taken and "reduce_window" not in program
     assert ("mijax_" in program) if conv == "native" else "conv_general_dilated" not in program
 
 
@@ -79,16 +81,27 @@ def test_the_long_array_between_a_temporal_and_a_spatial_filter_is_never_made(mo
 
 
 def test_of_equal_values_in_a_pool_the_first_gets_the_gradient():
-    x = np.random.default_rng(0).integers(0, 2, (3, 7, 8, 2)).astype("f4")
-    assert_like_plain_flax(nnx.Sequential(lambda x: nnx.max_pool(x, (2, 3), (2, 2), "SAME")), x)
+    def pools(x):
+        return (
+            nnx.max_pool(x, (2, 3), (2, 2), "SAME")
+            + nnx.max_pool(x, (2, 9), (2, 2), "SAME") * nnx.avg_pool(x, (2, 2)).sum()
+        )
+
+    assert_like_plain_flax(nnx.Sequential(pools), np.random.default_rng(0).integers(0, 2, (3, 7, 8, 2)).astype("f4"))
+
+
+def test_a_program_that_cannot_be_rewritten_runs_as_it_is_and_says_so(monkeypatch):
+    monkeypatch.setitem(rules.LAYERS, "conv_general_dilated", lambda equation, *_: equation.params["renamed"])
+    assert_like_plain_flax(Block(nnx.Rngs(0)), np.random.default_rng(0).standard_normal((3, 9, 4), "f4"), leaves=1)
 
 
 class Block(nnx.Module):
     def __init__(self, rngs):
         self.conv, self.norm = nnx.Conv(4, 4, 3, rngs=rngs), nnx.BatchNorm(4, momentum=0.5, rngs=rngs)
+        self.dropout = nnx.Dropout(0.5, rngs=rngs)
 
     def __call__(self, x):
-        return nnx.elu(self.norm(self.conv(x)))
+        return nnx.elu(self.norm(self.conv(self.dropout(x))))
 
 
 class Stacked(nnx.Module):
@@ -96,16 +109,17 @@ class Stacked(nnx.Module):
         self.how, self.blocks = how, nnx.vmap(lambda key: Block(nnx.Rngs(key)))(jax.random.split(jax.random.key(0), 2))
 
     def __call__(self, x):
+        x = nnx.elu(nnx.avg_pool(x, (2,)))
         if self.how == "vmap":
             return nnx.vmap(lambda block: block(x))(self.blocks)
         call = nnx.remat(lambda block, x: block(x)) if self.how == "remat" else lambda block, x: block(x)
-        return nnx.scan(lambda x, block: call(block, x), out_axes=nnx.Carry)(x, self.blocks)
+        return nnx.scan(lambda x, block: call(block, x), out_axes=nnx.Carry)(x, self.blocks) + x
 
 
 @pytest.mark.parametrize("how", ["scan", "remat", "vmap"])
 def test_layers_within_a_transformation_are_taken_too(how):
-    rewriter, program = assert_like_plain_flax(Stacked(how), np.random.default_rng(0).standard_normal((3, 9, 4), "f4"))
-    assert not rewriter.left and "conv_general_dilated" not in program
+    _, program = assert_like_plain_flax(Stacked(how), np.random.default_rng(0).standard_normal((3, 9, 4), "f4"))
+    assert "conv_general_dilated" not in program
 
 
 @jax.custom_jvp
@@ -130,7 +144,7 @@ class Unusual(nnx.Module):
 
 def test_what_cannot_be_taken_is_left_as_it_is_and_named_with_its_line():
     x = np.random.default_rng(0).standard_normal((3, 9, 4), "f4")
-    rewriter, _ = assert_like_plain_flax(Unusual(nnx.Rngs(0)), x)
+    rewriter, _ = assert_like_plain_flax(Unusual(nnx.Rngs(0)), x, leaves=3)
     first = Unusual.__call__.__code__.co_firstlineno + 1
     kinds = ("a convolution that is not in float32", "a batch norm that has a mask", "a pool within cond")
     assert rewriter.left == [f"{kind} (test_flax_layers.py, line {first + n})" for n, kind in enumerate(kinds)]

@@ -1,11 +1,9 @@
 """The operations on maps against their textbook forms, in values and gradients."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
-from map_cases import MAP_CASES, SEED, Draw, MapCase
+from map_cases import MAP_CASES, SEED, Draw, MapCase, require_textbook_results, textbook
 from native_cases import BUILDS, use_strict_build
 
 from mijax.ops.maps import fast
@@ -15,23 +13,16 @@ from mijax.ops.tuning import Tuning, tuned
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
 
-@functools.cache
-def textbook(case):
-    return case.results("textbook")
-
-
-def require_textbook_results(case, lowering):
-    for found, expected in zip(case.results(lowering), textbook(case), strict=True):
-        # A gradient that a norm cancels is nothing but rounding, which the floor allows for.
-        np.testing.assert_allclose(
-            found, expected, rtol=0, atol=1e-4 * max(np.abs(expected).max(), 1), err_msg=str(case)
-        )
-
-
 @pytest.mark.parametrize("case", MAP_CASES, ids=lambda case: f"{case.operation}-{case.number}")
 def test_both_lowerings_give_the_textbooks_values_and_gradients(case):
     require_textbook_results(case, "lax")
     require_textbook_results(case, "native")
+
+
+@pytest.mark.parametrize("number", [0, 2])
+def test_a_front_that_filters_again_for_its_gradient_gives_the_same(number, monkeypatch):
+    monkeypatch.setattr(fast, "CACHED_VALUES", 0)
+    require_textbook_results(MapCase("convolve_and_finish", number), "native")
 
 
 @pytest.mark.slow
@@ -52,9 +43,10 @@ def test_an_activation_is_exact_over_its_whole_range_and_passes_nan_on(name):
     np.testing.assert_allclose(found, ACTIVATIONS[name](x), rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("operation", ["convolve", "layer_norm", "attend", "filter_and_mix"])
+@pytest.mark.parametrize("operation", ["convolve", "layer_norm", "attend", "filter_and_mix", "long_convolve"])
 def test_a_trial_of_nan_shows_and_spoils_no_other(operation):
     (x, *others), settings = getattr(Draw(0), operation)()
+    operation = operation.removeprefix("long_")
     with tuned(Tuning("native")):
         clean = np.asarray(getattr(fast, operation)(x, *others, *settings))
         x[..., 3] = np.nan

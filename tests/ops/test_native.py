@@ -11,13 +11,15 @@ import native_cases
 import numpy as np
 import optax
 import pytest
+from arm import use_arm
 from image_cases import IMAGE_CASES, assert_native_is_lax
 from jax import lax
-from map_cases import MAP_CASES
+from map_cases import MAP_CASES, require_textbook_results
 from native_cases import (
     BUILDS,
     CASES,
     DENSE_CASES,
+    STRICT,
     UPDATE_SHAPES,
     Case,
     dense_results,
@@ -55,10 +57,26 @@ def by_lax(case):
 @pytest.mark.parametrize("build", BUILDS)
 def test_every_vector_width_and_clang_have_the_values_and_gradients_of_lax_and_optax(build, monkeypatch):
     use_strict_build(monkeypatch, build)
+    program = CASES[0].program("native").lower(*CASES[0].arrays()).as_text()
+    assert f"{build}_block_forward" in program and f"{build}_block_backward" in program
+    assert_like_lax_and_optax()
+
+
+@pytest.mark.slow
+def test_so_has_every_kernel_on_arm(monkeypatch):
+    arm = use_arm(monkeypatch, STRICT)
+    assert_like_lax_and_optax()
+    for case in MAP_CASES:
+        if case.number < 3:
+            require_textbook_results(case, "native")
+    assert arm.called == {name for names in calls.HANDLERS.values() for name in names}
+
+
+def assert_like_lax_and_optax():
     for case in CASES:
         arrays, expected = by_lax(case)
         lowered = case.program("native").lower(*arrays)
-        assert f"{build}_block_forward" in lowered.as_text() and f"{build}_block_backward" in lowered.as_text()
+        assert "custom_call" in lowered.as_text()
         for ours, theirs in zip(lowered.compile()(*arrays), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=3e-5 * np.abs(theirs).max(), err_msg=str(case))
     for case in DENSE_CASES:

@@ -1,5 +1,6 @@
 """Seeded calls of every operation on maps, with random shapes, and each operation's textbook form."""
 
+import functools
 from dataclasses import dataclass
 
 import jax
@@ -102,6 +103,19 @@ class Draw:
         padding = self.whole(0, reach + 2), self.whole(0, reach + 2)
         return (x, self.array(taps, inputs, groups * outputs), bias), (padding, dilation)
 
+    def long_convolve(self):
+        """These go by spectra, each with another length of block."""
+        sizes = [(1, 5, 19, 9, 1, 44), (2, 6, 7, 16, 1, 125), (1, 3, 6, 33, 2, 240), (1, 2, 9, 300, 1, 420)]
+        groups, inputs, outputs, taps, dilation, times = [*sizes, (1, 6, 8, 17, 1, 90), (1, 4, 5, 30, 1, 190)][
+            self.number
+        ]
+        padding = self.whole(0, (taps - 1) * dilation), self.whole(0, 9)
+        x = self.maps(groups * inputs, times + (taps - 1) * dilation - sum(padding))
+        return (x, self.array(taps, inputs, groups * outputs), self.array(groups * outputs)), (padding, dilation)
+
+    def as_maps(self):
+        return (self.array(self.batch, self.whole(1, 4), self.whole(5, 40)),), ()
+
     def finish(self):
         x = self.maps(self.whole(1, 6), self.whole(9, 40))
         norm, how = self.finishing(len(x), 9)
@@ -140,6 +154,7 @@ class Draw:
 
 FRONTS = (mix_and_filter, convolve_and_finish, filter_and_mix, moments)
 TEXTBOOK = {f.__name__: f for f in (convolve, finish, *FRONTS, layer_norm, attend)}
+TEXTBOOK |= {"long_convolve": convolve, "as_maps": lambda signals: jnp.moveaxis(signals, 0, 2)}
 
 
 @dataclass(frozen=True)
@@ -150,7 +165,7 @@ class MapCase:
     def results(self, lowering):
         """The outputs, and the gradients of all arrays. `lowering` may also be "textbook"."""
         arrays, settings = getattr(Draw(self.number), self.operation)()
-        ours = getattr(fast, self.operation, filtered_moments)
+        ours = getattr(fast, self.operation.removeprefix("long_"), filtered_moments)
         function = TEXTBOOK[self.operation] if lowering == "textbook" else ours
 
         def run(arrays):
@@ -165,3 +180,16 @@ class MapCase:
 
 
 MAP_CASES = [MapCase(operation, number) for operation in TEXTBOOK for number in range(len(BATCHES))]
+
+
+@functools.cache
+def textbook(case):
+    return case.results("textbook")
+
+
+def require_textbook_results(case, lowering):
+    for found, expected in zip(case.results(lowering), textbook(case), strict=True):
+        # A gradient that a norm cancels is nothing but rounding, which the floor allows for.
+        np.testing.assert_allclose(
+            found, expected, rtol=0, atol=1e-4 * max(np.abs(expected).max(), 1), err_msg=str(case)
+        )

@@ -13,6 +13,7 @@ from image_cases import IMAGE_CASES
 from map_cases import MAP_CASES
 
 from mijax.ops.block import conv_block, dense_of_block
+from mijax.ops.maps import fast
 from mijax.ops.native import calls
 from mijax.ops.noise import Noise
 from mijax.ops.tuning import Tuning, tuned
@@ -130,5 +131,6 @@ if __name__ == "__main__":
     results = [case.program("native")(*case.arrays()) for case in CASES]
     results += [calls.rmsprop_max_norm(*update_arrays(shape), 0.01, 0.9, 1e-7, 3) for shape in UPDATE_SHAPES]
     results += [dense_results(case, "native") for case in DENSE_CASES]
+    fast.CACHED_VALUES = 5000  # Some of the fronts then keep what they have filtered, and some do not.
     results += [case.results("native") for case in (*MAP_CASES, *IMAGE_CASES)]
     print(sum(all(np.isfinite(x).all() for x in arrays) for arrays in results), "finite")

@@ -12,6 +12,7 @@ FUNCTIONS = [
     *(nnx.elu, nnx.relu, nnx.silu, nnx.gelu, nnx.leaky_relu, nnx.softplus, jnp.square, jnp.tanh),
     lambda x: nnx.elu(x, 0.5),
     lambda x: x * x,
+    lambda x: x + jnp.ones(x.shape) * x.mean(),
     lambda x: x * nnx.sigmoid(x.mean(1, keepdims=True)),
     lambda x: x + nnx.relu(x),
     lambda x: jnp.concatenate([x, jnp.cos(x[..., :1])], -1),
@@ -84,7 +85,7 @@ class Draw:
         )
 
     def pool(self, places, maps):
-        window = self.each(places, 1, 2, 3, 6)
+        window = self.each(places, 1, 2, 3, 6, 10)
         exact = functools.partial(nnx.avg_pool, count_include_pad=False)
         return functools.partial(
             self.one_of(nnx.avg_pool, nnx.avg_pool, exact, nnx.max_pool, nnx.max_pool, nnx.min_pool),

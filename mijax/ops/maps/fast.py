@@ -1,6 +1,7 @@
 """The operations of `plain`, through the C++ kernels wherever the engine has chosen those."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
@@ -16,8 +17,8 @@ from mijax.ops.noise import drop_threshold
 from mijax.ops.tuning import current_tuning
 
 BATCH_MULTIPLE, LARGEST_HEAD, LONGEST_FILTER = 16, 16, 512
-# With few inputs and many taps, filtering by spectra a second time is faster than keeping the result for the gradient.
-FEW_INPUTS, MANY_TAPS = 8, 16
+FEW_INPUTS, MANY_TAPS = 8, 16  # A front with no more inputs and at least so many taps is faster by spectra.
+CACHED_VALUES = 2**20  # It keeps no more values than this for its gradient, and otherwise filters a second time.
 Operation = TypeVar("Operation", bound=Callable[..., Any])
 Shape = tuple[int, ...]
 
@@ -155,19 +156,28 @@ def _convolve_and_finish(
     x: Array, kernel: Array, bias: Array, norm: Norm, seed: Array, padding: Padding, how: Finish
 ) -> tuple:
     wide, times = _widened(x), output_times(x.shape[1], len(kernel), padding)
-    shapes = [(len(bias), times // how.pool, wide.shape[2]), bias.shape, bias.shape]
-    settings = _finish_settings(how, x, shapes[0]) | {"dilation": 1, "lead": padding[0], "times": times}
-    y, mean, variance = _call("convolve_and_finish", (wide, kernel, bias, seed, *norm), shapes, **settings)
-    return (y[..., : x.shape[2]], mean, variance), norm._replace(mean=mean, variance=variance)
+    filtered, result = ((len(bias), length, wide.shape[2]) for length in (times, times // how.pool))
+    keeps = math.prod(filtered) <= CACHED_VALUES
+    settings = _finish_settings(how, x, result) | {"dilation": 1, "lead": padding[0], "times": times, "keeps": keeps}
+    shapes = [*[filtered] * keeps, result, bias.shape, bias.shape]
+    *kept, y, mean, variance = _call("convolve_and_finish", (wide, kernel, bias, seed, *norm), shapes, **settings)
+    return (y[..., : x.shape[2]], mean, variance), (kept, norm._replace(mean=mean, variance=variance))
 
 
-def _convolve_and_finish_backward(inputs: tuple, used: Norm, gradients: tuple, padding: Padding, how: Finish) -> tuple:
-    (x, kernel, bias, norm, seed), dy = inputs, gradients[0]
+def _convolve_and_finish_backward(
+    inputs: tuple, saved: tuple, gradients: tuple, padding: Padding, how: Finish
+) -> tuple:
+    (x, kernel, bias, norm, seed), (kept, used), dy = inputs, saved, gradients[0]
     arrays, times = (
-        (_widened(x), kernel, bias, seed, *used, _widened(dy)),
+        (_widened(x), kernel, bias, seed, *used, *kept, _widened(dy)),
         output_times(x.shape[1], len(kernel), padding),
     )
-    settings = _finish_settings(how, x, dy.shape) | {"dilation": 1, "lead": padding[0], "times": times}
+    settings = _finish_settings(how, x, dy.shape) | {
+        "dilation": 1,
+        "lead": padding[0],
+        "times": times,
+        "keeps": len(kept),
+    }
     dkernel, dbias, *dnorm = _call(
         "convolve_and_finish_backward", arrays, [kernel.shape, *[bias.shape] * 3], **settings
     )

@@ -186,14 +186,33 @@ INLINE void transpose_square(const float* from, Index from_pitch, float* to, Ind
   UNROLL
   for (Index i = 0; i < 16; i++) store(to + i * to_pitch, rows[4][i]);
 }
+#elif MIJAX_LANES == 8 && defined(__AVX2__)
+// The same for 8 x 8 floats. Loading the halves crosswise leaves two rounds, and both stay within a half.
+INLINE void transpose_square(const float* from, Index from_pitch, float* to, Index to_pitch) {
+  UNROLL
+  for (Index column = 0; column < 8; column += 4) {
+    __m256 rows[4];
+    UNROLL
+    for (Index i = 0; i < 4; i++) {
+      const float* upper = from + i * from_pitch + column;
+      rows[i] = _mm256_set_m128(_mm_loadu_ps(upper + 4 * from_pitch), _mm_loadu_ps(upper));
+    }
+    const __m256 a = _mm256_unpacklo_ps(rows[0], rows[2]), b = _mm256_unpacklo_ps(rows[1], rows[3]);
+    const __m256 c = _mm256_unpackhi_ps(rows[0], rows[2]), d = _mm256_unpackhi_ps(rows[1], rows[3]);
+    const Vec out[4] = {_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b), _mm256_unpacklo_ps(c, d),
+                        _mm256_unpackhi_ps(c, d)};
+    UNROLL
+    for (Index i = 0; i < 4; i++) store(to + (column + i) * to_pitch, out[i]);
+  }
+}
 #endif
 
 // to[j * to_pitch + i] = from[i * from_pitch + j], for sides that are multiples of 4.
 inline void transpose(Index rows, Index columns, const float* from, Index from_pitch, float* to, Index to_pitch) {
-#if MIJAX_LANES == 16 && defined(__AVX512F__)
-  if (rows % 16 == 0 && columns % 16 == 0) {
-    for (Index i = 0; i < rows; i += 16) {
-      for (Index j = 0; j < columns; j += 16)
+#if (MIJAX_LANES == 16 && defined(__AVX512F__)) || (MIJAX_LANES == 8 && defined(__AVX2__))
+  if (rows % LANES == 0 && columns % LANES == 0) {
+    for (Index i = 0; i < rows; i += LANES) {
+      for (Index j = 0; j < columns; j += LANES)
         transpose_square(from + i * from_pitch + j, from_pitch, to + j * to_pitch + i, to_pitch);
     }
     return;

@@ -14,6 +14,7 @@ from mijax.ops.stock.finishing import Finished
 from mijax.ops.stock.stored import Stored, batch_last
 
 RISING = ("elu", "relu")
+MOST_UNROLLED = 8  # Comparing tap by tap is faster than a reduction, but takes longer to compile.
 
 
 def sum_pool(value: Any, slides: Mapping[int, Slide]) -> Stored:
@@ -61,12 +62,15 @@ def _first_largest(x: Array, axis: int) -> Array:
 
 
 def _with_winners(x: Array, axis: int) -> tuple[Array, tuple[Array, Array]]:
+    taps = jnp.arange(x.shape[axis])
+    if len(taps) > MOST_UNROLLED:
+        return x.max(axis), (x.argmax(axis), taps)
     largest = lax.index_in_dim(x, 0, axis, keepdims=False)
     winners = jnp.zeros(largest.shape, jnp.int32)
     for tap in range(1, x.shape[axis]):
         values = lax.index_in_dim(x, tap, axis, keepdims=False)
         largest, winners = jnp.maximum(largest, values), jnp.where(values > largest, tap, winners)
-    return largest, (winners, jnp.arange(x.shape[axis]))
+    return largest, (winners, taps)
 
 
 def _to_winners(axis: int, saved: tuple[Array, Array], dy: Array) -> tuple[Array]:

@@ -55,15 +55,23 @@ class Rewriter:
         def pure() -> tuple[Array, Any]:
             copy = nnx.merge(graph, state, copy=True)
             marking.mark_norms(copy)
-            return function(copy), nnx.state(copy, nnx.All(nnx.Variable, nnx.Not(nnx.Param)))
+            return function(copy), nnx.state(copy, nnx.Not(nnx.Param))
 
         program, shapes = jax.make_jaxpr(pure, return_shape=True)()
-        result, changed = jax.tree.unflatten(jax.tree.structure(shapes), self._arrays(program))
+        try:
+            result, changed = jax.tree.unflatten(jax.tree.structure(shapes), self._arrays(program))
+        except Exception as error:  # The form of traced programs changes with JAX, and must never stop a sound model.
+            self.taken, self.left = 0, [f"all of them, since mijax cannot follow its program ({error!r:.200})"]
+            return function(model)
         nnx.update(model, changed)
         return result
 
     def _arrays(self, program: Any, *arguments: Any) -> list[Any]:
-        return list(map(as_the_model_sees, self._run(program.jaxpr, program.consts, arguments)))
+        """The results of a whole program. The values of one that it lies in belong to another trace."""
+        outer, self._latest = self._latest, {}
+        results = list(map(as_the_model_sees, self._run(program.jaxpr, program.consts, arguments)))
+        self._latest = outer
+        return results
 
     def _run(self, program: Any, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
         values = dict(zip([*program.constvars, *program.invars], [*constants, *arguments], strict=True))
@@ -100,8 +108,8 @@ class Rewriter:
         if name == "jit":
             return self._run(settings["jaxpr"].jaxpr, settings["jaxpr"].consts, operands)
         if name == "random_bits" and (masked := self._latest.get(shape := settings["shape"])):
-            drawable = can_draw(*operands, shape, settings["bit_width"])
-            return random_bits(*operands, shape, masked.stored.order) if drawable else None
+            drawable = can_draw(operands[0], shape, settings["bit_width"]) and settings.get("num_streams", 1) == 1
+            return random_bits(operands[0], shape, masked.stored.order) if drawable else None
         if name in rules.BETWEEN_LAYERS:
             return rules.BETWEEN_LAYERS[name](equation, *operands) if follows_a_layer else None
         return self._with_layers_within(equation, operands) if _layers_within(equation) else None

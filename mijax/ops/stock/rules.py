@@ -105,11 +105,13 @@ def _elementwise(equation: JaxprEqn, *operands: Any) -> Any:
         if shape and math.prod(shape) == shape[first.axes[-1]] == maps:
             return first.plus(jnp.ravel(as_the_model_sees(rest[0])))
     order = max((x.stored for x in operands if is_rewritten(x)), key=lambda x: x.array.size).order
+    if not order:
+        return None
     arrays = [
         stored(x).in_order(order) if own.aval.shape else as_the_model_sees(x)
         for x, own in zip(operands, equation.invars, strict=True)
     ]
-    return Stored(bound(equation, *arrays), order) if order else None
+    return Stored(bound(equation, *arrays), order)
 
 
 def _reshape(equation: JaxprEqn, x: Any) -> Stored | None:

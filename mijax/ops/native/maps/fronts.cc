@@ -68,29 +68,30 @@ void mix_and_filter_backward(Maps x, Kernel mix, Kernel kernel, const Finish& se
   }
 }
 
-void convolve_and_finish(Maps x, Kernel kernel, const float* bias, Index times, const Finish& settings, Maps y,
+void convolve_and_finish(Maps x, Kernel kernel, const float* bias, Maps kept, const Finish& settings, Maps y,
                          MapsWorkspace& memory) {
-  const Maps filtered = room_for(memory.inputs, times, x.batch);
-  Spectral spectral = with_kernel(kernel, filtered.some(0, y.count), memory);
+  const Maps room = room_for(memory.inputs, kept.times, x.batch);
+  Spectral spectral = with_kernel(kernel, kept, memory);
   spectral.set_input(x);
   for (Index first = 0; first < y.count; first += MAPS_AT_ONCE) {
     const Index count = smaller(MAPS_AT_ONCE, y.count - first);
-    spectral.convolve(first, bias + first, filtered.some(0, count));
-    finish(filtered.some(0, count), settings, first, y.some(first, count));
+    const Maps filtered = kept.data ? kept.some(first, count) : room.some(0, count);
+    spectral.convolve(first, bias + first, filtered);
+    finish(filtered, settings, first, y.some(first, count));
   }
 }
 
-void convolve_and_finish_backward(Maps x, Kernel kernel, const float* bias, Index times, const Finish& settings,
-                                  Maps dy, Kernel dkernel, float* dbias, NormGradients gradients,
-                                  MapsWorkspace& memory) {
-  // Each map's gradient takes the place of the map before, which is still in the cache.
-  const Maps dfiltered = with_margins(memory.inputs, MAPS_AT_ONCE + 1, times, x.batch, 1), filtered = dfiltered.some(1);
-  Spectral spectral = with_kernel(kernel, filtered.some(0, dy.count), memory);
+void convolve_and_finish_backward(Maps x, Kernel kernel, const float* bias, Maps kept, const Finish& settings, Maps dy,
+                                  Kernel dkernel, float* dbias, NormGradients gradients, MapsWorkspace& memory) {
+  // If the maps are filtered again, each one's gradient takes the place of the map before, which is still in the cache.
+  const Maps dfiltered = with_margins(memory.inputs, MAPS_AT_ONCE + 1, kept.times, x.batch, 1);
+  Spectral spectral = with_kernel(kernel, kept, memory);
   spectral.set_input(x);
   spectral.clear_gradient();
   for (Index first = 0; first < dy.count; first += MAPS_AT_ONCE) {
     const Index count = smaller(MAPS_AT_ONCE, dy.count - first);
-    spectral.convolve(first, bias + first, filtered.some(0, count));
+    const Maps filtered = kept.data ? kept.some(first, count) : dfiltered.some(1, count);
+    if (!kept.data) spectral.convolve(first, bias + first, filtered);
     for (Index own = 0; own < count; own++) {
       finish_backward(filtered.some(own), settings, first + own, dy.some(first + own), dfiltered.some(own), gradients);
       // A norm that measures takes any bias away again.

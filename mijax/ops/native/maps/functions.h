@@ -6,12 +6,24 @@
 
 namespace mijax {
 
-// This gives b if either is NaN.
+// This and the next give b if either is NaN.
 INLINE Vec greater(Vec a, Vec b) {
 #if MIJAX_LANES == 16 && defined(__AVX512F__)
   return _mm512_maskz_max_ps(0xFFFF, a, b);
+#elif MIJAX_LANES == 8 && defined(__AVX__)
+  return _mm256_max_ps(a, b);
 #else
   return a > b ? a : b;
+#endif
+}
+
+INLINE Vec lesser(Vec a, Vec b) {
+#if MIJAX_LANES == 16 && defined(__AVX512F__)
+  return _mm512_maskz_min_ps(0xFFFF, a, b);
+#elif MIJAX_LANES == 8 && defined(__AVX__)
+  return _mm256_min_ps(a, b);
+#else
+  return a < b ? a : b;
 #endif
 }
 
@@ -51,8 +63,9 @@ struct Activated {
 template <Function function>
 INLINE Activated activate(Vec x) {
   if constexpr (function == Function::ELU) {
-    const Vec rise = exponential(x);  // It is meaningless where x > 0, and not used there.
-    return {x > 0 ? x : rise - 1, x > 0 ? splat(1) : rise};
+    // The exponential of 0 is exactly 1, so no selection is needed, which would cost more without AVX-512's masks.
+    const Vec positive = greater(Vec{}, x), rise = exponential(lesser(Vec{}, x));
+    return {positive + (rise - 1), rise};
   } else if constexpr (function == Function::SQUARE) {
     return {x * x, x + x};
   } else if constexpr (function == Function::SILU) {

@@ -21,6 +21,13 @@ class Call {
     return {floats(array), shape[0], shape[1], batch_, shape[1] * batch_};
   }
 
+  // Maps that the call has only if it `keeps` them.
+  Maps kept(Index count) {
+    const Index times = number("times");
+    require(times > 0, "there must be a time");
+    return number("keeps") ? maps(count, times) : Maps{nullptr, count, times, batch_, times * batch_};
+  }
+
   In signals() { return next(ffi::F32, {ANY, ANY, ANY}); }
   Maps like(Maps other) { return maps(other.count, other.times); }
   float* values(Index count) { return floats(next(ffi::F32, {count})); }
@@ -203,10 +210,9 @@ void run_convolve_and_finish(Call& call, MapsWorkspace& memory) {
   const Kernel kernel = call.of_spectra(x.count);
   const float* bias = call.values(kernel.outputs);
   Finish settings = call.finish(kernel.outputs);
-  const Index times = call.number("times");
-  const Maps y = call.maps(kernel.outputs, larger(times, 0) / settings.pool);
+  const Maps filtered = call.kept(kernel.outputs), y = call.maps(kernel.outputs, filtered.times / settings.pool);
   call.return_statistics(settings, y.count);
-  convolve_and_finish(x, kernel, bias, times, settings, y, memory);
+  convolve_and_finish(x, kernel, bias, filtered, settings, y, memory);
 }
 
 void run_convolve_and_finish_backward(Call& call, MapsWorkspace& memory) {
@@ -214,12 +220,11 @@ void run_convolve_and_finish_backward(Call& call, MapsWorkspace& memory) {
   const Kernel kernel = call.of_spectra(x.count);
   const float* bias = call.values(kernel.outputs);
   const Finish settings = call.finish(kernel.outputs);
-  const Index times = call.number("times");
-  const Maps dy = call.maps(kernel.outputs, larger(times, 0) / settings.pool);
+  const Maps filtered = call.kept(kernel.outputs), dy = call.maps(kernel.outputs, filtered.times / settings.pool);
   const Kernel dkernel = call.like(kernel);
   float* dbias = call.values(dy.count);
   const NormGradients gradients = {call.values(dy.count), call.values(dy.count)};
-  convolve_and_finish_backward(x, kernel, bias, times, settings, dy, dkernel, dbias, gradients, memory);
+  convolve_and_finish_backward(x, kernel, bias, filtered, settings, dy, dkernel, dbias, gradients, memory);
 }
 
 void run_filter_and_mix(Call& call, MapsWorkspace& memory) {

@@ -100,12 +100,13 @@ void mix_and_filter(Maps x, Kernel mix, Kernel kernel, const Finish& finish, Map
                     MapsWorkspace& memory);
 void mix_and_filter_backward(Maps x, Kernel mix, Kernel kernel, const Finish& finish, Maps filtered, Maps dy,
                              Kernel dmix, Kernel dkernel, NormGradients gradients, MapsWorkspace& memory);
-// The next two go by spectra. They keep nothing, since filtering again takes less time than fetching the result.
-// This is a convolution without groups, whose result has `times` times, and then its finish.
-void convolve_and_finish(Maps x, Kernel kernel, const float* bias, Index times, const Finish& finish, Maps y,
+// The next two go by spectra. This is a convolution without groups, and then its finish. If `filtered` has no data,
+// it gives only the shape, and the backward pass filters again. That takes less time than fetching a large array.
+void convolve_and_finish(Maps x, Kernel kernel, const float* bias, Maps filtered, const Finish& finish, Maps y,
                          MapsWorkspace& memory);
-void convolve_and_finish_backward(Maps x, Kernel kernel, const float* bias, Index times, const Finish& finish, Maps dy,
-                                  Kernel dkernel, float* dbias, NormGradients gradients, MapsWorkspace& memory);
+void convolve_and_finish_backward(Maps x, Kernel kernel, const float* bias, Maps filtered, const Finish& finish,
+                                  Maps dy, Kernel dkernel, float* dbias, NormGradients gradients,
+                                  MapsWorkspace& memory);
 // This filters every channel with every filter, applies an ELU, and mixes each filter's channels.
 void filter_and_mix(Maps x, Kernel kernel, const float* bias, Kernel mix, Maps y, MapsWorkspace& memory);
 void filter_and_mix_backward(Maps x, Kernel kernel, const float* bias, Kernel mix, Maps dy, Kernel dkernel,
