@@ -157,8 +157,10 @@ class Cell:
         if not self.optimizer:
             return Learning(weighs_classes=weighs_classes)
         descent = self.optimizer, self.schedule or "constant", bool(self.weight_decay)
-        batches = label_smoothing, weighs_classes, self.precision or "f32", self.augmentations
-        return Learning(*descent, *batches, MOMENTUM if self.momentum is None else self.momentum, self.l2_penalty or 0)
+        momentum, penalty = MOMENTUM if self.momentum is None else self.momentum, self.l2_penalty or 0.0
+        return Learning(
+            *descent, label_smoothing, weighs_classes, self.precision or "f32", self.augmentations, momentum, penalty
+        )
 
     @property
     def course(self) -> Course:

@@ -51,7 +51,7 @@ def refused(tmp_path, capsys):
         ("--slurm nodes=4", "tasks=N"),
         ("--slurm tasks=2 --shard 1/2", "Leave out --shard"),
         ("--windows 65536 --overlaps 0.99999 --batch-sizes 100000", "the limit is"),
-        ("segments", "Valid: ablation, compare, demo, full-grid, networks, p300, ssvep, time-segments"),
+        ("segments", "Valid: ablation, authors, compare, demo, full-grid, networks, p300, ssvep, time-segments"),
         ("missing.toml", "no such study file"),
     ],
 )

@@ -1,5 +1,7 @@
 """The field's networks and FBCSP. tests/peers holds the networks to braindecode's."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -36,7 +38,11 @@ def test_the_shortest_segment_trains_natively_and_a_shorter_one_is_refused(name,
     network = Network(builder(name), (1, samples), 5)
     with tuned(Tuning("native")):
         traced = jax.make_jaxpr(lambda x: network.model(network.init(KEY), KEY)(x))(np.zeros((2, 1, samples), "f4"))
-    assert traced.out_avals[0].shape == (2, 5) and "mijax_finish" in str(traced) and "conv_general" not in str(traced)
+    assert (
+        traced.out_avals[0].shape == (2, 5)
+        and re.search(r"mijax_\w*finish", str(traced))
+        and "conv_general" not in str(traced)
+    )
     with pytest.raises(
         mijax.InputError, match=f"{name} cannot .* has {samples - 1} samples.* at least {samples / 250}"
     ):

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -67,7 +68,7 @@ def test_atcnets_bound_holds_each_filter_of_each_convolution():
     network = Network(builder("atcnet", **METHODS["atcnet"].authors["model"]), (3, 500), 2)
     weights = {name: np.ones(network.shapes[name], np.float32) for name in network.trainable}
     optimizer = make_optimizer(Learning("sgdm"), network.restraints)
-    found, _ = updated(optimizer, weights, optimizer.init(weights), weights)
+    found, _ = jax.jit(lambda own: updated(optimizer, own, optimizer.init(own), own))(weights)
     bounded = [name for name in found if (found[name] != 1).any()]
     assert len(bounded) == 7 and network.restraints.penalties == dict.fromkeys(bounded, 0.009) | {"head/kernel": 0.5}
     for name in bounded:  # The spatial filters are 16 × 2 maps, and Keras bounds each of the two depths as a whole.

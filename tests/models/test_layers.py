@@ -163,7 +163,7 @@ def test_the_dry_run_names_once_the_layers_that_are_left_to_xla(model, like, not
 )
 def test_plain_flax_gets_the_native_code_in_a_loop_and_matrix_products_on_a_gpu(model, like, part, register):
     register(model, like=like)
-    blueprint = make_plan(mijax.Study(methods=["own"]), mijax.simulate(2, 1, 20)).jobs[0].blueprint
+    blueprint = make_plan(mijax.Study(methods=["own"], batch_sizes=[4]), mijax.simulate(2, 1, 20)).jobs[0].blueprint
     assert blueprint.architecture.kernels.native_part == part
     assert lowerings_of(blueprint.architecture.kernels) == ["patches"]
     assert [Lanes(blueprint, Layout(conv=conv)).steps > 1 for conv in ("native", "lax")] == [True, False]

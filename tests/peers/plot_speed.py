@@ -15,7 +15,7 @@ TITLES = {"3": "3 channels", "21": "21 channels"}
 
 def main():
     table = next(part for part in (DOCS / "speed.md").read_text().split("\n\n") if part.startswith("| Network"))
-    rows = ROW.findall(re.sub("[*`,]", "", table))
+    rows = ROW.findall(re.sub("[*`,]| †", "", table))
     names = list(dict.fromkeys(row[0] for row in rows))
     with styled():
         figure = Figure((7.2, 3.2))

@@ -38,7 +38,10 @@ def test_all_settings_are_scored_on_the_same_trials_and_state_their_access(curve
     assert len(results) == 6 * 3 and set(results.n_test) == {2 * (30 - 16)} and set(found.trial) == set(range(16, 30))
     expected = {"none": "none", "align": "unlabelled", "online": "unlabelled", "finetune": "labelled"}
     assert set(zip(results.adapt, results.access, strict=True)) == set(expected.items())
-    assert list(results.columns[-5:-2]) == ["adapt", "calibration", "channel_set"] and results.accuracy.mean() > 0.7
+    assert (
+        list(results.loc[:, "adapt":"channel_set"]) == ["adapt", "calibration", "channel_set"]
+        and results.accuracy.mean() > 0.7
+    )
 
 
 def test_each_adaptation_gives_what_its_definition_gives(curve, trials, tmp_path):

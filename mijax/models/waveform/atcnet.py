@@ -62,7 +62,7 @@ class AtcNet(nnx.Module):
         self.head.kernel.set_metadata(penalty=head_penalty)
         # Keras stores the spatial filters by depth, so there the authors' bound spans all temporal filters together.
         self.front.spatial.set_metadata(max_norm=max_norm, norms=depth, penalty=conv_penalty)
-        causal = [conv.kernel for block in self.tcn.layers for conv in block.convs]
+        causal = [layer.kernel for _, layer in nnx.iter_modules(self.tcn) if isinstance(layer, Conv)]
         for kernel in (self.front.temporal, self.conv.kernel, *causal):
             kernel.set_metadata(max_norm=max_norm, norms=kernel.shape[-1], penalty=conv_penalty)
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from flax import nnx
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
+Equation = Any  # This is one operation of a traced program. JAX's own type does not tell that its values have shapes.
 LEFT = "left to XLA: "  # This begins the name of a value that comes from a layer which could not be marked.
 ACTIVATIONS = {"elu": jax.nn.elu, "relu": jax.nn.relu, "silu": jax.nn.silu}
 
@@ -77,12 +78,12 @@ def mark_norms(model: nnx.Module) -> None:
             object.__setattr__(layer, "__class__", MarkedBatchNorm)
 
 
-def norm_of(call: JaxprEqn) -> NormSettings | None:
+def norm_of(call: Equation) -> NormSettings | None:
     settings = _by_name.get(call.params["name"])
     return settings if settings and settings.shapes == tuple(x.aval.shape for x in call.invars) else None
 
 
-def activation_of(call: JaxprEqn) -> str | None:
+def activation_of(call: Equation) -> str | None:
     """The name of the activation, if the call is to JAX's very function and has no other argument."""
     bodies, kinds = list(jaxprs_in_params(call.params)), [x.aval for x in call.invars]
     name = bodies[0].debug_info.func_name
@@ -90,7 +91,7 @@ def activation_of(call: JaxprEqn) -> str | None:
         return None
     (original,) = jax.make_jaxpr(lambda x: ACTIVATIONS[name](x))(kinds[0]).eqns
 
-    def identity(own: JaxprEqn) -> list[tuple[str, str]]:
+    def identity(own: Equation) -> list[tuple[str, str]]:
         return [(str(body), body.debug_info.func_src_info) for body in jaxprs_in_params(own.params)]
 
     return name if call.primitive is original.primitive and identity(call) == identity(original) else None

@@ -19,7 +19,7 @@ PARITY = np.uint32(0x1BD11BDA)
 
 def can_draw(key: Array, shape: tuple[int, ...], bit_width: int) -> bool:
     """Whether each of JAX's values follows from the key and its own position alone."""
-    by_position = str(jax.random.key_impl(key)) == "threefry2x32" and jax.config.jax_threefry_partitionable
+    by_position = str(jax.random.key_impl(key)) == "threefry2x32" and jax.threefry_partitionable.value
     return by_position and not key.shape and bit_width == 32 and math.prod(shape) < 2**32
 
 

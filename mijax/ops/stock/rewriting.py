@@ -8,10 +8,11 @@ import flax
 import jax
 from flax import nnx
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
 from mijax.ops.stock import marking, rules
 from mijax.ops.stock.convolution import Filtered
+from mijax.ops.stock.marking import Equation
 from mijax.ops.stock.random_bits import can_draw, random_bits
 from mijax.ops.stock.stored import as_the_model_sees, is_rewritten
 
@@ -19,16 +20,16 @@ KINDS = {"conv_general_dilated": "a convolution", "reduce_window": "a pool"}
 LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (jax.__file__, flax.__file__, os.path.dirname(__file__)))
 
 
-def _kind(equation: JaxprEqn) -> str | None:
+def _kind(equation: Equation) -> str | None:
     return next((text for name, text in KINDS.items() if equation.primitive.name.startswith(name)), None)
 
 
-def _layers_within(equation: JaxprEqn) -> list[JaxprEqn]:
+def _layers_within(equation: Equation) -> list[Equation]:
     inner = (own for body in jaxprs_in_params(equation.params) for own in body.eqns)
     return [layer for own in inner for layer in ([own] if _kind(own) else _layers_within(own))]
 
 
-def _line_of(equation: JaxprEqn) -> str:
+def _line_of(equation: Equation) -> str:
     frames = equation.source_info.traceback.frames if equation.source_info.traceback else ()
     own = (frame for frame in frames if not frame.file_name.startswith(LIBRARIES))
     return next((f" ({os.path.basename(frame.file_name)}, line {frame.line_num})" for frame in own), "")
@@ -83,13 +84,11 @@ class Rewriter:
             operands = read(equation.invars)
             if (result := self._rewritten(equation, operands)) is None:
                 result = rules.bound(equation, *map(as_the_model_sees, operands))
-            values.update(
-                zip(equation.outvars, result if equation.primitive.multiple_results else [result], strict=True)
-            )
+            values.update(zip(equation.outvars, result if isinstance(result, list | tuple) else [result], strict=True))
             self._latest |= {x.aval.shape: values[x] for x in equation.outvars if is_rewritten(values[x])}
         return read(program.outvars)
 
-    def _rewritten(self, equation: JaxprEqn, operands: list[Any]) -> Any:
+    def _rewritten(self, equation: Equation, operands: list[Any]) -> Any:
         name, settings, follows_a_layer = equation.primitive.name, equation.params, any(map(is_rewritten, operands))
         if kind := _kind(equation):
             if obstacle := rules.obstacle(equation):
@@ -114,7 +113,7 @@ class Rewriter:
             return rules.BETWEEN_LAYERS[name](equation, *operands) if follows_a_layer else None
         return self._with_layers_within(equation, operands) if _layers_within(equation) else None
 
-    def _with_layers_within(self, equation: JaxprEqn, operands: list[Any]) -> Any:
+    def _with_layers_within(self, equation: Equation, operands: list[Any]) -> Any:
         name, body = equation.primitive.name, equation.params.get("jaxpr")
         if name == "remat2":  # Its values are then kept, and not computed a second time for the gradient.
             return self._run(body, (), operands)
@@ -126,5 +125,5 @@ class Rewriter:
             self._leave(layer, f"{_kind(layer)} within {name.removesuffix('_call')}")
         return None
 
-    def _leave(self, equation: JaxprEqn, what: str) -> None:
+    def _leave(self, equation: Equation, what: str) -> None:
         self.left.append(what + _line_of(equation))

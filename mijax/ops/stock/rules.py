@@ -8,13 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
 
 from mijax.ops.maps.plain import Norm
 from mijax.ops.stock import pooling
 from mijax.ops.stock.convolution import STILL, Filtered, Slide
 from mijax.ops.stock.finishing import Finished, Normalisation, RunningStatistic
-from mijax.ops.stock.marking import NormSettings
+from mijax.ops.stock.marking import Equation, NormSettings
 from mijax.ops.stock.stored import Stored, as_the_model_sees, is_rewritten, stored
 
 Rule = Callable[..., Any]
@@ -25,12 +24,12 @@ BITS = ("bitcast_convert_type", "shift_right_logical")
 ELEMENTWISE = (*ARITHMETIC, *FUNCTIONS, *CHOICES, *BITS, "convert_element_type", "copy", "stop_gradient")
 
 
-def bound(equation: JaxprEqn, *operands: Any, **changed: Any) -> Any:
+def bound(equation: Equation, *operands: Any, **changed: Any) -> Any:
     with equation.ctx.manager:
         return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params | changed))
 
 
-def obstacle(equation: JaxprEqn) -> str:
+def obstacle(equation: Equation) -> str:
     """Why a convolution or a pool must be left to XLA. It is empty if it need not."""
     kinds = [x.aval for x in (*equation.invars, *equation.outvars)]
     if equation.primitive.name not in LAYERS or equation.params.get("batch_group_count", 1) > 1:
@@ -49,7 +48,7 @@ def _slides(taps: Any, strides: Any, padding: Any, dilations: Any, spreads: Any)
     )
 
 
-def _convolution(equation: JaxprEqn, x: Any, kernel: Any) -> Filtered | None:
+def _convolution(equation: Equation, x: Any, kernel: Any) -> Filtered | None:
     settings, numbers = equation.params, equation.params["dimension_numbers"]
     if len(numbers.lhs_spec) == 2:  # Without an axis of place it is a matrix product.
         return None
@@ -68,7 +67,7 @@ def _convolution(equation: JaxprEqn, x: Any, kernel: Any) -> Filtered | None:
 
 
 def _pool(function: Callable[..., Any]) -> Rule:
-    def rule(equation: JaxprEqn, x: Any) -> Any:
+    def rule(equation: Equation, x: Any) -> Any:
         names = ("window_dimensions", "window_strides", "padding", "window_dilation", "base_dilation")
         slides = _slides(*(equation.params[name] for name in names))
         return function(x, {axis: slide for axis, slide in enumerate(slides) if slide != STILL})
@@ -94,7 +93,7 @@ def activated(name: str, x: Any) -> Finished:
     return x.activated(name) if isinstance(x, Finished) else Finished(x, None, name)
 
 
-def _elementwise(equation: JaxprEqn, *operands: Any) -> Any:
+def _elementwise(equation: Equation, *operands: Any) -> Any:
     name, (first, *rest) = equation.primitive.name, operands
     if name == "square" or equation.params.get("y") == 2 or (name == "mul" and first is rest[0]):
         return activated("square", first) if equation.outvars[0].aval.dtype == jnp.float32 else None
@@ -114,7 +113,7 @@ def _elementwise(equation: JaxprEqn, *operands: Any) -> Any:
     return Stored(bound(equation, *arrays), order)
 
 
-def _reshape(equation: JaxprEqn, x: Any) -> Stored | None:
+def _reshape(equation: Equation, x: Any) -> Stored | None:
     return (
         None
         if equation.params.get("dimensions") and equation.primitive.name == "reshape"
@@ -122,13 +121,13 @@ def _reshape(equation: JaxprEqn, x: Any) -> Stored | None:
     )
 
 
-def _broadcast(equation: JaxprEqn, x: Any) -> Stored | None:
+def _broadcast(equation: Equation, x: Any) -> Stored | None:
     unchanged = equation.outvars[0].aval.size == equation.invars[0].aval.size
     in_turn = np.diff(equation.params["broadcast_dimensions"]).min(initial=1) > 0
     return _reshape(equation, x) if unchanged and in_turn else None
 
 
-def _reduce(equation: JaxprEqn, x: Any) -> Stored:
+def _reduce(equation: Equation, x: Any) -> Stored:
     x, axes = stored(x), equation.params["axes"]
     return x.without(axes, bound(equation, x.array, axes=tuple(sorted(map(x.order.index, axes)))))
 
@@ -136,7 +135,7 @@ def _reduce(equation: JaxprEqn, x: Any) -> Stored:
 def _by_axis(*names: str) -> Rule:
     """For an operation whose settings of these names have an entry for each axis."""
 
-    def rule(equation: JaxprEqn, x: Any, *scalars: Any) -> Stored:
+    def rule(equation: Equation, x: Any, *scalars: Any) -> Stored:
         x, settings = stored(x), equation.params
         changed = {name: tuple(x.reordered(settings[name])) for name in names if settings[name] is not None}
         return Stored(bound(equation, x.array, *map(as_the_model_sees, scalars), **changed), x.order)
@@ -144,7 +143,7 @@ def _by_axis(*names: str) -> Rule:
     return rule
 
 
-def _concatenate(equation: JaxprEqn, *operands: Any) -> Stored:
+def _concatenate(equation: Equation, *operands: Any) -> Stored:
     order = next(x.stored.order for x in operands if is_rewritten(x))
     arrays = [stored(x).in_order(order) for x in operands]
     return Stored(lax.concatenate(arrays, order.index(equation.params["dimension"])), order)
