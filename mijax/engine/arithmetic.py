@@ -28,7 +28,8 @@ def product_flops(jaxpr: Any) -> float:
     return total
 
 
-def product_values(jaxpr: Any) -> int:
-    """The number of values that all matrix products and convolutions give."""
-    names = ("dot_general", "conv_general_dilated")
-    return sum(equation.outvars[0].aval.size for equation in equations(jaxpr) if equation.primitive.name in names)
+def product_values(jaxpr: Any) -> tuple[int, int]:
+    """The number of values in the larger operands of all matrix products and convolutions, and in their results."""
+    products = [x for x in equations(jaxpr) if x.primitive.name in ("dot_general", "conv_general_dilated")]
+    read = sum(max(operand.aval.size for operand in product.invars) for product in products)
+    return read, sum(product.outvars[0].aval.size for product in products)

@@ -29,6 +29,7 @@ from mijax.ops.tuning import Tuning, tuned
 from mijax.text import counted
 
 PROBE_TRIALS = 4
+COUNTED_TRIALS = 256  # In so large a batch, what is computed only once for all trials hardly counts.
 # This program runs a pickled function, so that the process that plans a study takes no accelerator.
 ON_THE_CPU = "import pickle, sys; sys.path[:] = sys.argv[1:]; print('\\n' + pickle.load(sys.stdin.buffer)())"
 
@@ -40,7 +41,7 @@ class Traced:
     Attributes:
         digest: It changes with any edit that matters, also of a global, so that such an edit makes new jobs.
         multiplications: The number in one trial's forward pass.
-        activations: The number of values that its layers give in that pass.
+        accelerator_bytes: The memory that each trial of a training batch takes on an accelerator.
         advice: It names the layers that the tuned code cannot take.
     """
 
@@ -48,7 +49,7 @@ class Traced:
     parameters: int
     kernels: Kernels
     multiplications: float
-    activations: float
+    accelerator_bytes: float
     advice: str
 
 
@@ -107,11 +108,14 @@ def _as_it_will_run(name: str, network: Network, shape: tuple[int, ...]) -> tupl
     layers: list[Any] = []
 
     def forward(rewriter: Rewriter, key: jax.Array, x: jax.Array) -> jax.Array:
-        model = network.model(network.init(key), key)
+        model = network.model(network.init(key))
         layers.extend(type(node) for _, node in nnx.iter_graph(model) if isinstance(node, FastLayer))
-        return logits_of(model, x, True, rewriter)
+        return logits_of(model, x, rewriter=rewriter)
 
-    rewriter, arguments = Rewriter(), (np.zeros(2, np.uint32), np.zeros((3, *shape), np.float32))
+    rewriter, arguments = (
+        Rewriter(),
+        (np.zeros(2, np.uint32), jax.ShapeDtypeStruct((COUNTED_TRIALS, *shape), np.float32)),
+    )
     with tuned(Tuning("winograd", rewrites=True)):  # Under this lowering, mijax's own layers use no stock convolution.
         program = jax.make_jaxpr(functools.partial(forward, rewriter))(*arguments).jaxpr
     kernels = Kernels.NATIVE if layers or rewriter.taken else Kernels.PLAIN
@@ -123,7 +127,10 @@ def _as_it_will_run(name: str, network: Network, shape: tuple[int, ...]) -> tupl
         kernels |= Kernels.STOCK_CONVOLUTIONS
     left = "; ".join(dict.fromkeys(rewriter.left))
     advice = f"Note: these layers of the model {name} are left to XLA, which may be slow on a CPU: {left}." * bool(left)
-    return kernels, product_flops(program) / 2 / 3, product_values(program) / 3, advice
+    # These fit what XLA compiles for an A100. Flax's convolutions become products with patches, which take the most.
+    read, written = (count / COUNTED_TRIALS for count in product_values(program))
+    on_device = 4 * read + 5 * written if rewriter.taken else 12 * (math.prod(shape) + written)
+    return kernels, product_flops(program) / 2 / COUNTED_TRIALS, on_device, advice
 
 
 def probe_inputs(shape: tuple[int, ...]) -> np.ndarray:

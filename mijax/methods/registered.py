@@ -133,7 +133,7 @@ class RegisteredMethod(Method):
         facts, values = self.traced[key], math.prod(shape)
         identity = f"{architecture.identity} {facts.digest}"
         architecture = dataclasses.replace(architecture, identity=identity, kernels=facts.kernels, advice=facts.advice)
-        on_device = 12 * (values + facts.activations)  # Each value is kept before and after its activation.
+        on_device = facts.accelerator_bytes
         size = Size(facts.multiplications + 25 * values, facts.parameters, 1000 * values, accelerator_bytes=on_device)
         return Design(architecture, design.table, size, {"model": facts.digest})
 

@@ -16,9 +16,9 @@ def with_gradients(function, arrays, conv):
             y, pull_back, stored = jax.vjp(function, *arrays, has_aux=True)
         return y, *stored, *pull_back(np.random.default_rng(0).standard_normal(y.shape, "f4"))
 
-    lowered = jax.jit(run).lower(*arrays)
-    assert ("_image_" in lowered.as_text()) == (conv == "native")
-    return lowered.compile()(*arrays)
+    traced = jax.jit(run).trace(*arrays)
+    assert ("_image_" in str(traced.jaxpr)) == (conv == "native")
+    return traced.lower().compile()(*arrays)
 
 
 @dataclass(frozen=True)
