@@ -63,7 +63,8 @@ void Spectral::transform(Maps map, Index pair, Index ahead, Index lead, Index ti
       [=](Index at) ALWAYS {
         const auto read = [=](Index time) ALWAYS {
           fetch_later(values, time * map.batch + ahead);
-          return load((at < times) & (size_t(time) < size_t(map.times)) ? values + time * map.batch : ZEROS);
+          const bool inside = (at < times) & (size_t(time) < size_t(map.times));
+          return load(inside ? values + time * map.batch : ZEROS);
         };
         return Complex{read(start + at), read(start + hop + at)};
       },
