@@ -33,7 +33,7 @@ def main():
             axes.xaxis.set_major_formatter("{x:,.0f}")
         panels[0].set_yticks(range(len(names)), names)
         panels[0].invert_yaxis()
-        panels[1].legend(loc="lower right", frameon=False)
+        panels[1].legend(loc="lower right", ncols=2, borderaxespad=0.2, frameon=True)
         save(figure, DOCS / "figures" / "speed.svg")
 
 
