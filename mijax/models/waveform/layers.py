@@ -11,7 +11,7 @@ from mijax.errors import unknown
 from mijax.models.arguments import require_counts, require_shares
 from mijax.models.layers import Dropout
 from mijax.ops.maps import fast
-from mijax.ops.maps.plain import ACTIVATIONS, Finish, Norm, Padding, output_times
+from mijax.ops.maps.plain import ACTIVATIONS, Finish, Norm, Padding, no_norm, output_times
 from mijax.ops.noise import derive, seed_of, uniform
 
 Init = Literal["torch", "glorot", "he"]
@@ -112,8 +112,7 @@ class Activation(FastLayer):
 
     def __call__(self, x: Array) -> Array:
         require_maps(self, x, None, self.pool)
-        ones, zeros = jnp.ones(len(x)), jnp.zeros(len(x))
-        return fast.finish(x, Norm(ones, zeros, zeros, ones), *self.settings())[0]
+        return fast.finish(x, no_norm(len(x)), *self.settings())[0]
 
 
 class BatchNorm(FastLayer):

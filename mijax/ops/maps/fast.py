@@ -152,13 +152,17 @@ def _mix_and_filter_backward(inputs: tuple, saved: tuple, gradients: tuple, padd
     return dx, dmix[0], dkernel[:, 0], _norm_gradient(used, dscale, dbias, how), None
 
 
+def _filter_settings(x: Array, kernel: Array, padding: Padding, keeps: bool) -> dict[str, float]:
+    return {"dilation": 1, "lead": padding[0], "times": output_times(x.shape[1], len(kernel), padding), "keeps": keeps}
+
+
 def _convolve_and_finish(
     x: Array, kernel: Array, bias: Array, norm: Norm, seed: Array, padding: Padding, how: Finish
 ) -> tuple:
     wide, times = _widened(x), output_times(x.shape[1], len(kernel), padding)
     filtered, result = ((len(bias), length, wide.shape[2]) for length in (times, times // how.pool))
     keeps = math.prod(filtered) <= CACHED_VALUES
-    settings = _finish_settings(how, x, result) | {"dilation": 1, "lead": padding[0], "times": times, "keeps": keeps}
+    settings = _finish_settings(how, x, result) | _filter_settings(x, kernel, padding, keeps)
     shapes = [*[filtered] * keeps, result, bias.shape, bias.shape]
     *kept, y, mean, variance = _call("convolve_and_finish", (wide, kernel, bias, seed, *norm), shapes, **settings)
     return (y[..., : x.shape[2]], mean, variance), (kept, norm._replace(mean=mean, variance=variance))
@@ -168,19 +172,9 @@ def _convolve_and_finish_backward(
     inputs: tuple, saved: tuple, gradients: tuple, padding: Padding, how: Finish
 ) -> tuple:
     (x, kernel, bias, norm, seed), (kept, used), dy = inputs, saved, gradients[0]
-    arrays, times = (
-        (_widened(x), kernel, bias, seed, *used, *kept, _widened(dy)),
-        output_times(x.shape[1], len(kernel), padding),
-    )
-    settings = _finish_settings(how, x, dy.shape) | {
-        "dilation": 1,
-        "lead": padding[0],
-        "times": times,
-        "keeps": len(kept),
-    }
-    dkernel, dbias, *dnorm = _call(
-        "convolve_and_finish_backward", arrays, [kernel.shape, *[bias.shape] * 3], **settings
-    )
+    arrays, shapes = (_widened(x), kernel, bias, seed, *used, *kept, _widened(dy)), [kernel.shape, *[bias.shape] * 3]
+    settings = _finish_settings(how, x, dy.shape) | _filter_settings(x, kernel, padding, bool(kept))
+    dkernel, dbias, *dnorm = _call("convolve_and_finish_backward", arrays, shapes, **settings)
     dx = _plain_gradient(lambda x: plain.convolve_and_finish(x, kernel, bias, norm, seed, padding, how)[0], x, dy)
     return dx, dkernel, dbias, _norm_gradient(used, dnorm[0], dnorm[1], how), None
 

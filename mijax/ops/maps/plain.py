@@ -43,6 +43,12 @@ class Norm(NamedTuple):
     variance: Array
 
 
+def no_norm(maps: int) -> Norm:
+    """With these arrays and an epsilon of 0, a norm that does not measure changes nothing."""
+    ones, zeros = jnp.ones(maps), jnp.zeros(maps)
+    return Norm(ones, zeros, zeros, ones)
+
+
 class Finish(NamedTuple):
     """What follows a convolution: batch norm, an activation, the mean of each `pool` times, and dropout.
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from mijax.ops import images
 from mijax.ops.maps import fast
 from mijax.ops.maps.moments import filtered_moments
-from mijax.ops.maps.plain import ACTIVATIONS, Finish, Norm
+from mijax.ops.maps.plain import ACTIVATIONS, Finish, Norm, no_norm
 from mijax.ops.stock.convolution import Filtered, Slide
 from mijax.ops.stock.stored import Stored, batch_last
 
@@ -50,9 +50,6 @@ class Finished:
             return self._with_maps_last(x, self.norm)
         return self.pooled(next((axis for axis in x.order[:-1] if axis != self.norm.axis), None), 1)
 
-    def activated(self, name: str) -> "Finished":
-        return dataclasses.replace(self, activation=name) if self.activation == "none" else Finished(self, None, name)
-
     def pools_along(self, axis: int) -> bool:
         order = batch_last(self.source).order
         return axis != order[-1] and not (self.norm and self.norm.axis in (axis, order[-1]))
@@ -66,8 +63,7 @@ class Finished:
         # Without pooling, all places count as times, which keeps the rows short.
         times = math.prod(sides[lead:-1]) if pool == 1 else sides[lead]
         maps = x.array.reshape(math.prod(sides[:lead]), times, -1)
-        ones, zeros = jnp.ones(len(maps)), jnp.zeros(len(maps))
-        arrays = norm.arrays if norm else Norm(ones, zeros, zeros, ones)
+        arrays = norm.arrays if norm else no_norm(len(maps))
         how = Finish(bool(norm and norm.measures), norm.epsilon if norm else 0.0, self.activation, pool, 0.0)
         y, mean, variance = fast.finish(maps, arrays, jnp.uint32(0), how)
         if norm:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mijax.ops.stock.convolution import Slide, along_time, windows
+from mijax.ops.stock.convolution import STILL, Slide, along_time, windows
 from mijax.ops.stock.finishing import Finished
 from mijax.ops.stock.stored import Stored, batch_last
 
@@ -24,7 +24,7 @@ def sum_pool(value: Any, slides: Mapping[int, Slide]) -> Stored:
         if piece > 1:
             value, slide = _pieces(value, axis, piece), Slide(slide.taps // piece, slide.stride // piece)
         value = batch_last(value)
-        if slide != Slide():
+        if slide != STILL:
             sides, place = value.array.shape, value.order.index(axis)
             maps = value.array.reshape(math.prod(sides[:place]), sides[place], -1)
             y = along_time(maps, jnp.ones((slide.taps, 1, len(maps))), None, slide)

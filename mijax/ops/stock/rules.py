@@ -90,7 +90,8 @@ def normalised(settings: NormSettings, x: Any, *arrays: Any) -> list[Any]:
 
 
 def activated(name: str, x: Any) -> Finished:
-    return x.activated(name) if isinstance(x, Finished) else Finished(x, None, name)
+    joins = isinstance(x, Finished) and x.activation == "none"
+    return dataclasses.replace(x, activation=name) if joins else Finished(x, None, name)
 
 
 def _elementwise(equation: Equation, *operands: Any) -> Any:

@@ -22,7 +22,6 @@ struct Maps {
   float* at(Index map, Index time = 0) const { return data + map * pitch + time * batch; }
   Index map_size() const { return times * batch; }
   Maps some(Index first, Index how_many = 1) const { return {at(first), how_many, times, batch, pitch}; }
-  Maps during(Index first, Index how_long) const { return {at(0, first), count, how_long, batch, pitch}; }
 };
 
 // A kernel (tap, input, output). Output time t reads the input times t + tap * dilation - lead, and zeros outside.
