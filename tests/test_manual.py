@@ -9,7 +9,7 @@ import pytest
 from studies import LDA, command, spawn, table, train
 
 import mijax
-from mijax.api.studies import plan_study
+from mijax.api.sources import plan_study
 from mijax.planning.study_file import open_study
 from mijax.storage.checkpoint import versions
 

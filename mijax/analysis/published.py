@@ -62,7 +62,8 @@ def differences(results: Results, cells: list[Cell]) -> list[str]:
         "the window, overlap, band or training settings differ": any(_changed_settings(results, c) for c in cells),
         "the network's options differ": any(map(TFOC.model.changed_options, cells)),
         "the protocol or the preparation of trials differs": any(
-            cell.stated().keys() & {"protocol", "mirror", "align", "eog", "reject"} for cell in cells
+            cell.stated().keys() & {"protocol", "mirror", "align", "eog", "reject", "prepare", "start_from"}
+            for cell in cells
         ),
         "the first trials of each session were not scored": results.set_aside,
         "the labels were shuffled": study.get("shuffle_labels", False),

@@ -11,6 +11,7 @@ import numpy as np
 
 from mijax.metrics import accuracy, balanced_accuracy
 from mijax.settings.cell import AMOUNTS, CURVE_SETTINGS, OPTION_PREFIX, Cell
+from mijax.settings.study import NONE
 from mijax.storage import records
 from mijax.storage.directory import RunDirectory
 from mijax.storage.records import Record
@@ -132,6 +133,7 @@ class Results:
         """Its segment is the one that was chosen most often, which is where the controls are then looked at."""
         segments = Counter(self._cell_of[job["key"]].segment for job in self.manifest["jobs"] if job["subject"])
         terms = {name: getattr(cell, name) for name in ("protocol", "align", *CURVE_SETTINGS)}
+        terms["prepare"] = "ica" if cell.fits_sessions and not cell.align else NONE
         return Cell(CHOSEN, segments.most_common(1)[0][0], reject=max(own.reject for own in self.cells), **terms)
 
     def _set_odd_subjects_aside(self) -> list[str]:
@@ -239,6 +241,8 @@ class Results:
         names = [n for n in columns if n in (named or ("method", "segment")) and n not in without]
         wordings = {n: _WORDINGS.get(n, n.removeprefix(OPTION_PREFIX).replace("_", " ") + " {}") for n in names}
         wordings |= {"train_subjects": "one subject"} if cell.train_subjects == 1 else {}
+        wordings["prepare"] = "no preparation" if cell.prepare == NONE else "{}"
+        wordings["start_from"] = "from fresh weights" if cell.start_from == NONE else "from the checkpoint"
         wordings["align"] = "aligned" if cell.align else "not aligned"
         words = [wordings[n].format(columns[n]) for n in names if columns[n] is not None]
         adaptation = [adaptation_of(cell)] if self.set_aside and "adapt" not in without else []
@@ -260,5 +264,5 @@ class Results:
         """results.csv, with users' text unescaped."""
         import pandas as pd
 
-        rows = list(records.result_rows(record for record in self.records if record["subject"] is not None))
+        rows = list(records.result_rows((x for x in self.records if x["subject"] is not None), self.manifest))
         return pd.DataFrame(rows, columns=list(records.result_columns(self.manifest)))

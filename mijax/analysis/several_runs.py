@@ -15,7 +15,7 @@ from mijax.analysis.selection import ValidationChoice
 from mijax.errors import InputError
 from mijax.files import absolute
 from mijax.settings.cell import AMOUNTS, CROSS_DATASET, Cell
-from mijax.settings.study import ALL
+from mijax.settings.study import ALL, NONE
 from mijax.storage.directory import RunDirectory
 
 
@@ -66,11 +66,12 @@ def _run_names(paths: Sequence[Path]) -> list[str]:
 def _entry_name(results: Results, cell: Cell) -> str:
     protocols = {"loso": "", CROSS_DATASET: "trained on other data"}
     adaptation = adaptation_of(cell) if cell.adapt != "none" else "aligned" if cell.align else ""
+    given = ["ICA" * ("ica" in cell.preparing), "started from a checkpoint" * (cell.start_from != NONE)]
     shuffled = "shuffled labels" if results.manifest["study"].get("shuffle_labels") else ""
     amounts = (f"{name.replace('_', ' ')} {getattr(cell, name)}" for name in AMOUNTS if getattr(cell, name) != ALL)
     method = f"{' or '.join(results.methods)}, nested" if results.nested else cell.method
     return ", ".join(
-        filter(None, [method, protocols.get(cell.protocol, cell.protocol), adaptation, *amounts, shuffled])
+        filter(None, [method, protocols.get(cell.protocol, cell.protocol), adaptation, *given, *amounts, shuffled])
     )
 
 

@@ -1,7 +1,6 @@
 """`mijax.run`: a study from start to report."""
 
 import contextlib
-import dataclasses
 import functools
 import os
 import sys
@@ -16,17 +15,13 @@ from mijax.analysis.results import Results
 from mijax.analysis.signal.stored import read_signal, write_signal
 from mijax.analysis.signal.summary import summarize_signal, with_time_before_the_cue
 from mijax.api.progress import watching
-from mijax.decoding.new_files import Needs, trials_for
-from mijax.errors import InputError
+from mijax.api.sources import Data, DataSet, paths_of, plan_study
 from mijax.fields import require_fields
 from mijax.files import given_path, writing_to
 from mijax.machine import has_plugin
-from mijax.planning.grid import unread_warning
-from mijax.planning.plan import Plan, make_plan
+from mijax.planning.plan import Plan
 from mijax.planning.study_file import PRESETS, StudyFile, open_study
-from mijax.ranges import Range, parse_range
-from mijax.reading.loading import load_trials
-from mijax.reading.options import ReadOptions
+from mijax.reading.loading import PathLike
 from mijax.running.hardware import cuda_remedy
 from mijax.running.parent import execute
 from mijax.running.pool import worker_pool
@@ -39,79 +34,10 @@ from mijax.settings.study import Study
 from mijax.storage.directory import STUDY_FILE, RunDirectory
 from mijax.storage.timing import end_timing, read_timing, where_time_went
 from mijax.text import say
-from mijax.trials.checks import with_all_checks
-from mijax.trials.summary import data_line, data_notes, summarize
 from mijax.trials.trials import Trials
 
 if TYPE_CHECKING:
     import pandas as pd
-
-PathLike = str | os.PathLike[str]
-Data = Trials | PathLike | None
-KEPT = "# The latest study in this folder. Every run here rewrites this file, so edit a copy.\n"
-
-
-def plan_study(
-    study: Study, data: Data, reading: ReadOptions, preset: Study | None = None, test_data: Data = None
-) -> Plan:
-    """Warns of each setting that has no effect, unless it is the preset's, which may be meant for other methods."""
-    plan = _planned(study, data, reading, test_data)
-    inherited = [item for _, stage in (preset or Study()).expanded() for item in stage.stated().items()]
-    methods = list(dict.fromkeys(cell.method for cell in plan.cells))
-    for name, _ in (item for item in plan.unread.items() if item not in inherited):
-        say(f"Warning: {unread_warning(name, methods)}")
-    for note in plan.notes:
-        say(f"Note: {note}")
-    return plan
-
-
-def _checked(trials: Trials, reading: ReadOptions) -> Trials:
-    source = dataclasses.replace(trials.source, paradigm=reading.paradigm)
-    return with_all_checks(dataclasses.replace(trials, source=source) if reading.paradigm else trials)
-
-
-def _other_data(test_data: Trials | PathLike, training: Trials, reading: ReadOptions, segments: list[Range]) -> Trials:
-    """Options that describe the training files apply to the other set only where its reader asks for them."""
-    if isinstance(test_data, Trials):
-        return _checked(test_data, reading)
-    needs = Needs(training.channels, training.classes, segments, training.source.paradigm, reading.told())
-    shared = ReadOptions(span=reading.span, drop_flagged=reading.drop_flagged)
-    try:
-        return trials_for(needs, os.fspath(test_data), shared, need_labels=True)
-    except InputError as error:
-        raise InputError(
-            f"--test-data: {error} If it needs other options than --data, export it first with `mijax data --export`."
-        ) from None
-
-
-def _tell_of(trials: Trials, from_files: bool, title: str = "") -> None:
-    summary = summarize(trials)
-    if from_files:
-        say("\n".join([title + data_line(summary), *data_notes(summary)]))
-    elif summary["warnings"]:
-        say("\n".join(f"Warning: {warning}" for warning in summary["warnings"]))
-
-
-def _planned(study: Study, data: Data, reading: ReadOptions, test_data: Data) -> Plan:
-    """Says what was read from files, and what was assumed of them."""
-    segments = [parse_range(x, "--segments") for _, stage in study.expanded() for x in stage.segments or ()]
-    options = reading.covering(segments).holding(x for _, stage in study.expanded() for x in stage.channel_sets or ())
-    trials = _checked(data, reading) if isinstance(data, Trials) else load_trials(data, options, study.subjects)
-    plan = make_plan(study, trials, None if test_data is None else _other_data(test_data, trials, reading, segments))
-    _tell_of(plan.trials, not isinstance(data, Trials))
-    if plan.test_trials is not None:
-        _tell_of(plan.test_trials, True, "Tested on ")
-    path, test_path = (None if x is None or isinstance(x, Trials) else os.fspath(x) for x in (data, test_data))
-    kept = StudyFile(study, reading, path, test_data=test_path).text()
-    for flag, given in (("--test-data", test_data), ("--data", data)):
-        kept = (
-            f"# Its trials came from Python: give them, or {flag}, again.\n{kept}"
-            if isinstance(given, Trials)
-            else kept
-        )
-    return dataclasses.replace(
-        plan, origin=None if isinstance(data, Trials) else (data, options), study_file=KEPT + kept
-    )
 
 
 def _add_controls(plan: Plan, out: Path) -> None:
@@ -127,9 +53,9 @@ def _add_controls(plan: Plan, out: Path) -> None:
 
 def _add_signal(plan: Plan, out: Path) -> None:
     """The report is rebuilt without the data, so what it shows of the signal is stored."""
-    trials = plan.scored_trials
-    digest = plan.digest if plan.test_trials is None else trials.digest()
-    if read_signal(out, digest) is None:
+    digest = plan.digest if plan.test_trials is None else plan.test_trials.digest()
+    trials = plan.scored_trials.with_set(None)
+    if (stored := read_signal(out, digest)) is None or list(stored.channels) != list(trials.channels):
         if plan.origin and plan.test_trials is None and not plan.study.shuffle_labels:
             trials = with_time_before_the_cue(trials, *plan.origin)
         with writing_to(out), RunDirectory(out).holding(plan.key):
@@ -219,7 +145,7 @@ def _show_in_a_notebook(out: Path) -> None:
 
 
 def run(
-    study: Study | PathLike, data: Data = None, *, out: PathLike, test_data: Data = None, **compute: Any
+    study: Study | PathLike, data: Data = None, *, out: PathLike, test_data: DataSet | None = None, **compute: Any
 ) -> "pd.DataFrame":
     """Trains the jobs that `out` does not hold yet, writes the tables and the report, and returns the results table.
 
@@ -227,7 +153,8 @@ def run(
 
     Args:
         study: A `Study`, a preset's name, or a TOML file.
-        data: `Trials`, or whatever `load` reads. With none, the study file's data or else the simulator.
+        data: `Trials`, whatever `load` reads, or a list of such to pool. With none, the study file's data or else the
+            simulator.
         out: The run directory.
         test_data: Another data set. The models are then trained on all of `data`, and scored on each subject of this.
         compute: `devices`, `shard`, `lane_width` and the other flags of `mijax study` that say where it runs.
@@ -238,7 +165,7 @@ def run(
     folder = given_path(out)
     file = StudyFile(study) if isinstance(study, Study) else open_study(os.fspath(study))
     settings = ", ".join(f"{name}={value!r}" for name, value in file.study.stated().items())
-    source = "trials" if isinstance(data, Trials) else repr(file.data if data is None else str(data))
+    source = repr(file.data) if data is None else repr(paths) if (paths := paths_of(data)) else "trials"
     if test_data is not None:
         source += f", test_data={'test_trials' if isinstance(test_data, Trials) else repr(str(test_data))}"
     command = f"mijax.run(mijax.Study({settings}), {source}, out={str(out)!r})"

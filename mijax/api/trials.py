@@ -46,7 +46,7 @@ def _public(make: Callable[Arguments, trials.Trials]) -> Callable[Arguments, Tri
 
 @_public
 def load(
-    path: str | os.PathLike[str] | None = None,
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
     *,
     subjects: Sequence[str] | None = None,
     sessions: Sequence[str] | None = None,
@@ -54,8 +54,8 @@ def load(
 ) -> trials.Trials:
     """Reads a file, a folder, `bciiv2a`, `bciiv2b`, `eegmmidb` or `moabb:NAME`. With no path, simulates.
 
-    `options` are the flags of `mijax data`, such as `channels=["C3", "C4"]` or `events={"left": 769, "right": 770}`.
-    What was assumed or left out is in the result's `source`.
+    A list of paths is pooled. `options` are the flags of `mijax data`, such as `channels=["C3", "C4"]` or
+    `events={"left": 769, "right": 770}`. What was assumed or left out is in the result's `source`.
     """
     subjects, sessions = ([names] if isinstance(names, str) else names for names in (subjects, sessions))
     return load_trials(path, ReadOptions.from_keywords(options), subjects).select(subjects, sessions)

@@ -81,7 +81,7 @@ def _untrained_checkpoint(plan: Plan) -> Checkpoint:
     scaling = {"shift": np.zeros(shape, np.float32), "scale": np.ones(shape, np.float32)}
     fitted = Fitted(job.method, job.cell, job.problem.channels, trials.sfreq, trials.classes, weights, scaling)
     record = job_record(trials, plan.digest, Outcome(job, fitted, Progress(), None))
-    return Checkpoint(None, (record | {"state": "done"}, fitted))
+    return Checkpoint(None, (record | {"state": "done"}, fitted, []))
 
 
 def _milliseconds(call: Callable[[int], object]) -> dict[str, float]:

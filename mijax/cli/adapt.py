@@ -9,7 +9,7 @@ import tyro
 
 from mijax.cli.output import telling_warnings
 from mijax.reading.options import ReadOptions
-from mijax.text import say
+from mijax.text import enumerated, say
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,14 @@ class AdaptCommand:
         with telling_warnings():
             checkpoint.adapt(trials, out=out, unlabelled=self.unlabelled)
         cell = read_record(out)["cell"]
-        done = "Aligned" if self.unlabelled else "Aligned and fine-tuned" if cell["align"] else "Fine-tuned"
-        print(f"{done} on {cell['calibration']:,} trials of {trials.subjects[0]}. Checkpoint: {out}")
+        steps = {
+            "fitted ICA": "ica" in cell.get("prepare", ""),
+            "aligned": cell["align"],
+            "fine-tuned": not self.unlabelled,
+        }
+        done = enumerated((name for name, is_done in steps.items() if is_done), "and")
+        print(
+            f"{done[0].upper()}{done[1:]} on {cell['calibration']:,} trials of {trials.subjects[0]}. Checkpoint: {out}"
+        )
         if not cell["align"]:
             say("Note: this model was trained without --align, which brings most of what a calibration can.")

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 class DataCommand:
     """Show what mijax reads from a file or folder, and what it assumes."""
 
-    path: tyro.conf.Positional[str | None] = None
-    """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Default: the simulator."""
+    path: tyro.conf.Positional[tuple[str, ...]] = ()
+    """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Several are pooled. Default: the simulator."""
     json: bool = False
     """Print the summary as JSON."""
     export: Path | None = None
@@ -43,10 +43,10 @@ class DataCommand:
         if self.export and self.export.suffix.lower() != ".npz":
             raise InputError(f"--export {self.export}: the name must end in .npz.")
         if self.export and self.export.exists():
-            source = self.path and given_path(self.path).exists() and self.export.samefile(given_path(self.path))
+            source = any(path.exists() and self.export.samefile(path) for path in map(given_path, self.path))
             if source or "format" not in npz.array_names(self.export):
                 raise InputError(f"--export {self.export} would overwrite data. Choose another name.")
-        trials = load(self.path, subjects=self.subjects, sessions=self.sessions, **self.reading.stated())
+        trials = load(self.path or None, subjects=self.subjects, sessions=self.sessions, **self.reading.stated())
         summary = summarize(trials)
         if self.json:
             print_json(summary)
@@ -71,7 +71,7 @@ class DataCommand:
 
         drawing.require_image_name(plot, "--plot")
         summary = summarize_signal(
-            trials if self.reading.span else with_time_before_the_cue(trials, self.path, self.reading)
+            trials if self.reading.span else with_time_before_the_cue(trials, self.path or None, self.reading)
         )
         for name, person in summary.people.items():
             if person.faults:

@@ -49,7 +49,7 @@ def _entries(kind: Any, group: str = "") -> Iterator[Entry]:
         elif not (field.metadata.get("hidden") or "Suppress" in annotation):
             value = "" if field.type is bool else " X…" if annotation.startswith("tuple") else " X"
             usage = field.name.upper() if "Positional" in annotation else flag_name(field.name) + value
-            shown = field.default not in (None, dataclasses.MISSING) and field.type is not bool
+            shown = field.default not in (None, (), dataclasses.MISSING) and field.type is not bool
             yield Entry(group, field.name, usage, texts[field.name] + (f" Default: {field.default}." if shown else ""))
 
 
@@ -58,7 +58,7 @@ def command_help(name: str, command: Any) -> str:
     entries, common = {entry.name: entry for entry in _entries(command)}, getattr(command, "COMMON", ())
     width = max(min(shutil.get_terminal_size((WIDEST, 0)).columns, WIDEST), 2 * FLAG_COLUMN)
     arguments = [entry.usage for entry in entries.values() if not entry.usage.startswith("--")]
-    optional = {field.name.upper() for field in dataclasses.fields(command) if field.default is None}
+    optional = {field.name.upper() for field in dataclasses.fields(command) if field.default in (None, ())}
     usage = " ".join(["usage: mijax", name, *(f"[{x}]" if x in optional else x for x in arguments), "[OPTIONS]"])
     parts = [usage, textwrap.fill(command.__doc__, width)]
     if examples := getattr(command, "EXAMPLES", ()):

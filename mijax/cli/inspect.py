@@ -93,7 +93,7 @@ class InspectCommand:
         whose = f"test subject {inspection.record['subject']}" if importance.whose == "test" else "the given data"
         simulated = "simulated " * (trials.source.dataset == "simulated")
         title = f"{fitted.cell.method} on {importance.trials} {simulated}trials of {whose}"
-        facts = _drawn(importance, title, out, saliency if saliency.faithful else None) | inspection.facts()
+        facts = _drawn(importance, title, out, saliency if saliency.can_be_drawn else None) | inspection.facts()
         return inspection, facts | {"saliency": saliency.facts() | {"figure": str(out)}}
 
 

@@ -43,11 +43,8 @@ COMMANDS: dict[str, Any] = {
 }
 DESCRIPTION = "EEG decoding studies in JAX: motor imagery, SSVEP and P300. Try: mijax study demo"
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
-SOURCE_FLAGS = ("--data", "--test-data", "--manifest", "--events-table")
-TO_POOL = (
-    "To pool them, give the folder that holds them, or list them in a --manifest. To train on one and score on "
-    "another, use --data and --test-data."
-)
+SOURCE_FLAGS = ("--test-data", "--manifest", "--events-table")
+TO_POOL = "To pool recordings, give their folder or a --manifest. To pool data sets, export them with `mijax data A B`."
 READERS = tyro.constructors.ConstructorRegistry()
 
 
@@ -70,7 +67,7 @@ def run_command(arguments: Sequence[str]) -> int:
     try:
         _require_one_source(arguments)
         named = (Annotated[kind, tyro.conf.subcommand(name)] for name, kind in COMMANDS.items())
-        words = _with_one_model_flag(arguments) or ["--help"]
+        words = _with_one_flag(_with_one_flag(arguments, "--model"), "--data") or ["--help"]
         choice: Any = functools.reduce(operator.or_, named)
         parsed = tyro.cli(choice, args=words, prog="mijax", description=DESCRIPTION, config=config, registry=READERS)
         parsed.run(arguments)
@@ -86,30 +83,41 @@ def run_command(arguments: Sequence[str]) -> int:
 def _require_one_source(arguments: Sequence[str]) -> None:
     """The parser would keep only the last of two flags, and would take a second path for the study's preset."""
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--") else [word])]
-    for flag in SOURCE_FLAGS:
+    for flag in SOURCE_FLAGS if "study" in arguments[:1] else ("--data", *SOURCE_FLAGS):
         if len(paths := list({b: None for a, b in itertools.pairwise(words) if a.replace("_", "-") == flag})) > 1:
             raise InputError(f"{flag} is given {len(paths)} times ({', '.join(paths[:3])}), and takes one. {TO_POOL}")
-    for place, flag in enumerate(arguments if arguments and arguments[0] == "study" else ()):
+    for place, flag in enumerate(arguments if "study" in arguments[:1] else ()):
         words = list(itertools.takewhile(lambda word: not word.startswith("-"), arguments[place + 1 :]))
-        paths = words[:1] + [word for word in words[1:] if word not in PRESETS and not word.lower().endswith(".toml")]
-        if flag in ("--data", "--test-data") and len(paths) > 1:
+        paths = words[:1] + [word for word in words[1:] if not _names_a_study(word)]
+        if flag == "--test-data" and len(paths) > 1:
             raise InputError(
                 f"{flag} takes one file or folder, and got {len(paths)} ({', '.join(paths[:3])}). {TO_POOL}"
             )
 
 
-def _with_one_model_flag(arguments: Sequence[str]) -> list[str]:
-    """People repeat --model for each option, and the parser would keep only the last."""
+def _names_a_study(word: str) -> bool:
+    return word in PRESETS or word.lower().endswith(".toml")
+
+
+def _with_one_flag(arguments: Sequence[str], name: str) -> list[str]:
+    """People repeat a flag of `mijax study` for each value, and the parser would keep only the last.
+
+    It would also take a preset that follows the values for one more of them.
+    """
     others: list[str] = []
-    options, within = [], False
+    groups: list[list[str]] = []
+    within = False
     for word in arguments:
-        flag, _, value = word.partition("=")
-        within = flag == "--model" or (within and not word.startswith("-"))
-        if not within:
-            others.append(word)
-        elif word != "--model":
-            options.append(value if flag == "--model" else word)
-    return [*others, "--model", *options] if options else list(arguments)
+        flag, equals, value = word.partition("=")
+        within = flag == name or (within and not word.startswith("-"))
+        if flag == name:
+            groups.append([value] if equals else [])
+        elif within and groups[-1] and not equals and _names_a_study(word):
+            others.insert(1, word)
+        else:
+            (groups[-1] if within else others).append(word)
+    values = [value for group in dict.fromkeys(map(tuple, groups)) for value in group]
+    return [*others, name, *values] if values and "study" in arguments[:1] else list(arguments)
 
 
 def _fail(message: str, code: int) -> int:

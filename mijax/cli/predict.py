@@ -50,7 +50,7 @@ class PredictCommand:
         if needed := checkpoint.trials_to_align:
             seconds = needed * (checkpoint.segment[1] - checkpoint.segment[0])
             start = f" Sliding windows therefore start after {seconds:g} s." if self.sliding else ""
-            say(f"Note: this checkpoint aligns each session on its own trials, which needs {needed} or more.{start}")
+            say(f"Note: this checkpoint is fitted to each session's own trials, which needs {needed} or more.{start}")
         with telling_warnings():
             if self.sliding:
                 rows, notes = prediction.sliding_rows(

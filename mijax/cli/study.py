@@ -39,8 +39,8 @@ class StudyCommand:
 
     preset: tyro.conf.Positional[str | None] = None
     """demo, time-segments, full-grid, ablation, compare, networks, ssvep, p300, or a TOML file. Flags override it."""
-    data: str | None = None
-    """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Default: the simulator."""
+    data: tuple[str, ...] | None = None
+    """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Several are pooled. Default: the simulator."""
     test_data: str | None = None
     """Another data set. The models are then trained on all of --data, and scored on each subject of this."""
     out: Path | None = None
@@ -87,7 +87,7 @@ class StudyCommand:
             raise RunError("Every job failed. Try a lower --learning-rates, or another --scalings.")
 
     def _plan(self, file: StudyFile) -> "Plan":
-        from mijax.api.studies import plan_study
+        from mijax.api.sources import plan_study
 
         reading = dataclasses.replace(file.reading, **self.reading.stated())
         data = file.data if self.data is None else self.data

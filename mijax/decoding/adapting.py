@@ -13,8 +13,7 @@ from mijax.methods.programs import Programs
 from mijax.storage.checkpoint import versions
 from mijax.storage.records import VALIDATION_SCORES, Record
 from mijax.text import counted
-from mijax.trials.alignment import Alignment
-from mijax.trials.dead import dead_channels, spoilt
+from mijax.trials.preparing.alignment import Alignment
 
 UNLABELLED = "--unlabelled, in Python unlabelled=True"
 
@@ -39,11 +38,10 @@ def adapted(fitted: Fitted, segments: np.ndarray, labels: np.ndarray | None) -> 
     preparation = fitted.preparation
     if labels is None and not preparation.learns:
         raise InputError(
-            "This model was trained without --align, so trials without labels can teach it nothing. Give labelled "
-            "trials, or train it with --align."
+            "This model was trained without --align or ICA, so trials without labels can teach it nothing. Give "
+            "labelled trials, or train it with --align."
         )
-    dead = dead_channels(segments[:, : len(fitted.channels)], fitted.sfreq)
-    usable = preparation.within_limit(segments) & ~spoilt(dead)
+    usable = preparation.sound(segments)
     if usable.sum() < Alignment.fewest_trials:
         raise InputError(
             f"Adapting needs at least {Alignment.fewest_trials} trials, and got "

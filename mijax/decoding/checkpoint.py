@@ -15,6 +15,7 @@ import numpy as np
 
 from mijax.decoding.adapting import adapted, adapted_record
 from mijax.decoding.given import Given, given, is_from_mne
+from mijax.decoding.layout import ChannelLayout
 from mijax.decoding.new_files import needs_of
 from mijax.decoding.stored_model import (
     checkpoint_folder,
@@ -31,10 +32,12 @@ from mijax.engine.extraction import in_chunks
 from mijax.errors import InputError
 from mijax.methods.fitted import Fitted
 from mijax.storage.checkpoint import read_record
+from mijax.storage.people import read_teachers
 from mijax.text import first_few
 from mijax.trials.checks import bad_channel_warnings, prediction_warnings, require_finite
-from mijax.trials.names import channel_positions, known_class
-from mijax.trials.steps import warnings_of
+from mijax.trials.names import known_class
+from mijax.trials.preparing.steps import warnings_of
+from mijax.trials.teachers import Teachers, teachers_of
 from mijax.trials.trials import Trials
 
 UNCALIBRATED = (
@@ -61,28 +64,30 @@ class Checkpoint:
 
     Attributes:
         classes: The class of each column of the probabilities.
-        channels: The channels that it reads, in order.
+        channels: The channels that it needs, in order. With a spatial step of `prepare`, those are all recorded ones.
         sfreq: The rate that it works at, in Hz.
         segment: The seconds after the cue that it reads.
         trained_on: The subjects that it learnt from.
         simulated: Whether they were the simulator's.
-        trials_to_align: The fewest trials of a session that it needs; 0 unless it was trained with `align` and has not
-            been adapted to a person.
+        trials_to_align: The fewest trials of a session that it needs; 0 unless it was trained with `align` or ICA, and
+            has not been adapted to a person.
         path: Its folder. It is None if `adapt` made it without `out`.
     """
 
-    def __init__(self, path: Path | None, _unstored: tuple[dict[str, Any], Fitted] | None = None) -> None:
+    def __init__(
+        self, path: Path | None, _unstored: tuple[dict[str, Any], Fitted, list[Teachers]] | None = None
+    ) -> None:
         self.path = path
         if _unstored is None:
             assert path
-            _unstored = (record := read_record(path)), read_fitted(path, record)
-        self._record, self._fitted = _unstored
+            _unstored = (record := read_record(path)), read_fitted(path, record), read_teachers(path, record)
+        self._record, self._fitted, self._teachers = _unstored
         fitted = self._fitted
         if "parent" in self._record and fitted.cell.calibration:
             warnings.warn(UNCALIBRATED.format(path=path), SignalWarning, stacklevel=3)
         self._cell, self._batch, self._preparation = fitted.cell, fitted.batch, preparation_for(fitted)
         self.classes: tuple[str, ...] = fitted.classes
-        self.channels: tuple[str, ...] = fitted.channels
+        self.channels: tuple[str, ...] = self._preparation.channels
         self.sfreq: float = fitted.sfreq
         self.segment: tuple[float, float] = fitted.cell.segment
         self.trained_on: tuple[str, ...] = tuple(self._record["split"]["training"])
@@ -118,7 +123,6 @@ class Checkpoint:
             warn([*preparation.one_class_warnings(trials), *first_few(preparation.session_warnings(trials))])
             return self._probabilities(segments)
         found = given(signals, channels, sfreq, tmin)
-        self._refuse_without_eog()
         segments, preparation = self._array_segments(found), self._preparation
         if preparation.learns and calibration is not None:
             # An array is laid out as the signals are, while an object speaks for itself.
@@ -141,32 +145,34 @@ class Checkpoint:
         `trials_to_align` trials.
         """
         found = given(signals, channels, sfreq, None)
-        stream = self._stream(step, None, sfreq := found.sfreq or self.sfreq)
-        array, length = self._ordered(found.signals, found.channels, (2,)), self._cell.samples(sfreq)
-        if array.shape[1] < length:
-            raise InputError(
-                f"The recording lasts {array.shape[1] / sfreq:g} s, and one window needs {length / sfreq:g} s."
-            )
-        warn(bad_channel_warnings(self.channels, found.bad))
-        return stream.push(array)
+        layout, sfreq = self._layout(found), found.sfreq or self.sfreq
+        stream = self._stream(step, layout, sfreq)
+        if (samples := layout.ordered(found.signals, (2,)).shape[1]) < (length := self._cell.samples(sfreq)):
+            raise InputError(f"The recording lasts {samples / sfreq:g} s, and one window needs {length / sfreq:g} s.")
+        return stream.push(found.signals)
 
     def stream(
-        self, *, step: float = 0.25, channels: Sequence[str] | None = None, sfreq: float | None = None
+        self,
+        *,
+        step: float = 0.25,
+        channels: Sequence[str] | None = None,
+        sfreq: float | None = None,
+        bad: Sequence[str] = (),
     ) -> Stream:
         """For live use: `stream.push(chunk)` takes the next samples, and gives the windows that they complete.
 
         Together those are exactly what `predict_sliding` gives for the whole recording. The model is compiled now.
+        `bad` names channels for a model that was trained with `interpolate` to replace.
         """
-        stream = self._stream(step, channels, sfreq or self.sfreq)
-        self._probabilities(np.ones((1, len(self.channels), self._preparation.samples), np.float32))
+        stream = self._stream(step, ChannelLayout(self._preparation, channels, bad), sfreq or self.sfreq)
+        self._probabilities(np.ones((1, len(self._fitted.channels), self._preparation.samples), np.float32))
+        stream.warm_up()
         return stream
 
-    def _stream(self, step: float, channels: Sequence[str] | None, sfreq: float) -> Stream:
-        self._refuse_without_eog()
-        ordered = functools.partial(self._ordered, channels=channels, ranks=(2,), may_be_empty=True)
-        shape = len(self.channels), len(self.classes)
-        watch = Watch(self.channels, self._record, lambda text: warn([text]))
-        return Stream(ordered, self._probabilities, watch, self._preparation, shape, sfreq, step)
+    def _stream(self, step: float, layout: ChannelLayout, sfreq: float) -> Stream:
+        warn(bad_channel_warnings(self.channels, layout.unreplaced))
+        watch = Watch(self._preparation, layout.bad, self._record, lambda text: warn([text]))
+        return Stream(layout, self._probabilities, watch, self._preparation, len(self.classes), sfreq, step)
 
     def adapt(
         self,
@@ -199,7 +205,6 @@ class Checkpoint:
             segments = self._preparation.inputs(trials)
             labels = trials.labels if labels is None else labels
         else:
-            self._refuse_without_eog()
             found = self._in_windows(signals, given(signals, channels, sfreq, tmin))
             segments, person = self._array_segments(found), "new person"
         if not unlabelled and (labels is None or len(labels) != len(segments)):
@@ -209,14 +214,22 @@ class Checkpoint:
         warn(warnings_of(fitted.states))
         told = needs_of(self.path).told if self.path else self._record["reading"]
         record = adapted_record(self._record, fitted, person, told)
+        teachers = list(self._teachers)
+        if names is not None:
+            eeg, start = self._preparation.eeg_of(segments), self.segment[0]
+            trials = (
+                trials
+                if isinstance(signals, Trials)
+                else Trials(eeg, names, person, self.channels, self.sfreq, "1", start)
+            )
+            teachers.append(teachers_of(trials, self._fitted.channels, self.segment))
         if folder is None:
-            return Checkpoint(None, (record, fitted))
-        write_untested(folder, record, fitted)
+            return Checkpoint(None, (record, fitted, teachers))
+        write_untested(folder, record, fitted, teachers)
         return Checkpoint(folder)
 
-    def _refuse_without_eog(self) -> None:
-        if self._preparation.reads_eog:
-            raise InputError("This model regresses EOG out of cued trials, so it needs `Trials` with their `eog`.")
+    def _layout(self, found: Given) -> ChannelLayout:
+        return ChannelLayout(self._preparation, found.channels, found.bad, found.eog)
 
     def _in_windows(self, signals: Any, found: Given) -> Given:
         """To calibrate on `mne.io.Raw`, it is cut into windows as long as the segment, one after the other."""
@@ -228,31 +241,20 @@ class Checkpoint:
         return dataclasses.replace(found, signals=windows, tmin=self.segment[0])
 
     def _array_segments(self, found: Given) -> np.ndarray:
-        array, sfreq, tmin = self._ordered(found.signals, found.channels, (2, 3)), found.sfreq or self.sfreq, found.tmin
+        layout = self._layout(found)
+        array, sfreq, tmin = layout.ordered(found.signals, (2, 3)), found.sfreq or self.sfreq, found.tmin
         if tmin is None:
             tmin = self.segment[0] if array.shape[-1] == self._cell.samples(sfreq) else 0.0
-        segments = self._preparation.cut(array if array.ndim == 3 else array[None], sfreq, tmin)
+        segments = self._preparation.cut(array if array.ndim == 3 else array[None], sfreq, tmin, bad=layout.bad)
         if not np.isfinite(segments).all():
             raise InputError("The signals have NaN or infinite samples. Remove or repair those trials.")
-        self._warn_of(segments, found.bad)
+        self._warn_of(self._preparation.eeg_of(segments), layout.unreplaced)
         return segments
 
     def _warn_of(self, signals: np.ndarray, bad: Sequence[str] = ()) -> None:
-        warn(prediction_warnings(signals, self.channels, self._record.get("amplitude"), bad))
-
-    def _ordered(
-        self, signals: Any, channels: Sequence[str] | None, ranks: tuple[int, ...], may_be_empty: bool = False
-    ) -> np.ndarray:
-        if is_from_mne(signals):
-            raise InputError("A stream takes arrays in µV. Give raw.get_data(units='uV'), or use predict_sliding.")
-        array, names = np.asarray(signals), self.channels if channels is None else list(channels)
-        empty = not array.size and not may_be_empty
-        if array.ndim not in ranks or array.shape[-2] != len(names) or empty or array.dtype.kind not in "fiu":
-            raise InputError(
-                f"The signals are shaped {array.shape}, and must be numbers shaped {'(trial, ' if 3 in ranks else '('}"
-                f"channel, sample) with the channels {', '.join(names)}. Name any others with `channels`."
-            )
-        return array if channels is None else array[..., channel_positions(names, self.channels, "The recording"), :]
+        warn(
+            prediction_warnings(signals, self.channels, self._record.get("amplitude"), bad, self._preparation.replaced)
+        )
 
     @functools.cached_property
     def _program(self) -> Callable[[np.ndarray], Any]:

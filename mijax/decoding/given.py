@@ -34,6 +34,8 @@ def is_from_mne(signals: Any) -> bool:
 
 def given(signals: Any, channels: Sequence[str] | None, sfreq: float | None, tmin: float | None) -> Given:
     """What an object states counts. An argument may name what it leaves open, but must not contradict it."""
+    if isinstance(signals, Given):
+        return signals
     if not is_from_mne(signals):
         return Given(np.asarray(signals), None if channels is None else list(channels), sfreq, tmin)
     from mijax.reading.objects import contents

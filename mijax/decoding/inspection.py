@@ -39,6 +39,11 @@ class Saliency:
     held_out: bool
     faithful: bool
 
+    @property
+    def can_be_drawn(self) -> bool:
+        """The axes of a user's own features have no known meaning."""
+        return self.faithful and "axis 1" not in self.axes
+
     def peak(self) -> dict[str, Any]:
         where = np.unravel_index(self.values.argmax(), self.values.shape)
         return {name: axis[index].item() for (name, axis), index in zip(self.axes.items(), where, strict=True)}

@@ -46,7 +46,9 @@ def needs_of(folder: Path) -> Needs:
     """Those of a checkpoint."""
     record = read_record(folder)
     data, segment = record["data"], tuple(record["cell"]["segment"])
-    return Needs(data["channels"], data["classes"], [segment], data.get("paradigm"), _told(folder, record))
+    return Needs(
+        data.get("montage", data)["channels"], data["classes"], [segment], data.get("paradigm"), _told(folder, record)
+    )
 
 
 def _answers(told: dict[str, Any], options: ReadOptions) -> dict[str, dict[str, Any]]:

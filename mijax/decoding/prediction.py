@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mijax.decoding.checkpoint import Checkpoint
+from mijax.decoding.given import Given
 from mijax.decoding.new_files import Needs, read_as_told
 from mijax.errors import InputError
 from mijax.machine import require_memory
@@ -88,12 +89,16 @@ def _slid(
     for recording in reader:
         if isinstance(recording, Trials) or recording.tmin is not None:
             raise InputError(f"{path} holds trials that are already cut, and --sliding needs a continuous recording.")
-        positions, names, _ = choose_channels(recording, options)
+        positions, names, eog = choose_channels(recording, options)
+        bad = [name for position, name in zip(positions, names, strict=True) if position in recording.bad]
+        positions, names = positions + eog, names + [f"EOG {number}" for number in range(len(eog))]
         require_memory(16 * len(positions) * recording.samples, f"Reading {recording.path}", FEWER)
         with blaming(recording.path):
             signals = read_microvolts(recording, positions, options)
         try:
-            times, probabilities = checkpoint.predict_sliding(signals, step=step, channels=names, sfreq=recording.sfreq)
+            times, probabilities = checkpoint.predict_sliding(
+                Given(signals, names, recording.sfreq, None, bad), step=step
+            )
         except InputError as error:
             raise InputError(f"{recording.path}: {error}") from None
         ends = np.round(times * recording.sfreq)

@@ -10,10 +10,9 @@ from matplotlib.patches import Circle
 from matplotlib.tri import Triangulation
 from scipy.spatial.distance import pdist
 
-from mijax.trials.positions import flattened, placed
+from mijax.trials.positions import flattened, lie_on_a_line, placed
 
 FEWEST_TO_FILL, MOST_NAMED = 12, 10
-LEAST_BREADTH = 0.15  # Electrodes whose spread across is a smaller share of that along lie on a line.
 LONGEST_SIDE = 0.75  # No colour is claimed between electrodes that lie further apart, in radii of the head.
 ROOM_FOR_A_NAME = 0.28
 COLOUR_MAP = "Blues"
@@ -21,10 +20,7 @@ COLOUR_MAP = "Blues"
 
 def fills(points: np.ndarray) -> bool:
     """Whether there are enough electrodes, spread in both directions, to colour the space between them."""
-    if len(points) < FEWEST_TO_FILL:
-        return False
-    along, across = np.linalg.svd(points - points.mean(0), compute_uv=False)
-    return bool(across > LEAST_BREADTH * along)
+    return len(points) >= FEWEST_TO_FILL and not lie_on_a_line(points)
 
 
 def draw_scalp(axes: Any, values: Mapping[str, float], most: float) -> Any:

@@ -1,23 +1,31 @@
 """A checkpoint's folder → its fitted model, and trials → the segments which that model reads."""
 
 import dataclasses
+import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mijax.engine.off_device import on_the_cpu
 from mijax.errors import InputError
 from mijax.files import given_path, writing_to
+from mijax.keys import key_of
 from mijax.methods import method_named
 from mijax.methods.fitted import Fitted
+from mijax.methods.recipe import Method, Weights
+from mijax.planning.starts import Start
 from mijax.settings.cell import Cell
-from mijax.storage.checkpoint import ARRAYS, read_arrays, write_checkpoint
+from mijax.storage.checkpoint import ARRAYS, read_arrays, read_record, write_checkpoint
 from mijax.storage.directory import MANIFEST, RunDirectory
+from mijax.storage.people import people_file, read_teachers
 from mijax.storage.records import prediction_columns
 from mijax.text import csv_text
 from mijax.trials.checks import require_finite
-from mijax.trials.preparation import Preparation
+from mijax.trials.preparing.preparation import Preparation
+from mijax.trials.teachers import Teachers
 from mijax.trials.trials import Trials
 
 
@@ -51,10 +59,10 @@ def _final_model(run: RunDirectory) -> Path:
     return folders[0]
 
 
-def read_fitted(folder: Path, record: dict[str, Any]) -> Fitted:
+def read_fitted(folder: Path, record: dict[str, Any], method: Method | None = None) -> Fitted:
     """The model in a checkpoint's folder. It is refused if its method is no longer the one that it was trained with."""
     cell, arrays = Cell.from_json(record["cell"], folder), read_arrays(folder, record)
-    fitted = Fitted.stored(method_named(cell.method), cell, record, arrays)
+    fitted = Fitted.stored(method or method_named(cell.method), cell, record, arrays)
     changed = (
         f"{folder} was trained with another model than the one now named {cell.method}, so its predictions would be "
         "wrong. Register the model as it was then, or train it again."
@@ -68,18 +76,33 @@ def read_fitted(folder: Path, record: dict[str, Any]) -> Fitted:
     return fitted
 
 
+def read_start(path: str) -> Start:
+    """The checkpoint that --start-from names."""
+    record = read_record(folder := checkpoint_folder(path))
+    require_done(folder, record)
+    read = functools.partial(_parts_of, folder, record, method_named(record["cell"]["method"]))
+    cell, (channels, sfreq, classes), weights = on_the_cpu(read, path)
+    digest = key_of([classes, {name: key_of(x.tobytes()) for name, x in weights.items()}])
+    return Start(path, digest, cell, channels, sfreq, classes, weights, tuple(read_teachers(folder, record)))
+
+
+def _parts_of(folder: Path, record: dict[str, Any], method: Method) -> tuple[Cell, tuple, Weights]:
+    fitted = read_fitted(folder, record, method)
+    return fitted.cell, (fitted.channels, fitted.sfreq, fitted.classes), fitted.weights
+
+
 def preparation_for(fitted: Fitted) -> Preparation:
     """The study's preparation, with remedies that suit someone who holds a checkpoint."""
     return dataclasses.replace(
         fitted.preparation,
         span_remedy="The checkpoint reads that segment.",
-        eog_remedy="This model was trained with it; use one trained with --eog keep.",
+        eog_remedy="This model was trained with it; use one that was trained without EOG.",
     )
 
 
 def segments_for(fitted: Fitted, trials: Trials) -> np.ndarray:
     """The trials' segments, prepared as the model's study prepared its own."""
-    trials = trials.pick(fitted.channels)
+    trials = trials.pick(fitted.preparation.channels)
     require_finite(trials)
     return preparation_for(fitted).segments(trials)
 
@@ -97,8 +120,9 @@ def new_folder(out: str | os.PathLike[str]) -> Path:
     return folder
 
 
-def write_untested(folder: Path, record: dict[str, Any], fitted: Fitted) -> None:
+def write_untested(folder: Path, record: dict[str, Any], fitted: Fitted, teachers: Sequence[Teachers]) -> None:
     """Stores a checkpoint that belongs to no run, and so has no predictions."""
     with writing_to(folder):
         folder.parent.mkdir(parents=True, exist_ok=True)
-        write_checkpoint(folder, record, fitted.arrays, csv_text([prediction_columns(fitted.classes)]))
+        header = csv_text([prediction_columns(fitted.classes)])
+        write_checkpoint(folder, record, fitted.arrays, header, people=people_file(teachers))

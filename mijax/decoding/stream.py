@@ -5,9 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mijax.decoding.layout import ChannelLayout
 from mijax.decoding.watch import Watch
 from mijax.errors import InputError
-from mijax.trials.preparation import Preparation
+from mijax.trials.preparing.preparation import Preparation
+from mijax.trials.preparing.running import RunningPreparation
 from mijax.trials.trials import sample_count
 
 COMPARED_WINDOWS = 10
@@ -22,33 +24,39 @@ class Stream:
 
     def __init__(
         self,
-        ordered: Callable[[np.ndarray], np.ndarray],
+        layout: ChannelLayout,
         predict: Callable[[np.ndarray], np.ndarray],
         watch: Watch,
         preparation: Preparation,
-        shape: tuple[int, int],
+        classes: int,
         sfreq: float,
         step: float,
     ) -> None:
-        """`ordered` checks a chunk and picks the model's channels. `shape` counts those, and the classes."""
         if not 1 / sfreq <= step < math.inf:
             raise InputError(f"The step must be at least one sample, {1 / sfreq:g} s.")
-        self._ordered, self._predict, self._watch, self._preparation = ordered, predict, watch, preparation
-        self._sfreq, self._stride, self._classes = sfreq, step * sfreq, shape[1]
-        self._length, self._running = sample_count(preparation.segment, sfreq), preparation.running()
-        self._buffer = np.zeros((shape[0], 0))
+        self._layout, self._predict, self._watch, self._preparation = layout, predict, watch, preparation
+        self._sfreq, self._stride, self._classes = sfreq, step * sfreq, classes
+        self._length, self._running = sample_count(preparation.segment, sfreq), RunningPreparation(preparation)
+        self._buffer = np.zeros((0, 0))
         self._seen = self._windows = 0
         # These count the samples that the preparation has learnt from, and mark the last of them.
         self._learnt = self._learnt_until = 0
         self._latest: list[np.ndarray] = []
-        self._gathered_until, self._fits = 0, True
+        self._apart_until, self._fits = 0, True
+
+    def warm_up(self) -> None:
+        """Computes now whatever the steps would compute at their first window, or at the first dead channel."""
+        preparation, rng = self._preparation, np.random.default_rng(0)
+        noise = rng.standard_normal((1, len(preparation.channels) + preparation.reads_eog, self._length))
+        noise[:, 0] = 0
+        preparation.quick.apply(preparation.cut(noise, self._sfreq, preparation.segment[0]))
 
     def push(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Takes the next µV, shaped (channel, sample). Gives times (window,) and probabilities (window, class).
 
         A window ends at its time, in seconds from the stream's first sample. Both are empty if no window has ended.
         """
-        chunk = self._ordered(samples)
+        chunk = self._layout.ordered(samples, (2,), may_be_empty=True)
         held = np.concatenate([self._buffer, chunk], 1) if self._buffer.size else chunk
         self._seen += chunk.shape[1]
         first, ends, rows = self._seen - held.shape[1], [], []
@@ -68,20 +76,22 @@ class Stream:
         """Each window is computed alone, so that the sizes of the chunks change no digit."""
         preparation, unknown = self._preparation, np.full(self._classes, np.nan)
         samples = np.ascontiguousarray(samples, np.float64)
-        if not np.isfinite(samples).all() or not self._watch.passes(samples, self._sfreq):
+        if not np.isfinite(samples).all() or not self._watch.passes(preparation.eeg_of(samples), self._sfreq):
             return unknown
-        segment, before = preparation.cut(samples[None], self._sfreq, preparation.segment[0]), self._running.learnt
-        prepared = self._running.apply(segment)
-        if preparation.states:
-            self._compare_with_calibration(segment, end)
-        elif self._running.learnt > before:
+        segment = preparation.cut(samples[None], self._sfreq, preparation.segment[0], bad=self._layout.bad)
+        before, overlapping = self._running.learnt, end - self._apart_until < self._length
+        prepared = self._running.apply(segment, overlapping)
+        self._apart_until = self._apart_until if overlapping else end
+        if preparation.states and not overlapping:
+            self._compare_with_calibration(segment)
+        if self._running.learnt > before:
             self._learnt, self._learnt_until = self._learnt + min(end - self._learnt_until, self._length), end
-        return unknown if self._learnt < preparation.fewest_trials * self._length else self._predict(prepared)[0]
+        waiting = self._running.gathering or self._learnt < self._running.fewest_trials * self._length
+        return unknown if waiting else self._predict(prepared)[0]
 
-    def _compare_with_calibration(self, segment: np.ndarray, end: int) -> None:
+    def _compare_with_calibration(self, segment: np.ndarray) -> None:
         """It gathers windows that do not overlap, and judges each full set of them."""
-        if end - self._gathered_until >= self._length:
-            self._latest, self._gathered_until = [*self._latest, segment], end
+        self._latest.append(segment)
         if len(self._latest) == COMPARED_WINDOWS:
             misfits, self._latest = self._preparation.warnings(np.concatenate(self._latest)), []
             for text in misfits if self._fits else ():

@@ -1,12 +1,13 @@
 """Tells which windows of a stream cannot be decoded, and warns once when such a fault begins."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mijax.trials.checks import amplitude_range, implausible_amplitude
 from mijax.trials.dead import dead_channels
+from mijax.trials.preparing.preparation import Preparation
 
 NO_PREDICTION = "Windows get no prediction until that ends."
 ALL = ""  # This stands in place of a channel's name for a fault that all channels share.
@@ -15,7 +16,11 @@ ALL = ""  # This stands in place of a channel's name for a fault that all channe
 class Watch:
     """`record` is the checkpoint's, which knows the amplitude and the flat channels of the training trials."""
 
-    def __init__(self, channels: Sequence[str], record: Mapping[str, Any], warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, preparation: Preparation, bad: np.ndarray, record: Mapping[str, Any], warn: Callable[[str], None]
+    ) -> None:
+        """`bad` is a mask of the channels that are marked so. A channel that is interpolated is no fault."""
+        self._replaced, self._bad, channels = preparation.replaced, bad, preparation.channels
         self._channels, self._trained_on, self.warn = np.array(channels), record.get("amplitude"), warn
         self._faults: set[str] = set()
         # A checkpoint of version 0.1.0 does not name its flat channels, so any that never lived may be a reference.
@@ -38,6 +43,7 @@ class Watch:
             self._flat_by_design &= dead & (window == 0).all(1)
         if text := implausible_amplitude(float(np.median(deviations[~dead])), self._trained_on):
             return {ALL: text}
-        wild, dead = deviations > amplitude_range(self._trained_on)[1], dead & ~self._flat_by_design
+        kept = ~self._replaced((dead | self._bad)[None])[0]
+        wild, dead = kept & (deviations > amplitude_range(self._trained_on)[1]), kept & dead & ~self._flat_by_design
         faults = {name: f"Channel {name} has an amplitude far beyond that of EEG." for name in self._channels[wild]}
         return faults | {name: f"Channel {name} is flat or railed." for name in self._channels[dead]}

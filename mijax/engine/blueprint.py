@@ -58,6 +58,8 @@ class Architecture:
             the number of classes and each trial's weight, and gives the model's weights.
         renews_statistics: Whether its batch norms take their statistics anew from training trials before each
             validation. Otherwise they keep the moving averages of training.
+        loss: It stands for the cross-entropy in training. It takes logits (trial, class) and each trial's class as a
+            number, and gives each trial's loss or their mean.
     """
 
     name: str
@@ -67,6 +69,7 @@ class Architecture:
     solve: Callable[..., dict] | None = field(default=None, compare=False, repr=False)
     advice: str = field(default="", compare=False, repr=False)
     renews_statistics: bool = False
+    loss: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
 
     def is_native_under(self, conv: str | None) -> bool:
         """Whether this choice of `--conv` gives its layers to the C++."""

@@ -134,7 +134,22 @@ class Learner:
         with tuned(self.tuning):
             logits = logits_of(model, x, training=True)
         # An ensemble gives (member, batch, class) in training, and each member learns on its own.
-        targets = optax.smooth_labels(jax.nn.one_hot(labels, logits.shape[-1]), self.learning.label_smoothing)
-        loss = (shares * optax.softmax_cross_entropy(logits, targets)).mean()
+        loss = (shares * self._trial_losses(logits, labels)).mean()
         accuracy = (shares * (logits.argmax(-1) == labels)).mean()
         return loss, (self.network.weights_of(model), jnp.stack([loss, accuracy]))
+
+    def _trial_losses(self, logits: Array, labels: Array) -> Array:
+        own, smoothing, classes = self.blueprint.architecture.loss, self.learning.label_smoothing, logits.shape[-1]
+        if own is None:
+            return optax.softmax_cross_entropy(logits, optax.smooth_labels(jax.nn.one_hot(labels, classes), smoothing))
+
+        def against(labels: Array) -> Array:
+            if not self.learning.weighs_classes:
+                return own(logits, labels)
+            # Each trial has a weight of its own, so a loss that gives only the mean is asked for one at a time.
+            return jax.vmap(lambda x, label: own(x[None], label[None]).reshape(()))(logits, labels)
+
+        if not smoothing:
+            return against(labels)
+        everyone = sum(against(jnp.full_like(labels, label)) for label in range(classes))
+        return (1 - smoothing) * against(labels) + smoothing / classes * everyone

@@ -18,8 +18,9 @@ from mijax.methods.recipe import Axes, Method, Problem, Weights
 from mijax.ops.tuning import tuned
 from mijax.settings.cell import Cell
 from mijax.trials.mirroring import mirror_images, mirrored_classes
-from mijax.trials.preparation import Preparation
-from mijax.trials.steps import State
+from mijax.trials.preparing.choices import Montage
+from mijax.trials.preparing.preparation import Preparation
+from mijax.trials.preparing.steps import State
 
 if TYPE_CHECKING:
     from mijax.engine.network import Network
@@ -39,6 +40,7 @@ class Fitted:
         scaling: The statistics of the training trials' features.
         fingerprint: Tells the model that the weights were trained in from any other. Some of version 0.1.0 have none.
         states: What the steps of its preparation have learnt of the one person whom it was adapted to.
+        montage: What its preparation reads, if that is more than the model's own `channels`.
     """
 
     method: Method
@@ -50,13 +52,17 @@ class Fitted:
     scaling: Weights
     fingerprint: Mapping[str, Any] | None = None
     states: Mapping[str, State] = field(default_factory=dict)
+    montage: Montage | None = None
 
     @classmethod
     def stored(cls, method: Method, cell: Cell, record: Mapping[str, Any], arrays: Mapping[str, Weights]) -> "Fitted":
         """From a checkpoint's record and its `arrays`."""
         data, states = record["data"], {name: State(x) for name, x in arrays.items() if name not in OWN_ARRAYS}
         facts = tuple(data["channels"]), data["sfreq"], tuple(data["classes"])
-        return cls(method, cell, *facts, arrays["weights"], arrays["scaling"], record.get("fingerprint"), states)
+        montage = Montage(tuple(stored["channels"]), stored["eog"]) if (stored := data.get("montage")) else None
+        return cls(
+            method, cell, *facts, arrays["weights"], arrays["scaling"], record.get("fingerprint"), states, montage
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {x.name: getattr(self, x.name) for x in dataclasses.fields(self)} | {"method": packed(self.method)}
@@ -67,7 +73,7 @@ class Fitted:
 
     @property
     def problem(self) -> Problem:
-        return Problem(self.sfreq, self.channels, len(self.classes))
+        return Problem(self.sfreq, self.channels, len(self.classes), self.montage)
 
     @property
     def axes(self) -> Axes:
@@ -77,7 +83,7 @@ class Fitted:
     @property
     def preparation(self) -> Preparation:
         """How trials become the segments that the model reads."""
-        return dataclasses.replace(self.cell.preparation(self.sfreq, self.channels), states=self.states)
+        return dataclasses.replace(self.problem.preparation(self.cell), states=self.states)
 
     @property
     def reads_images(self) -> bool:

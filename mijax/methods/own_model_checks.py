@@ -3,15 +3,11 @@
 import functools
 import hashlib
 import math
-import os
 import re
-import subprocess
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,8 +16,8 @@ from flax import nnx
 from mijax.engine.arithmetic import equations, product_flops, product_values
 from mijax.engine.blueprint import Kernels
 from mijax.engine.network import Network, Weights, logits_of
+from mijax.engine.off_device import on_the_cpu
 from mijax.errors import InputError
-from mijax.machine import has_plugin
 from mijax.models.image_conv import ImageConv
 from mijax.models.waveform.layers import FastLayer
 from mijax.ops.stock.rewriting import Rewriter
@@ -30,8 +26,6 @@ from mijax.text import counted
 
 PROBE_TRIALS = 4
 COUNTED_TRIALS = 256  # In so large a batch, what is computed only once for all trials hardly counts.
-# This program runs a pickled function, so that the process that plans a study takes no accelerator.
-ON_THE_CPU = "import pickle, sys; sys.path[:] = sys.argv[1:]; print('\\n' + pickle.load(sys.stdin.buffer)())"
 
 
 @dataclass(frozen=True)
@@ -80,6 +74,12 @@ def _require_trainable(name: str, network: Network, shape: tuple[int, ...], clas
     traced("when its gradient is taken", gradients, 3)
 
 
+def digest_of(traced: Any, preface: str = "") -> str:
+    """Of what a traced function computes, with its constants."""
+    text = re.sub(r" at 0x[0-9a-f]+", "", f"{preface}{traced}")
+    return hashlib.sha256(text.encode() + b"".join(np.asarray(x).tobytes() for x in traced.consts)).hexdigest()
+
+
 def traced_facts(name: str, like: str, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> Traced:
     def behaviour(network: Network, key: jax.Array, x: jax.Array) -> tuple:
         weights = network.init(key)
@@ -96,9 +96,7 @@ def traced_facts(name: str, like: str, build: Callable[..., Any], shape: tuple[i
     _require_trainable(name, network, shape, classes)
     # Released keys have the bounds alone, so the other restraints count only where there are any.
     restraints = network.restraints if any(network.restraints[1:]) else network.restraints.max_norms
-    text = re.sub(r" at 0x[0-9a-f]+", "", f"{like} {network.trainable} {restraints} {traced}")
-    digest = hashlib.sha256(text.encode() + b"".join(np.asarray(x).tobytes() for x in traced.consts)).hexdigest()
-
+    digest = digest_of(traced, f"{like} {network.trainable} {restraints} ")
     parameters = sum(map(math.prod, network.shapes.values()))
     return Traced(digest, parameters, *_as_it_will_run(name, network, shape))
 
@@ -185,16 +183,5 @@ def fault_of(build: Callable[..., Any], shape: tuple[int, ...], classes: int) ->
 
 
 def require_sound(name: str, build: Callable[..., Any], shape: tuple[int, ...], classes: int) -> None:
-    check = functools.partial(fault_of, build, shape, classes)
-    if has_plugin() and os.environ.get("JAX_PLATFORMS") != "cpu":
-        command = [sys.executable, "-P", "-c", ON_THE_CPU, *sys.path]
-        environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-        done = subprocess.run(command, input=cloudpickle.dumps(check), env=environment, capture_output=True)
-        if done.returncode:
-            cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise InputError(f"The model {name} cannot be run in another process: {cause}")
-        fault = done.stdout.decode().splitlines()[-1]
-    else:
-        fault = check()
-    if fault:
+    if fault := on_the_cpu(functools.partial(fault_of, build, shape, classes), f"The model {name}"):
         raise InputError(f"The model {name} {fault}")

@@ -17,6 +17,8 @@ from mijax.ranges import Range, format_range
 from mijax.settings.cell import Cell, usual_decay
 from mijax.settings.study import Study
 from mijax.settings.sweeps import Affects
+from mijax.trials.preparing.choices import Montage
+from mijax.trials.preparing.preparation import Preparation
 
 Axes = dict[str, np.ndarray]
 Weights = dict[str, np.ndarray]
@@ -25,11 +27,18 @@ Choices = dict[str, list[Any]]  # For each setting that a method reads, the valu
 
 @dataclass(frozen=True)
 class Problem:
-    """What a model must fit of the data: its rate in Hz, its channels' names, and the number of classes."""
+    """What a model must fit of the data: its rate in Hz, its channels' names, and the number of classes.
+
+    It has a `montage` if its preparation reads more than those channels.
+    """
 
     sfreq: float
     channels: tuple[str, ...]
     classes: int
+    montage: Montage | None = None
+
+    def preparation(self, cell: Cell) -> Preparation:
+        return cell.preparation(self.sfreq, self.channels, self.montage)
 
 
 PARAMETER_BYTES = 40  # This covers a weight, its best value, its moments, its gradient and a copy to save.
@@ -65,12 +74,12 @@ class Features:
         axes: Takes a cell, the rate and the channels, and gives each axis of the model's input with its coordinates.
             It refuses settings that do not suit the data.
         compute: Takes segments (trial, channel, sample), a cell and the rate, and gives the features in pure JAX.
-        shared_axes, stored_order, time_axis: These are passed on to the engine's `Table`.
+        shared_axes, stored_order, time_axis: These are passed on to the engine's `Table`. None shares all axes.
     """
 
     axes: Callable[[Cell, float, Sequence[str]], Axes]
     compute: Callable[..., Any]
-    shared_axes: tuple[int, ...] = ()
+    shared_axes: tuple[int, ...] | None = ()
     stored_order: tuple[int, ...] = ()
     time_axis: int | None = None
 
@@ -84,7 +93,8 @@ class Features:
 
     def table(self, cell: Cell, problem: Problem, rows: int) -> Table:
         shape, scaling = self.shape(cell, problem), cell.scaling or "none"
-        return Table(rows, shape, scaling, self.shared_axes, self.stored_order, time_axis=self.time_axis)
+        shared = tuple(range(len(shape))) if self.shared_axes is None else self.shared_axes
+        return Table(rows, shape, scaling, shared, self.stored_order, time_axis=self.time_axis)
 
 
 @dataclass(frozen=True)
@@ -97,7 +107,7 @@ class Model:
         size: Takes the shape of one input and the options.
         from_cell: Gives any further keywords of `build` that follow from a cell's settings.
         fault: Takes the same as `size`, and says why no such model can be built. It is empty if one can.
-        kernels, solve: These are passed on to the engine's `Architecture`.
+        kernels, solve, loss: These are passed on to the engine's `Architecture`.
     """
 
     build: Callable[..., Any]
@@ -107,6 +117,7 @@ class Model:
     kernels: Kernels = Kernels.PLAIN
     solve: Callable[..., dict] | None = None
     fault: Callable[[tuple[int, ...], Mapping[str, Any]], str] = lambda shape, options: ""
+    loss: Callable[..., Any] | None = None
 
     def values(self, cell: Cell) -> dict[str, Any]:
         """Every option, at its default unless the cell states it."""
@@ -142,7 +153,6 @@ class Method:
         defaults: The settings that the method reads, with their defaults. A callable default takes the `Trials`.
         describe: Takes a cell and the rate, and gives sentences for a report's methods paragraph.
         training_steps: How long training lasts, where the paper counts steps and the study states no epochs.
-        label_smoothing: The share of each label that is spread evenly over all classes.
         authors: What `--recipe authors` changes of the defaults, and of the model's options under the key `model`.
         revision: Raise it with any change to what this method learns. Its jobs then get new keys, so that old
             results are not reused, while those of other methods stay valid.
@@ -155,7 +165,6 @@ class Method:
     model: Model
     describe: Callable[[Cell, float], str]
     training_steps: int | None = None
-    label_smoothing: float = 0.0
     authors: Mapping[str, Any] = field(default_factory=dict)
     revision: int = 1
 
@@ -181,10 +190,11 @@ class Method:
 
     def keyed_settings(self, cell: Cell) -> dict[str, Any]:
         """The settings in a job's key. Those that came after the first keys count only away from their defaults."""
-        later = ("weight_decay", "schedule")
+        later = ("weight_decay", "schedule", "label_smoothing")
         usual = self.completed(cell.changed(**{name: self.defaults.get(name) for name in later})).stated()
         settings = {name: x for name, x in cell.stated().items() if name not in later or x != usual[name]}
-        settings.pop("channel_set", None)  # The digest of the chosen channels stands for it.
+        for name in ("channel_set", "start_from"):  # Digests of the channels and of the weights stand for these.
+            settings.pop(name, None)
         options = self.model.changed_options(cell)
         return settings | ({"options": options} if options else {})
 
@@ -206,7 +216,9 @@ class Method:
         # A table that renders images does so within the training step, which then depends on the features' settings.
         rendering = self.feature_key(cell, problem) if table.render else None
         identity = key_of([model.values(cell), model.from_cell(cell), cell.deciding(Affects.PROGRAM), rendering])
-        architecture = Architecture(self.name, model.builder(cell), identity, model.kernels, model.solve)
+        architecture = Architecture(
+            self.name, model.builder(cell), identity, model.kernels, model.solve, loss=model.loss
+        )
         return Design(architecture, table, model.size(table.input_shape, model.values(cell)))
 
     def fingerprint(self, cell: Cell, problem: Problem, weights: Weights) -> dict[str, Any]:
@@ -257,7 +269,7 @@ def training(optimizer: str, rate: float, batch: int | None, epochs: int | None,
     """The defaults of a method that trains by gradient steps."""
     stated = {"optimizer": optimizer, "learning_rate": rate, "batch_size": batch, "epochs": epochs}
     usual = {"batching": "shuffled", "schedule": "constant"} | dict.fromkeys(("weight_decay", "momentum", "l2_penalty"))
-    return stated | usual | others
+    return stated | usual | {"label_smoothing": 0.0} | others
 
 
 def require_below_nyquist(band: Range, sfreq: float, remedy: str) -> None:

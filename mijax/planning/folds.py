@@ -10,7 +10,7 @@ from mijax.engine.batches import job_entropy
 from mijax.errors import InputError
 from mijax.keys import key_of
 from mijax.settings.cell import Cell
-from mijax.settings.study import Study
+from mijax.settings.study import BY_DATA_SET, Study
 from mijax.text import counted, naturally_sorted
 from mijax.trials.balance import clearly_unequal
 from mijax.trials.dead import spoilt
@@ -127,6 +127,14 @@ def _across_subjects(trials: Trials, pools: BySubject, tested: BySubject, groups
     return (_without(name, group, pools, tested) for name, group in members.items())
 
 
+def _across_data_sets(trials: Trials, pools: BySubject, tested: BySubject) -> Iterator[Division]:
+    sets = {name: facts["subjects"] for name, facts in trials.source.sets.items()}
+    if sum(any(subject in pools for subject in own) for own in sets.values()) < 2:
+        raise InputError(f"--protocol {BY_DATA_SET} needs trials of several data sets. Give them as --data A B.")
+    groups = {name: [subject for subject in tested if subject in own] for name, own in sets.items()}
+    return (_without(name, group, pools, tested) for name, group in groups.items() if group)
+
+
 def _without(name: str, group: Sequence[str], pools: BySubject, tested: BySubject) -> Division:
     return name, {s: rows for s, rows in pools.items() if s not in group}, {s: tested[s] for s in group}
 
@@ -221,8 +229,13 @@ class Usable:
 
     @classmethod
     def of(cls, cell: Cell, trials: Trials) -> "Usable":
-        # All channels that were read decide which trials are used, so that every set of them has the same.
-        preparation = cell.preparation(trials.sfreq, trials.channels)
+        # All chosen channels decide which trials are used, so that every set of them has the same.
+        preparation = cell.preparation(trials.sfreq, trials.chosen_channels, cell.montage(trials))
+        for step in (step for step in preparation.steps if step.fault(trials.chosen_channels)):
+            raise InputError(
+                f"--prepare {step.name} cannot be done on {trials.source.name}: {step.fault(trials.chosen_channels)}"
+            )
+        trials = trials.pick(preparation.channels)
         return cls(preparation.samples / trials.sfreq, preparation.usable(trials), preparation.dead(trials))
 
 
@@ -248,6 +261,8 @@ def make_folds(trials: Trials, study: Study, protocol: str | None, usable: Usabl
     divisions: list[Division] = []
     if protocol and protocol.startswith("within"):
         divisions = list(_within_subjects(trials, pools, tested, count, usable.seconds))
+    elif protocol == BY_DATA_SET:
+        divisions = list(_across_data_sets(trials, pools, tested))
     elif protocol:
         divisions = list(_across_subjects(trials, pools, tested, count))
     if study.final_model:

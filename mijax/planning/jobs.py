@@ -1,8 +1,8 @@
 """A job trains a model. A scoring takes a job's model to other trials, or adapts it to a new person."""
 
 import functools
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from mijax.keys import key_of
 from mijax.methods.recipe import Method, Problem, Size
 from mijax.planning import costs
 from mijax.planning.folds import Fold, Split
+from mijax.planning.starts import Start
 from mijax.settings.cell import Cell
 from mijax.settings.sweeps import Affects
 
@@ -61,7 +62,7 @@ class Entry:
         """What it uses of its test subjects."""
         if self.fold.within or self.cell.adapt == "finetune":
             return "labelled"
-        return "unlabelled" if self.cell.preparation(self.job.problem.sfreq, ()).learns else "none"
+        return "unlabelled" if self.cell.fits_sessions else "none"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,8 @@ class Job(Entry):
         steps: The number of steps that it takes unless it stops early.
         audit: Whether each epoch's test accuracy is recorded. It never selects anything.
         labels: Numbers each trial's class, if those are not the trials' own.
+        sources: Digests of all that it reads beside its own channels.
+        start: The trained model that it begins with.
     """
 
     method: Method
@@ -84,6 +87,8 @@ class Job(Entry):
     steps: int
     audit: bool = False
     labels: np.ndarray | None = None
+    sources: Mapping[str, str] = field(default_factory=dict)
+    start: Start | None = None
 
     @property
     def job(self) -> "Job":

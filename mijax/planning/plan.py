@@ -19,12 +19,14 @@ from mijax.planning.grid import Grid, require_within_limit
 from mijax.planning.jobs import PERMUTED, Entry, Job, Scoring, trained_for, with_parents
 from mijax.planning.planner import WITHIN_SUBJECT_BATCH, Planner
 from mijax.planning.scorings import Scorings
+from mijax.planning.starts import Start
 from mijax.reading.options import ReadOptions
 from mijax.settings.cell import Cell
 from mijax.settings.study import Study
 from mijax.text import first_few
 from mijax.trials.checks import require_labels, require_sound, with_shuffled_labels
 from mijax.trials.overlap import with_onsets_of_crops
+from mijax.trials.teachers import require_strangers
 from mijax.trials.trials import Trials
 
 
@@ -106,13 +108,14 @@ def key_of_jobs(keys: Sequence[str]) -> str:
     return key_of(" ".join(keys).encode(), 64)
 
 
-def make_plan(study: Study, trials: Trials, test_trials: Trials | None = None) -> Plan:
+def make_plan(study: Study, trials: Trials, test_trials: Trials | None = None, start: Start | None = None) -> Plan:
+    """A study that starts from a checkpoint must be given that as `start`."""
     study, notes = _with_possible_selection(study, test_trials is not None)
     # Nothing of another data set may change how the models are trained, so its sessions are no business of theirs.
     training = study if test_trials is None else dataclasses.replace(study, test_sessions=None, final_model=True)
-    trials = _prepared(training, trials)
+    given, trials = trials if test_trials is None else test_trials, _prepared(training, trials)
     final_only = test_trials is not None and len(np.unique(trials.subjects)) == 1
-    grid, planner = Grid(study, trials, test_trials is not None), Planner(training, trials, final_only)
+    grid, planner = Grid(study, trials, test_trials is not None), Planner(training, trials, final_only, start)
     completed = [(name, {planner.completed(*item): item[1] for item in own.items()}) for name, own in grid.stages]
     methods = {cell: method for _, own in completed for cell, method in own.items()}
     require_within_limit(sum(len(planner.folds(cell)) for cell in methods) * len(study.seeds or [0]))
@@ -129,6 +132,10 @@ def make_plan(study: Study, trials: Trials, test_trials: Trials | None = None) -
     most = max(cell.amounts for cell in methods)  # Nobody wants a final model of a learning curve's lesser points.
     jobs = [job for job in jobs if job.fold.subjects or job.cell.amounts == most]
     _require_room(trained_for([*scorings, *jobs]))
+    if start and (tested := {name for entry in (*scorings, *jobs) for name in entry.fold.subjects}):
+        # Their sessions that the study leaves out count too, since any of them may show who they are.
+        people, model = given.take(np.isin(given.subjects, list(tested))), f"--start-from {start.name}"
+        planner.warnings[:0] = [text for x in start.teachers for text in require_strangers(x, people, model)]
     contests = make_contests(planner, grid.stages[0][1]) if study.is_nested else []
     if study.permutations and scorings:
         raise InputError(

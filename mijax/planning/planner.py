@@ -1,5 +1,6 @@
 """A cell → its folds, splits and jobs."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping
@@ -11,13 +12,14 @@ from mijax.keys import key_of
 from mijax.methods.recipe import Method, Problem
 from mijax.planning.folds import Fold, Split, Usable, make_folds
 from mijax.planning.jobs import INNER, Job
+from mijax.planning.starts import Start
 from mijax.ranges import format_range
 from mijax.settings.cell import Cell
-from mijax.settings.study import Study
+from mijax.settings.study import NONE, Study
 from mijax.settings.sweeps import Affects
 from mijax.text import counted
 from mijax.trials.mirroring import mirrored_channels, mirrored_classes
-from mijax.trials.preparation import Preparation
+from mijax.trials.preparing.preparation import Preparation
 from mijax.trials.trials import Trials
 
 MIN_SAMPLES = 8
@@ -25,14 +27,15 @@ TRIALS_PER_SUBJECT, WITHIN_SUBJECT_BATCH = 4, 16
 
 
 class Planner:
-    def __init__(self, study: Study, trials: Trials, final_only: bool) -> None:
+    def __init__(self, study: Study, trials: Trials, final_only: bool, start: Start | None = None) -> None:
         self.study, self.trials, self.digest, self._final_only = study, trials, trials.digest(), final_only
         self._seeds, self._codes = study.seeds or (0,), trials.codes()
-        self._of_set = functools.cache(self._problem_and_digest)
+        self._start, self._of_set = start, functools.cache(self._problem_and_digest)
+        self._starts: dict[str, Start] = {}
         self._usable: dict[str, Usable] = {}
         self._folds: dict[Usable, dict[Fold, str]] = {}
         self._splits: dict[tuple[str, tuple[float, float]], list[Split]] = {}
-        self._left_out: dict[tuple[Preparation, tuple[str, ...]], list[str]] = {}
+        self._left_out: dict[Preparation, list[str]] = {}
         self.warnings: list[str] = []
 
     def usable(self, cell: Cell) -> Usable:
@@ -70,7 +73,9 @@ class Planner:
 
     def jobs(self, cell: Cell, method: Method, inner_folds: Mapping[Fold, str] | None = None) -> Iterator[Job]:
         """Those on the study's own folds or, for a nested choice, on the given ones."""
-        folds, trials, (problem, digest) = inner_folds or self.folds(cell), self.trials, self._of_set(cell.channel_set)
+        trials, (problem, digest) = self.trials, self._of_set(cell.channel_set)
+        problem = dataclasses.replace(problem, montage=cell.montage(trials))
+        folds = inner_folds or self.folds(cell)
         prefix, audit = (INNER, False) if inner_folds else ("", self.study.audit_selection)
         if cell.mirror != "off":  # These refuse what cannot be mirrored.
             mirrored_channels(problem.channels), mirrored_classes(trials.classes)
@@ -79,25 +84,41 @@ class Planner:
         design = method.design(cell, problem, len(trials) * (1 if cell.mirror == "off" else 2))
         batches = {(fold, seed, split): _batches(cell, fold, split) for fold, seed, split in self.splits(cell, folds)}
         longest = max(steps for _, _, steps in batches.values())
-        settings = {**method.keyed_settings(cell), **design.key_parts}
-        settings |= {"eog_digest": self._eog_digest} if cell.eog == "regress" else {}
+        start = self._start_of(cell, method, problem, key_of([design.architecture, design.table.input_shape]))
+        sources = self._other_sources(cell, problem) | ({"start": start.digest} if start else {})
+        settings = {**method.keyed_settings(cell), **design.key_parts, **sources}
         settings |= {"screened": True} if self._screened(cell, problem) else {}
         for (fold, seed, split), (per_group, batch, steps) in batches.items():
-            learning = cell.learning(method.label_smoothing, fold.unequal)
+            learning = cell.learning(fold.unequal)
             blueprint = Blueprint(design.architecture, design.table, problem.classes, batch, longest, learning)
             own = settings | ({"weighted": True} if fold.unequal else {})
             key = prefix + key_of([method.revision, digest, audit, own, folds[fold], seed])
             sizes = design.size, per_group, steps * (cell.epochs or 0)
-            yield Job(key, cell, fold, seed, method, problem, split, blueprint, *sizes, audit)
+            yield Job(key, cell, fold, seed, method, problem, split, blueprint, *sizes, audit, None, sources, start)
+
+    def _start_of(self, cell: Cell, method: Method, problem: Problem, model: str) -> Start | None:
+        """`model` tells the shapes of the weights."""
+        if cell.start_from == NONE:
+            return None
+        assert self._start
+        if (key := key_of([model, problem.channels])) not in self._starts:
+            self._starts[key] = self._start.for_cell(cell, method, problem, self.trials.classes)
+        return self._starts[key]
+
+    def _other_sources(self, cell: Cell, problem: Problem) -> dict[str, str]:
+        """Digests of what the preparation reads beside the model's own channels."""
+        found = {"eog_digest": self._eog_digest} if problem.preparation(cell).reads_eog else {}
+        found |= {"recorded": self.digest} if problem.montage else {}
+        return found | ({"bad": key_of(self.trials.bad_channels)} if "interpolate" in cell.preparing else {})
 
     def _screened(self, cell: Cell, problem: Problem) -> bool:
         """Whether the preparation leaves out signal that version 0.1.0 learnt from, whose results are then stale."""
-        preparation = cell.preparation(problem.sfreq, problem.channels)
-        if (key := (preparation, problem.channels)) not in self._left_out:
-            trials = self.trials.with_set(cell.channel_set)
-            self._left_out[key] = preparation.session_warnings(trials)
-            self.warnings += [*preparation.one_class_warnings(trials), *self._left_out[key]]
-        return bool(self._left_out[key])
+        preparation = problem.preparation(cell).quick
+        if preparation.learns and preparation not in self._left_out:
+            trials = self.trials.pick(preparation.channels)
+            self._left_out[preparation] = preparation.session_warnings(trials)
+            self.warnings += [*preparation.one_class_warnings(trials), *self._left_out[preparation]]
+        return bool(self._left_out.get(preparation))
 
     def _problem_and_digest(self, channel_set: str | None) -> tuple[Problem, str]:
         own = self.trials.with_set(channel_set)

@@ -17,7 +17,8 @@ from mijax.trials.checks import with_shuffled_labels
 from mijax.trials.dead import spoilt
 from mijax.trials.matching import matched_to
 from mijax.trials.overlap import overlapping
-from mijax.trials.preparation import Preparation
+from mijax.trials.preparing.preparation import Preparation
+from mijax.trials.preparing.running import RunningPreparation
 from mijax.trials.trials import Trials
 
 # Raise one with any change to what that adaptation does, so that only its scorings get new keys.
@@ -52,22 +53,22 @@ class Scorings:
     def of(self, trained: Mapping[Cell, Sequence[Job]]) -> Iterator[Scoring]:
         """`trained` has the jobs of each cell's parent."""
         for cell in self._cells:
-            eog = self._eog_digest if cell.eog == "regress" else None
             for parent in trained[cell.parent]:
+                eog = self._eog_digest if "eog_digest" in parent.sources else None
+                bad = [self._bad_digest] if "bad" in parent.sources else []
                 for fold, sessions, digest in map(self._scored, self._folds(parent)):
                     if cell.adapt == "finetune":
                         self._require_every_class(sessions, cell.calibration or 0)
                     adaptation = cell.adapt, REVISIONS[cell.adapt], cell.calibration
                     screened = ["screened"] * self._screened(cell, parent, sessions, digest)
-                    key = key_of([parent.key, adaptation, self._digest, eog, digest, *screened])
+                    key = key_of([parent.key, adaptation, self._digest, eog, digest, *screened, *bad])
                     yield Scoring(key, cell, fold, parent.seed, parent, sessions)
 
     def _screened(self, cell: Cell, parent: Job, sessions: Sequence[np.ndarray], digest: str) -> bool:
         """Whether the preparation leaves out signal that version 0.1.0 learnt from, whose scores are then stale."""
-        channels, online = parent.problem.channels, cell.adapt == "online"
-        preparation = cell.preparation(self._sfreq, channels)
-        if (key := (preparation, channels, online, cell.calibration, digest)) not in self._left_out:
-            tested = (self._tested.take(rows).pick(channels) for rows in sessions if preparation.learns)
+        preparation, online = parent.problem.preparation(cell).quick, cell.adapt == "online"
+        if (key := (preparation, online, cell.calibration, digest)) not in self._left_out:
+            tested = (self._tested.take(rows).pick(preparation.channels) for rows in sessions if preparation.learns)
             self._left_out[key] = [text for x in tested for text in self._warnings(preparation, x, cell)]
             self.warnings += self._left_out[key]
             for rows in sessions if not (online or cell.calibration) and preparation.learns else ():
@@ -75,7 +76,7 @@ class Scorings:
         return bool(self._left_out[key])
 
     def _warnings(self, preparation: Preparation, session: Trials, cell: Cell) -> list[str]:
-        inputs, running = preparation.inputs(session), preparation.running()
+        inputs, running = preparation.inputs(session), RunningPreparation(preparation)
         if cell.adapt != "online":
             found = preparation.warnings(inputs[: cell.calibration or None])
         else:
@@ -89,17 +90,22 @@ class Scorings:
 
     @functools.cached_property
     def _eog_digest(self) -> str:
-        return self._tested.eog_digest()
+        return self._tested.eog_digest() if self._tested.eog is not None else ""
+
+    @functools.cached_property
+    def _bad_digest(self) -> str:
+        return key_of(self._tested.bad_channels)
 
     def _folds(self, parent: Job) -> list[Fold]:
         """A held-out person belongs to the model that left them out, and other data to the model of everyone."""
         if self.other is None:
             return [parent.fold] if parent.fold.subjects else []
-        return [] if parent.fold.subjects else self._people(parent.cell.preparation(self._sfreq, self.other.channels))
+        preparation = parent.cell.preparation(self._sfreq, self.other.chosen_channels, parent.problem.montage)
+        return [] if parent.fold.subjects else self._people(preparation)
 
     def _other_people(self, preparation: Preparation) -> list[Fold]:
         trials, folds = self._tested, []
-        kept = preparation.usable(trials)
+        kept = preparation.usable(trials.pick(preparation.channels))
         for subject in naturally_sorted(np.unique(trials.subjects)):
             own = trials.subjects == subject
             if not (own & kept).any():

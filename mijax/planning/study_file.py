@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,13 @@ from mijax.errors import InputError, unknown
 from mijax.files import absolute, given_path
 from mijax.models.backbones.catalogue import IMAGENET, RANDOM
 from mijax.reading.options import PATH_OPTIONS, ReadOptions
-from mijax.settings.study import Study
+from mijax.settings.study import NONE, Study
 from mijax.text import read_text
 
 FORMAT = 1
-PATH_KEYS = ("data", "test_data", "weights", *PATH_OPTIONS)
+PATH_KEYS = ("data", "test_data", "weights", "start_from", *PATH_OPTIONS)
+SEVERAL_PATHS = ("data", "start_from")
+WORDS = {"weights": (IMAGENET, RANDOM), "start_from": (NONE,)}  # Under these keys, these words are no paths.
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 _STUDY_KEYS, _READ_KEYS = ([entry.name for entry in dataclasses.fields(kind)] for kind in (Study, ReadOptions))
 
@@ -29,7 +31,7 @@ class StudyFile:
 
     study: Study = field(default_factory=Study)
     reading: ReadOptions = field(default_factory=ReadOptions)
-    data: str | None = None
+    data: str | Sequence[str] | None = None
     out: str | None = None
     preset: Study | None = field(default=None, compare=False)
     test_data: str | None = None
@@ -44,8 +46,9 @@ class StudyFile:
 
 def _portable(values: Mapping[str, Any]) -> dict[str, Any]:
     def portable(key: str, value: Any) -> Any:
-        named = key == "weights" and value.lower() in (IMAGENET, RANDOM)
-        if key in PATH_KEYS and not named and (path := given_path(value)).exists():
+        if key in SEVERAL_PATHS and not isinstance(value, str):
+            return [portable(key, one) for one in value]
+        if key in PATH_KEYS and value.lower() not in WORDS.get(key, ()) and (path := given_path(value)).exists():
             return str(absolute(path))
         return value
 
@@ -75,6 +78,15 @@ def open_study(name: str | Path) -> StudyFile:
     return dataclasses.replace(file, preset=file.study) if str(name) in PRESETS else file
 
 
+def _located(key: str, value: Any, folder: Path) -> str:
+    """A path as it counts from that folder, or a name as it is."""
+    if not isinstance(value, str):
+        raise InputError(f"{key} must be text in quotes.")
+    beside = given_path(folder / os.path.expanduser(value))
+    named_set = key.endswith("data") and not beside.exists() and Path(value).stem == value
+    return value if key == "preset" or named_set or value.lower() in WORDS.get(key, ()) else str(beside)
+
+
 def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
     values = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     if not table:
@@ -91,13 +103,8 @@ def _interpret(table: dict[str, Any], folder: Path) -> StudyFile:
     for key in values.keys() - valid:
         raise unknown("key", key, valid)
     for key in values.keys() & {"preset", "out", *PATH_KEYS}:
-        if not isinstance(values[key], str):
-            raise InputError(f"{key} must be text in quotes.")
-        beside = given_path(folder / os.path.expanduser(values[key]))
-        named_set = key.endswith("data") and not beside.exists() and Path(values[key]).stem == values[key]
-        named_weights = key == "weights" and values[key].lower() in (IMAGENET, RANDOM)
-        if key != "preset" and not (named_set or named_weights):
-            values[key] = str(beside)
+        several = key in SEVERAL_PATHS and isinstance(values[key], list) and values[key]
+        values[key] = [_located(key, x, folder) for x in values[key]] if several else _located(key, values[key], folder)
     study = Study(**{key: values[key] for key in _STUDY_KEYS if key in values})
     reading = ReadOptions(**{key: values[key] for key in _READ_KEYS if key in values})
     if "preset" not in values:

@@ -61,16 +61,19 @@ def choose_channels(recording: Recording, options: ReadOptions) -> tuple[list[in
     elif not recording.named and "C3" in names:
         recording.assumptions.append(f"The channels are taken to be {', '.join(names)} (--channel-names).")
     eog = [position for position in signal if position in recording.eog or is_eog(names[position])]
-    if options.all_channels:
-        chosen = [position for position in signal if position not in eog]
+    found = {} if options.all_channels else find_channels(names, listed or options.default_channels, where)
+    chosen = list(found)
+    if options.all_channels or options.keeps_other_channels:
+        chosen = sorted({*chosen, *(position for position in signal if position not in eog)})
         names = without_common_reference(names)
         if sensors := [names[position] for position in with_sensors if position not in signal]:
             recording.assumptions.append(f"These channels are taken not to be EEG: {', '.join(sensors)} (--channels).")
-    else:
-        found = find_channels(names, listed or options.default_channels, where)
-        chosen, names = list(found), [found.get(position, name) for position, name in enumerate(names)]
+    names = [found.get(position, name) for position, name in enumerate(names)]
     if bad := [names[position] for position in chosen if position in recording.bad]:
-        recording.warnings.append(f"{where} marks {', '.join(bad)} as bad. It is used all the same (--channels).")
+        recording.warnings.append(
+            f"{where} marks {', '.join(bad)} as bad. It is used all the same, unless --channels leaves it out or "
+            "--prepare interpolate replaces it."
+        )
     return chosen, [names[position] for position in chosen], [position for position in eog if position not in chosen]
 
 
@@ -197,7 +200,10 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
         Source(str(recording.path), recording.dataset, recording.original, *notes),
         onsets,
         0 if recording.is_one_block else -1,
+        ",".join(name for position, name in zip(chosen, names, strict=True) if position in recording.bad),
     )
+    if options.keeps_other_channels and not options.all_channels:
+        trials = trials.choosing(options.channels or options.default_channels)
     # Where the format defines the classes, its other events are known not to be cues.
     others = [] if recording.classes is not None else recording.events
     used = {event.code for event, _ in found}

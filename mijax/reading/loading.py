@@ -16,6 +16,7 @@ from mijax.reading.datasets import DOWNLOADS, fetch
 from mijax.reading.identity import task_of
 from mijax.reading.merging import Account, merge
 from mijax.reading.options import ReadOptions
+from mijax.reading.pooling import pooled
 from mijax.reading.reader import Reader, blaming
 from mijax.reading.recording import Unusable
 from mijax.trials.paradigms import P300
@@ -23,6 +24,7 @@ from mijax.trials.simulator import simulate
 from mijax.trials.trials import Trials
 
 MOABB_PREFIX, SIMULATOR = "moabb:", "simulator"
+PathLike = str | os.PathLike[str]
 
 
 def locate(path: str | os.PathLike[str], options: ReadOptions, subjects: Sequence[str] | None = None) -> Path:
@@ -38,12 +40,29 @@ def locate(path: str | os.PathLike[str], options: ReadOptions, subjects: Sequenc
 
 
 def load_trials(
-    path: str | os.PathLike[str] | None,
+    path: PathLike | Sequence[PathLike] | None,
     options: ReadOptions,
     subjects: Sequence[str] | None = None,
     need_labels: bool = True,
 ) -> Trials:
-    """`subjects` only saves reading other subjects' files; the result may still hold others."""
+    """Several paths are pooled. `subjects` only saves reading other subjects' files; the result may hold others."""
+    if isinstance(path, str | os.PathLike | None):
+        return _load_one(path, options, subjects, need_labels)
+    if len(path) == 1:
+        return _load_one(path[0], options, subjects, need_labels)
+    return pooled([load_to_pool(one, options) for one in path])
+
+
+def load_to_pool(path: PathLike, options: ReadOptions) -> Trials:
+    """All its subjects are read, since their names in the pool depend on those of the other sets."""
+    try:
+        return _load_one(path, options, None, True)
+    except InputError as error:
+        remedy = "If one data set needs other flags than the rest, export it first with `mijax data --export`."
+        raise InputError(f"{error} {remedy}" if "--" in str(error) else str(error)) from None
+
+
+def _load_one(path: PathLike | None, options: ReadOptions, subjects: Sequence[str] | None, need_labels: bool) -> Trials:
     subjects = subjects and list(map(str, subjects))
     if path is None or (str(path) == SIMULATOR and not Path(path).exists()):
         sfreq, count = options.recorded_sfreq or options.sfreq or 250.0, 240 if options.kind == P300 else 40
@@ -87,7 +106,7 @@ def finished_part(trials: Trials, options: ReadOptions) -> Part:
     """Trials that were read once before keep their channels and classes, unless others are asked for."""
     dropped = Counter(trials.source.dropped)
     if options.channels and not options.all_channels:
-        trials = trials.pick(options.channels)
+        trials = trials.choosing(options.channels) if options.keeps_other_channels else trials.pick(options.channels)
     if options.events:
         names = {code: name for name, _, code in (event.rpartition("=") for event in options.events)}
         chosen = np.isin(trials.labels, list(names))

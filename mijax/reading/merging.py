@@ -17,10 +17,11 @@ from mijax.reading.options import ReadOptions
 from mijax.reading.recording import UNLABELLED_CUE
 from mijax.text import counted, natural_key
 from mijax.trials.checks import content_warnings, dead_warning, require_finite
-from mijax.trials.dead import constant_stretches, dead_channels, spoilt
+from mijax.trials.dead import dead_channels, spoilt
+from mijax.trials.matching import at_rate
 from mijax.trials.names import class_order, electrode_key, known_class
 from mijax.trials.paradigms import MOTOR_IMAGERY
-from mijax.trials.trials import Source, Trials, compact, resample
+from mijax.trials.trials import COLUMNS, Source, Trials
 
 BETWEEN_RECORDINGS = 3600.0  # So many seconds are put between a session's files, so their trials never overlap.
 
@@ -36,10 +37,11 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
     """Takes the parts out of the list as it goes, so that the data is never in memory twice."""
     for part in parts:
         require_finite(part.trials)
+    chosen = parts[0].trials.source.chosen
     _match_rates(parts, options, account)
     _match_channels(parts, account)
     reference = _compare_references(parts, account)
-    _match_spans(parts, account)
+    match_spans(parts, account)
     _drop_copies(parts, account, need_labels)
     _number_within_sessions(parts)
     for part in parts:
@@ -51,7 +53,7 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
     _flag_dead(parts, account)
     _drop_unwanted(parts, options, account, need_labels)
     sources = [part.trials.source for part in parts]
-    trials = _concatenate(parts, account)
+    trials = concatenated(parts, account)
     trials = dataclasses.replace(trials, source=Source(name))
     datasets = {source.dataset for source in sources}
     source = Source(
@@ -64,6 +66,8 @@ def merge(parts: list[Part], name: str, options: ReadOptions, account: Account, 
         options.paradigm or sources[0].paradigm,
         options.told(),
         reference,
+        tuple(name for name in chosen if name in trials.channels),
+        {} if sources[1:] else sources[0].sets,
     )
     return dataclasses.replace(trials, source=source)
 
@@ -78,22 +82,10 @@ def _match_rates(parts: list[Part], options: ReadOptions, account: Account) -> N
     for part in parts:
         trials = part.trials
         if trials.sfreq != target:
-            eog = None if trials.eog is None else compact(resample(trials.eog, trials.sfreq, target))
-            signals = _resampled(trials, target)
-            part.trials = dataclasses.replace(trials, signals=signals, eog=eog, sfreq=target)
+            part.trials = at_rate(trials, target)
             changed.setdefault(trials.sfreq, {}).update(dict.fromkeys(trials.subjects.tolist()))
     for rate, subjects in changed.items():
         account.assumptions.append(f"Resampled from {rate:g} to {target:g} Hz: {', '.join(subjects)}.")
-
-
-def _resampled(trials: Trials, target: float) -> np.ndarray:
-    """Dead stretches stay constant, or the filter's ripple would pass for life."""
-    signals = resample(trials.signals, trials.sfreq, target)
-    nearest = np.minimum((np.arange(signals.shape[2]) * trials.sfreq / target).round(), trials.signals.shape[2] - 1)
-    for place in zip(*np.nonzero(dead_channels(trials.signals, trials.sfreq)), strict=True):
-        before, rows = trials.signals[place], nearest.astype(int)
-        signals[place] = np.where(constant_stretches(before, trials.sfreq)[rows], before[rows], signals[place])
-    return signals
 
 
 def _flag_dead(parts: list[Part], account: Account) -> None:
@@ -133,7 +125,7 @@ def _compare_references(parts: list[Part], account: Account) -> str | None:
     return " and ".join(sorted(str(part.reference) for part in examples.values())) or None
 
 
-def _match_spans(parts: list[Part], account: Account) -> None:
+def match_spans(parts: list[Part], account: Account) -> None:
     sfreq, tmin = parts[0].trials.sfreq, max(part.trials.tmin for part in parts)
     starts = [round((tmin - part.trials.tmin) * sfreq) for part in parts]
     lengths = [part.trials.signals.shape[2] - start for part, start in zip(parts, starts, strict=True)]
@@ -219,9 +211,9 @@ def _drop_unwanted(parts: list[Part], options: ReadOptions, account: Account, ne
     parts += kept
 
 
-def _concatenate(parts: list[Part], account: Account) -> Trials:
-    names = ("labels", "subjects", "sessions", "numbers", "flagged", "onsets", "blocks")
-    columns: dict[str, Any] = {name: np.concatenate([getattr(part.trials, name) for part in parts]) for name in names}
+def concatenated(parts: list[Part], account: Account) -> Trials:
+    """It empties the list."""
+    columns: dict[str, Any] = {name: np.concatenate([getattr(part.trials, name) for part in parts]) for name in COLUMNS}
     first = parts[0].trials
     eogs = [part.trials.eog for part in parts if part.trials.eog is not None]
     whole = len(eogs) == len(parts) and len({eog.shape[1] for eog in eogs}) == 1

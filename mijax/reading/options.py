@@ -125,6 +125,14 @@ class ReadOptions:
         return DEFAULT_CHANNELS
 
     @property
+    def keeps_other_channels(self) -> bool:
+        return False
+
+    def with_other_channels(self) -> "ReadOptions":
+        """With these, the EEG channels that were not asked for are read too."""
+        return dataclasses.replace(NeededChannels(**self.stated()), others=True)
+
+    @property
     def all_channels(self) -> bool:
         if self.channels is None:
             return self.kind != MOTOR_IMAGERY and self.default_channels is DEFAULT_CHANNELS
@@ -133,9 +141,19 @@ class ReadOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class NeededChannels(ReadOptions):
-    """Reading for a trained model. Its channels are the default; unlike --channels, they rename nothing."""
+    """Reading for a trained model, or for a spatial step.
 
-    needed: tuple[str, ...]
+    Attributes:
+        needed: These channels are the default. Unlike --channels, they rename nothing.
+        others: Whether all other EEG channels are read too.
+    """
+
+    needed: tuple[str, ...] = DEFAULT_CHANNELS
+    others: bool = False
+
+    @property
+    def keeps_other_channels(self) -> bool:
+        return self.others
 
     @property
     def default_channels(self) -> tuple[str, ...]:

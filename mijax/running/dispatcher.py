@@ -57,6 +57,7 @@ class Dispatcher(messages.Parent):
         self._waiting: set[Any] = set()  # The workers at these links have asked to be told of new work.
         self._running: set[str] = set()
         self._unsaved: set[str] = set()  # These running jobs have steps that would be lost.
+        self._noticed: set[str] = set()
         self._signals: list[int] = []
         self._closing = False
         self.times: list[WorkerTime] = []
@@ -197,7 +198,9 @@ class Dispatcher(messages.Parent):
         self._status.waiting_for = text
 
     def notice(self, text: str) -> None:
-        self._status.notices.append(text)
+        if text not in self._noticed:  # Every worker and every cell may meet the same fault of a session.
+            self._noticed.add(text)
+            self._status.notices.append(text)
 
     def done(self, seconds: dict[str, float], programs: int) -> None:
         starting = max(time.time() - self._pool.started - sum(seconds.values()), 0)

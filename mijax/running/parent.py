@@ -24,7 +24,7 @@ from mijax.storage.timing import add_timing
 
 
 def fetch_weights(jobs: Sequence[Entry]) -> None:
-    for method in dict.fromkeys(job.method for job in trained_for(jobs)):
+    for method in dict.fromkeys(job.method for job in trained_for(jobs) if not job.start):
         method.fetch()
 
 

@@ -15,28 +15,31 @@ import jax
 from mijax.engine.lane_job import LaneJob, State
 from mijax.machine import allowed_cores
 from mijax.methods.recipe import Method
+from mijax.planning.jobs import Job
 from mijax.planning.plan import Plan
 from mijax.running import messages
 from mijax.running.background import Background
 from mijax.running.hardware import ONE_THREAD
 from mijax.running.processes import Child, run_on
-from mijax.storage.backbones import stored_backbone
 from mijax.storage.checkpoint import checkpointer, write_checkpoint
-from mijax.storage.directory import BACKBONES, RunDirectory
+from mijax.storage.directory import BACKBONES, PEOPLE, RunDirectory
+from mijax.storage.linked import stored_backbone, stored_once
+from mijax.storage.people import people_file
 from mijax.storage.records import job_record, prediction_rows, score_record
 from mijax.storage.snapshot import write_snapshot
 from mijax.timekeeping import clock
 from mijax.training.fit import Outcome
+from mijax.trials.teachers import teachers_of
 
 MOST_WRITERS = 6
 
 
-def _write(plan: Plan, directory: RunDirectory, key: str, fields: dict[str, Any], backbone: Path | None) -> None:
+def _write(plan: Plan, directory: RunDirectory, key: str, fields: dict[str, Any], *linked: Path | None) -> None:
     """`fields` are those of the job's `Outcome`, less the job itself, which every process has in its plan."""
     outcome = Outcome(job := plan.job(key), **fields)
     record = job_record(plan.trials, plan.digest, outcome) | {"fingerprint": outcome.fitted.fingerprint}
     predictions = prediction_rows(plan.trials, job.split.test, record, outcome.probabilities)
-    write_checkpoint(directory.checkpoint(key), record, outcome.fitted.arrays, predictions, backbone)
+    write_checkpoint(directory.checkpoint(key), record, outcome.fitted.arrays, predictions, *linked)
     directory.snapshot(key).unlink(missing_ok=True)
 
 
@@ -71,8 +74,9 @@ class Store:
             writer.send(assignment)
         self.writes = Background(max(count, 1))
         self._codes, self._saved = plan.trials.codes(), set[str]()
-        self._backbones: dict[Method, Path] = {}
-        self._first_of_method = threading.Lock()
+        self._backbones: dict[tuple[Method, str], Path] = {}
+        self._people: dict[tuple, Path] = {}
+        self._linking = threading.Lock()
 
     def save(self, job: LaneJob, state: State) -> None:
         self._saved.add(job.name)
@@ -89,17 +93,18 @@ class Store:
             self._submit(key, functools.partial(snapshot.unlink, missing_ok=True), {})
 
     def _keep(self, outcome: Outcome) -> None:
-        key, fitted, backbone = outcome.job.key, outcome.fitted.fingerprinted(), self._backbone(outcome)
+        key, fitted = outcome.job.key, outcome.fitted.fingerprinted()
+        linked = self._backbone(outcome), self._people_of(outcome.job)
         trained = {name: x for name, x in fitted.weights.items() if name not in outcome.frozen}
         fields = vars(outcome) | {"fitted": dataclasses.replace(fitted, weights=trained), "frozen": {}}
         del fields["job"]
 
         def write() -> None:
             if self._writers:
-                (writer := self._writers[self.writes.thread_of(key)]).send((key, fields, backbone))
+                (writer := self._writers[self.writes.thread_of(key)]).send((key, fields, *linked))
                 writer.receive()
             else:
-                _write(self._plan, self.directory, key, fields, backbone)
+                _write(self._plan, self.directory, key, fields, *linked)
             self._parent.finished(key)
 
         if not self._writers:
@@ -116,7 +121,16 @@ class Store:
         self.writes.submit(key, clock.doing("storing")(write), _bytes_of(arrays))
 
     def _backbone(self, outcome: Outcome) -> Path | None:
-        with self._first_of_method:
-            if outcome.frozen and (method := outcome.job.method) not in self._backbones:
-                self._backbones[method] = stored_backbone(self.directory.path / BACKBONES, outcome.frozen)
-        return self._backbones[outcome.job.method] if outcome.frozen else None
+        with self._linking:
+            if (key := (outcome.job.method, outcome.job.cell.start_from)) not in self._backbones and outcome.frozen:
+                self._backbones[key] = stored_backbone(self.directory.path / BACKBONES, outcome.frozen)
+        return self._backbones[key] if outcome.frozen else None
+
+    def _people_of(self, job: Job) -> Path:
+        channels, segment = job.problem.channels, job.cell.segment
+        with self._linking, clock.doing("storing"):
+            if (key := (channels, segment, job.cell.start_from)) not in self._people:
+                own = teachers_of(self._plan.trials, channels, segment)
+                content = people_file(job.start.teachers if job.start else (), own)
+                self._people[key] = stored_once(self.directory.path / PEOPLE, content, ".json")
+        return self._people[key]

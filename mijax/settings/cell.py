@@ -11,12 +11,13 @@ from mijax.errors import InputError
 from mijax.features.geometry import hop_length
 from mijax.ranges import Range, format_range
 from mijax.settings.model_options import plain_value
-from mijax.settings.study import ALL, SWEEPS
+from mijax.settings.study import ALL, NONE, SWEEPS, is_spatial
 from mijax.settings.sweeps import Affects
-from mijax.trials.alignment import Alignment
-from mijax.trials.preparation import Preparation
-from mijax.trials.steps import EogRegression
-from mijax.trials.trials import sample_count
+from mijax.trials.preparing.alignment import Alignment
+from mijax.trials.preparing.choices import Montage, chosen_steps
+from mijax.trials.preparing.preparation import Preparation
+from mijax.trials.preparing.steps import EogRegression
+from mijax.trials.trials import Trials, sample_count
 
 OPTION_PREFIX = "model."
 AMOUNTS = ("train_subjects", "train_trials")
@@ -31,12 +32,13 @@ def usual_decay(optimizer: str) -> float:
 
 
 def _implied_by_earlier_releases(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The weight decay and the schedule of a cell that was stored before they were settings."""
-    if not stored.get("optimizer") or "schedule" in stored:
+    """What a cell that trains by gradient steps had of these, before they were settings."""
+    if not stored.get("optimizer"):
         return {}
     # Only compact, and models that were registered like it, had neither a scaling nor a patience.
     like_compact = not (stored.get("scaling") or stored.get("patience"))
-    return {"weight_decay": usual_decay(stored["optimizer"]), "schedule": "one-cycle" if like_compact else "constant"}
+    schedule, smoothing = ("one-cycle", 0.1) if like_compact else ("constant", 0.0)
+    return {"weight_decay": usual_decay(stored["optimizer"]), "schedule": schedule, "label_smoothing": smoothing}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,8 +78,11 @@ class Cell:
     channel_set: str | None = None
     train_subjects: int | str = ALL
     train_trials: int | str = ALL
+    prepare: str = NONE
+    label_smoothing: float | None = None
     momentum: float | None = None
     l2_penalty: float | None = None
+    start_from: str = NONE
     model: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
@@ -91,12 +96,17 @@ class Cell:
             )
         values = {name: plain_value(x) for name, x in stored.items() if name in known and name != "model"}
         options = tuple((name, plain_value(x)) for name, x in stored.get("model", {}).items())
-        return cls(**values | _implied_by_earlier_releases(stored), model=options)
+        return cls(**_implied_by_earlier_releases(stored) | values, model=options)
 
     def to_json(self) -> dict[str, Any]:
-        """Amounts are left out where they are all, so that earlier releases can still open such a checkpoint."""
-        settings = {name: x for name, x in self._settings().items() if name not in AMOUNTS or x != ALL}
-        return settings | ({"model": dict(self.model)} if self.model else {})
+        """Later settings are left out where they change nothing, so that earlier releases can open the checkpoint."""
+        smoothing = _implied_by_earlier_releases(settings := self.settings()).get("label_smoothing")
+        usual = dict.fromkeys(AMOUNTS, ALL) | {"prepare": NONE, "start_from": NONE, "label_smoothing": smoothing}
+        return {name: x for name, x in settings.items() if name not in usual or x != usual[name]}
+
+    def settings(self) -> dict[str, Any]:
+        """All of them, and under `model` any stated options."""
+        return self._settings() | ({"model": dict(self.model)} if self.model else {})
 
     def changed(self, **settings: Any) -> "Cell":
         return dataclasses.replace(self, **settings)
@@ -145,21 +155,52 @@ class Cell:
         columns = {sweep.column for sweep in SWEEPS.values() if sweep.affects & affected}
         return {name: value for name, value in self.stated().items() if name in columns}
 
-    def preparation(self, sfreq: float, channels: Sequence[str]) -> Preparation:
-        steps = [
-            *([EogRegression(len(channels))] if self.eog == "regress" else []),
-            *([Alignment(sfreq, self.reject)] if self.align else []),
-        ]
-        return Preparation(self.segment, sfreq, tuple(steps), self.reject)
+    @property
+    def preparing(self) -> list[str]:
+        """The names of the steps of `prepare`."""
+        return [] if self.prepare == NONE else self.prepare.split("+")
 
-    def learning(self, label_smoothing: float, weighs_classes: bool) -> Learning:
+    @property
+    def fits_sessions(self) -> bool:
+        """Whether its preparation is fitted to each session's unlabelled trials, also to the test subject's."""
+        return self.align or "ica" in self.preparing
+
+    @property
+    def terms(self) -> tuple[str, bool, bool]:
+        """Only cells that agree in these may be ranked together."""
+        return self.protocol, self.align, self.fits_sessions
+
+    def montage(self, trials: Trials) -> Montage | None:
+        """What its spatial steps read of these trials, if it has any."""
+        has_eog = "ica" in self.preparing and trials.eog is not None
+        return Montage(tuple(trials.channels), has_eog) if is_spatial(self.prepare) else None
+
+    def preparation(self, sfreq: float, channels: Sequence[str], montage: Montage | None) -> Preparation:
+        """For a model of these `channels`."""
+        regresses = self.eog == "regress"
+        steps = [
+            *chosen_steps(self.preparing, montage, channels, sfreq, self.samples(sfreq), regresses),
+            *([EogRegression(len(channels))] if regresses else []),
+            *([Alignment(sfreq)] if self.align else []),
+        ]
+        return Preparation(
+            self.segment, sfreq, tuple(steps), self.reject, tuple(montage.channels if montage else channels)
+        )
+
+    def learning(self, weighs_classes: bool) -> Learning:
         """What the compiled step depends on. A model that is fitted in closed form has no optimiser."""
         if not self.optimizer:
             return Learning(weighs_classes=weighs_classes)
         descent = self.optimizer, self.schedule or "constant", bool(self.weight_decay)
         momentum, penalty = MOMENTUM if self.momentum is None else self.momentum, self.l2_penalty or 0.0
         return Learning(
-            *descent, label_smoothing, weighs_classes, self.precision or "f32", self.augmentations, momentum, penalty
+            *descent,
+            self.label_smoothing or 0.0,
+            weighs_classes,
+            self.precision or "f32",
+            self.augmentations,
+            momentum,
+            penalty,
         )
 
     @property

@@ -28,9 +28,11 @@ from mijax.settings.spans import or_span, parsed_span
 from mijax.settings.sweeps import Affects, Sweep, swept
 
 MAX_WINDOW = 2**16
-ALL = "all"
+ALL, NONE, BY_DATA_SET = "all", "none", "leave-data-set-out"
 AUGMENTATIONS = ("recombine", "noise", "shift")
 SCHEDULES = ("constant", "cosine", "warm-cosine", "one-cycle", "plateau")
+PREPARATIONS = ("interpolate", "notch", "average", "laplacian", "ica")
+PROTOCOLS = ("loso", "within-kfold", "within-holdout", "group-kfold", BY_DATA_SET)
 ADAPTATIONS = ("none", "align", "online", "finetune")
 FOLDS, SIGNALS, FEATURES, PROGRAM, LANE = (
     Affects.FOLDS,
@@ -66,6 +68,22 @@ def _augmentation(value: Any, name: str) -> str:
     """Names are joined in one order, so that equal settings make equal cells."""
     chosen = {one_of(["none", *AUGMENTATIONS])(part, name) for part in text(value, name).split("+")}
     return "+".join(part for part in AUGMENTATIONS if part in chosen) or "none"
+
+
+def _preparation(value: Any, name: str) -> str:
+    steps = [
+        step for part in text(value, name).split("+") if (step := one_of([NONE, *PREPARATIONS])(part, name)) != NONE
+    ]
+    if len(set(steps)) < len(steps):
+        raise InputError(f"{name}: {value} names a step twice.")
+    if "interpolate" in steps and set(steps[: steps.index("interpolate")]) - {"notch"}:
+        raise InputError(f"{name}: {value} would spread a bad channel to the others. Put interpolate first.")
+    # A notch gives the same before an interpolation as after it, but would hide which channels are flat.
+    return "+".join(sorted(steps, key=lambda step: step != "interpolate")) or NONE
+
+
+def _start(value: Any, name: str) -> str:
+    return NONE if str(value).strip().lower() == NONE else path_text(value, name)
 
 
 def _channel_set(value: Any, name: str) -> str:
@@ -128,10 +146,9 @@ class Study:
     """keep (the default), or regress the EOG channels out of each trial."""
     reject: tuple[float, ...] | None = swept("reject", _amplitude, FOLDS | SIGNALS, off=0.0)
     """Leave out trials, test trials too, that pass so many µV from their mean within the segment. Default: 0, none."""
-    protocol: str | None = swept(
-        "protocol", one_of(["loso", "within-kfold", "within-holdout", "group-kfold"]), FOLDS, off="loso"
-    )
-    """loso (the default: leave one subject out), within-kfold, within-holdout, group-kfold (over subjects)."""
+    protocol: str | None = swept("protocol", one_of(PROTOCOLS), FOLDS, off="loso")
+    """loso (the default: leave one subject out), within-kfold, within-holdout, group-kfold (over subjects), or
+    leave-data-set-out (with several --data)."""
     stimuli: tuple[str, ...] | None = swept("stimuli", _stimulus, FEATURES)
     """For cca-lda, each class's flicker in Hz, such as 13Hz=13 17Hz=17. Default: from class names like those."""
     weight_decays: tuple[float | str, ...] | None = _numeric("weight_decay", _decay, LANE)
@@ -152,10 +169,18 @@ class Study:
     """For a learning curve, how many of each fold's subjects to train on, such as 2 4 all. Each seed draws its own."""
     train_trials: tuple[int | str, ...] | None = swept("train_trials", _amount(4), LANE, off=ALL)
     """For a learning curve, how many trials of each subject to train and validate on, such as 20 80 all."""
+    prepare: tuple[str, ...] | None = swept("prepare", _preparation, FOLDS | SIGNALS, off=NONE)
+    """none (the default), average (reference), laplacian, notch, interpolate (bad and dead channels), ica (without the
+    eyes' components), or several in order, as in notch+average. They see all recorded channels, whatever --channels."""
+    label_smoothing: tuple[float | str, ...] | None = _numeric("label_smoothing", _share, PROGRAM)
+    """The share of each label that is spread evenly over all classes. Default: 0."""
     momentums: tuple[float | str, ...] | None = _numeric("momentum", _share, PROGRAM)
     """The share of the mean gradient that each step keeps, which Adam calls β₁. rmsprop has none. Default: 0.9."""
     l2_penalties: tuple[float | str, ...] | None = _numeric("l2_penalty", _decay, PROGRAM)
     """This times each weight is added to its gradient, like weight_decay in PyTorch's Adam. Default: 0."""
+    start_from: tuple[str, ...] | None = swept("start_from", _start, SIGNALS, off=NONE)
+    """A checkpoint whose weights every job begins with. Its method and features become the defaults. Add `none` to
+    compare with fresh weights."""
     recipe: str | None = setting(one_of(["common", "authors"]))
     """The defaults of eeg-tcnet, atcnet, conformer and tcformer: common to all (the default), or their authors'."""
     model: tuple[str, ...] | None = None
@@ -208,6 +233,10 @@ class Study:
     def stated(self) -> dict[str, Any]:
         return stated_fields(self)
 
+    def in_any_stage(self, name: str) -> list[Any]:
+        """All values of a setting that takes several."""
+        return list(dict.fromkeys(x for _, stage in self.expanded() for x in getattr(stage, name) or ()))
+
     def expanded(self) -> list[tuple[str, "Study"]]:
         """Each stage's name and grid. A study without `steps` has one stage, whose name is empty."""
         study, stages = dataclasses.replace(self, steps=None), []
@@ -215,6 +244,11 @@ class Study:
             study = _changed(study, {key: x for key, x in stage.items() if key != "name"})
             stages.append((stage["name"], study))
         return stages
+
+
+def is_spatial(prepare: str) -> bool:
+    """Whether that value of the setting needs all recorded channels."""
+    return prepare not in (NONE, "notch")
 
 
 # By field name. This is also the order of their columns in results.csv, so a new one goes last.

@@ -24,10 +24,12 @@ from mijax.version import __version__, commit
 FORMAT = 2  # It adds the file BACKBONE. A checkpoint without one states format 1, which every release can open.
 RECORD, ARRAYS, PREDICTIONS = "job.json", "arrays", "predictions.csv"
 BACKBONE = "backbone.safetensors"  # It holds the weights that were frozen, and `arrays` only those that were trained.
+PEOPLE = "people.json"
+SHARED = (BACKBONE, PEOPLE)  # Checkpoints may have these files in common.
 REMEDY = "Restore it from a copy, or delete the checkpoint's folder and run its study again."
 UNMERGED = "ocdbt.process_0"  # Orbax writes here first, and then merges it into the folder above.
 LARGEST_PACKED = 10**8  # Packing holds so many bytes in memory, and writes them a second time.
-FILES_AND_FOLDERS = 10  # A packed checkpoint has so many.
+FILES_AND_FOLDERS = 11  # A packed checkpoint has so many.
 Arrays = dict[str, dict[str, np.ndarray]]  # These are what `Fitted.arrays` gives.
 
 
@@ -107,7 +109,9 @@ def _appearing_whole(folder: Path, record: dict[str, Any], predictions: str) -> 
         temporary.mkdir()
         yield temporary
         write_text(temporary / PREDICTIONS, predictions)
-        files = sorted(path for path in (*(temporary / ARRAYS).rglob("*"), temporary / BACKBONE) if path.is_file())
+        files = sorted(
+            path for path in (*(temporary / ARRAYS).rglob("*"), *map(temporary.joinpath, SHARED)) if path.is_file()
+        )
         checksums = record.get("checksums") or {x.relative_to(temporary).as_posix(): _checksum(x) for x in files}
         sums = {"checksums": checksums, "predictions_checksum": _checksum(temporary / PREDICTIONS)}
         write_json(temporary / RECORD, {**record, "format": FORMAT if BACKBONE in checksums else 1, **sums})
@@ -127,9 +131,14 @@ def _link(source: str | Path, target: str | Path) -> None:
 
 
 def write_checkpoint(
-    folder: Path, record: dict[str, Any], arrays: Arrays, predictions: str, backbone: Path | None = None
+    folder: Path,
+    record: dict[str, Any],
+    arrays: Arrays,
+    predictions: str,
+    backbone: Path | None = None,
+    people: Path | bytes | None = None,
 ) -> None:
-    """`backbone` is a file of frozen weights, which `arrays` then leave out."""
+    """`backbone` is a file of frozen weights, which `arrays` then leave out. `people` is that file or its content."""
     stored = {group: {name.replace("/", "."): x for name, x in values.items()} for group, values in arrays.items()}
     with (
         _appearing_whole(folder, record | {"checksums": None}, predictions) as temporary,
@@ -140,14 +149,18 @@ def write_checkpoint(
             _pack(target)
         if backbone:
             _link(backbone, temporary / BACKBONE)
+        if isinstance(people, bytes):
+            (temporary / PEOPLE).write_bytes(people)
+        elif people:
+            _link(people, temporary / PEOPLE)
 
 
 def write_scoring(folder: Path, record: dict[str, Any], parent: Path, predictions: str) -> None:
     """A scoring's checkpoint has its parent's weights."""
     with _appearing_whole(folder, record, predictions) as temporary:
         shutil.copytree(parent / ARRAYS, temporary / ARRAYS, copy_function=_link)
-        if BACKBONE in record["checksums"]:
-            _link(parent / BACKBONE, temporary / BACKBONE)
+        for name in record["checksums"].keys() & SHARED:
+            _link(parent / name, temporary / name)
 
 
 def folder_bytes(folder: Path) -> int:

@@ -26,7 +26,7 @@ from mijax.storage.records import Record
 from mijax.storage.scores import Scores
 from mijax.text import counted, csv_text
 
-MANIFEST, LOCKS, STUDY_FILE, BACKBONES = "run.json", ".locks", "repeat.toml", "backbones"
+MANIFEST, LOCKS, STUDY_FILE, BACKBONES, PEOPLE = "run.json", ".locks", "repeat.toml", "backbones", "people"
 GUARD_SECONDS = 900.0
 ABANDONED_SECONDS = 3600.0  # No write lasts so long, so an older temporary file belongs to nobody.
 WHOLE = ("1", "submission")  # These splits have a single part.
@@ -238,7 +238,18 @@ class RunDirectory:
         """Removes what interrupted writes left. Given `keys`, others may be writing, so it takes only this part's."""
         for name in ("checkpoints", "unfinished"):
             (self.path / name).mkdir(exist_ok=True)
-        folders = (".", "checkpoints", "unfinished", BACKBONES, "features/*", "figures", "tables", "slurm", LOCKS)
+        folders = (
+            ".",
+            "checkpoints",
+            "unfinished",
+            BACKBONES,
+            PEOPLE,
+            "features/*",
+            "figures",
+            "tables",
+            "slurm",
+            LOCKS,
+        )
         for path in [path for folder in folders for path in self.path.glob(f"{folder}/{TEMPORARY_PREFIX}*")]:
             with contextlib.suppress(FileNotFoundError):
                 own = keys is None or path.stem.rpartition("-")[2] in keys or path.stem.endswith(part)
@@ -258,7 +269,7 @@ class RunDirectory:
     def _write_tables(self, manifest: dict[str, Any], finished: list[Record]) -> None:
         tested = [record for record in finished if record["subject"] is not None]
         columns = records.result_columns(manifest)
-        rows = records.csv_rows(records.result_rows(tested), columns)
+        rows = records.csv_rows(records.result_rows(tested, manifest), columns)
         header = csv_text([records.prediction_columns(manifest["data"]["classes"])]).encode()
         # This table comes first: a damaged part stops it before any has been replaced.
         with atomic_open(self.path / PREDICTIONS) as file:

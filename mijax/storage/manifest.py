@@ -46,7 +46,7 @@ def make_manifest(plan: Plan, command: str, records: Records = lambda key: None)
         "steps": [{"name": name, "cells": [cells[cell] for cell in members]} for name, members in plan.stages],
         "descriptions": _descriptions(plan),
         "drawn": plan.drawn,
-        "marks": marks_of(plan.scored_trials),
+        "marks": marks_of(plan.scored_trials.with_set(None)),
         **more,
     }
 

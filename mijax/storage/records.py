@@ -1,5 +1,6 @@
 """What a finished job says of itself, and its rows in the run's tables."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -43,7 +44,14 @@ def checkpoint_path(key: str) -> str:
 
 def result_columns(manifest: Record) -> tuple[str, ...]:
     audit = [AUDIT_COLUMN] if manifest["study"].get("audit_selection") else []
-    return tuple(dict.fromkeys((*FIRST_COLUMNS, *audit, *COLUMNS_AFTER_AUDIT, *cell_columns(manifest))))
+    pooled = ["data_set"] if data_sets(manifest) else []
+    return tuple(dict.fromkeys((*FIRST_COLUMNS, *audit, *COLUMNS_AFTER_AUDIT, *cell_columns(manifest), *pooled)))
+
+
+def data_sets(manifest: Record) -> dict[str, str]:
+    """If several were pooled, the one of each subject."""
+    sets = manifest.get("data", {}).get("sets", {})
+    return {subject: name for name, facts in sets.items() for subject in facts["subjects"]}
 
 
 def cell_columns(manifest: Record) -> list[str]:
@@ -136,6 +144,7 @@ def job_record(trials: Trials, digest: str, outcome: "Outcome") -> Record:
             "sfreq": trials.sfreq,
             "classes": classes,
             "paradigm": trials.source.paradigm,
+            **({"montage": dataclasses.asdict(job.problem.montage)} if job.problem.montage else {}),
         },
         "reading": trials.source.told,
         "amplitude": typical_amplitude(trials.signals),
@@ -156,8 +165,9 @@ def by_subject(record: Record) -> list[Record]:
     return [record | {"subject": name, "scores": scores} for name, scores in parts] or [record]
 
 
-def result_rows(jobs: Iterable[Record]) -> Iterator[Record]:
-    return (result_row(part) for record in jobs for part in by_subject(record))
+def result_rows(jobs: Iterable[Record], manifest: Record) -> Iterator[Record]:
+    sets, parts = data_sets(manifest), (part for record in jobs for part in by_subject(record))
+    return (result_row(part) | {"data_set": sets.get(part["subject"])} for part in parts)
 
 
 def _data_kind(record: Record) -> str:

@@ -31,7 +31,7 @@ class Outcome:
 
     Attributes:
         probabilities: Those of the split's test trials, shaped (trial, class). They are None if the job diverged.
-        frozen: Those of the model's weights that never train. All jobs of a method have the same.
+        frozen: Those of the model's weights that never train. All jobs of a method and a start have the same.
         computed: On what and how the job was computed.
     """
 
@@ -101,6 +101,8 @@ class Fitting:
         yield from self.train(blueprint, jobs, narrower)
 
     def _given(self, job: Job) -> Weights:
+        if job.start:
+            return job.start.weights
         if job.method not in self._latest_weights:
             self._latest_weights = {job.method: job.method.given_weights(job.cell, job.problem)}
         return self._latest_weights[job.method]
@@ -108,12 +110,14 @@ class Fitting:
     def _table(self, job: Job) -> np.ndarray:
         if job.has_frozen_layers:
             return frozen_outputs(self._trials, job, self._given(job), self._monitor)
-        return self._monitor.table(job.features, lambda: feature_table(self._trials, job))
+        return self._monitor.table(job.features, lambda: feature_table(self._trials, job, self._monitor))
 
     def _outcome(self, layout: Layout, lane_job: LaneJob, state: State, probabilities: np.ndarray | None) -> Outcome:
         job, trained = self._jobs.pop(lane_job.name), state["weights" if probabilities is None else "best"]
         frozen, problem = self._given(job) if job.has_frozen_layers else {}, job.problem
         arrays = frozen | trained, state["scaling"]
-        fitted = Fitted(job.method, job.cell, problem.channels, problem.sfreq, self._classes, *arrays)
+        fitted = Fitted(
+            job.method, job.cell, problem.channels, problem.sfreq, self._classes, *arrays, montage=problem.montage
+        )
         computed = {"device": device_model(), "conv": layout.conv, "precision": job.blueprint.learning.precision}
         return Outcome(job, fitted, lane_job.progress, probabilities, frozen, computed | {"lane_width": layout.width})

@@ -9,6 +9,7 @@ from mijax.methods.fine_tuning import fine_tuned
 from mijax.methods.fitted import Fitted
 from mijax.methods.programs import Programs
 from mijax.planning.jobs import Scoring
+from mijax.trials.preparing.running import RunningPreparation
 from mijax.trials.trials import Trials
 
 
@@ -20,7 +21,7 @@ def score(
     The scorings must all be of one fold. Those that prepare a session alike share its features.
     """
     sessions, preparation = scorings[0].sessions, fitted.preparation
-    tested = [trials.take(rows).pick(fitted.channels) for rows in sessions]
+    tested = [trials.take(rows).pick(preparation.channels) for rows in sessions]
     inputs, scored = list(map(preparation.inputs, tested)), [np.isin(rows, scorings[0].fold.test) for rows in sessions]
 
     def calibration(scoring: Scoring) -> tuple[int, bool]:
@@ -28,7 +29,9 @@ def score(
 
     for (count, online), alike in itertools.groupby(sorted(scorings, key=calibration), calibration):
         # Without a count, the steps are fitted to the whole session, as they were in training.
-        chains = (preparation.running() if online else preparation.fitted_to(x[: count or None]) for x in inputs)
+        chains = (
+            RunningPreparation(preparation) if online else preparation.fitted_to(x[: count or None]) for x in inputs
+        )
         prepared = [chain.apply(x) for chain, x in zip(chains, inputs, strict=True)]
         views = [programs.views(x[own]) for x, own in zip(prepared, scored, strict=True)]
         for scoring in alike:

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -181,12 +181,17 @@ def bad_channel_warnings(channels: Sequence[str], bad: Sequence[str]) -> list[st
 
 
 def prediction_warnings(
-    segments: np.ndarray, channels: Sequence[str], trained_on: float | None, bad: Sequence[str] = ()
+    segments: np.ndarray,
+    channels: Sequence[str],
+    trained_on: float | None,
+    bad: Sequence[str] = (),
+    replaced: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
 ) -> list[str]:
-    """Of segments that a model is to predict."""
+    """Of segments that a model is to predict. `replaced` tells which flat channels its preparation interpolates."""
     found = list(filter(None, [implausible_amplitude(typical_amplitude(segments), trained_on)]))
     found += bad_channel_warnings(channels, bad)
-    flat = (segments.max(2) == segments.min(2)).sum(0)
+    flat = segments.max(2) == segments.min(2)
+    flat = (flat & ~replaced(flat)).sum(0)
     return found + [
         f"Channel {name} is flat in {count:,} of {counted(len(segments), 'trial')}."
         for name, count in zip(channels, flat.tolist(), strict=True)

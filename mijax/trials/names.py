@@ -14,6 +14,7 @@ _ELECTRODE = re.compile(r"(FP|AF|FC|FT|CP|TP|PO|[FCTPOIAMN])(\d{1,2}|Z)", re.IGN
 _REFERENCE = r"[\s_-]+(REF|LE|AVG|[AM][12])$"
 _RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}  # The 10-10 system renamed these four electrodes.
 CHANNEL_GROUPS = {"motor": r"(FC|C|CP)[1-6z]", "frontal": r"(Fp|AF|F)(\d+|z)", "occipital": r"(PO|O)(\d+|z)"}
+BESIDE_THE_EYES = r"Fp[12z]|A?F([789]|10)"
 _CLASS_SPELLINGS = {
     "left": r"(imagined?|mi)?left(hand|fist)?(imagery)?",
     "right": r"(imagined?|mi)?right(hand|fist)?(imagery)?",
@@ -41,6 +42,11 @@ def _pair(name: str) -> tuple[str, str] | None:
     """The two electrodes of a name like `EEG C3-CPz`."""
     first, _, second = (channel_name(part) for part in _undecorated(name).partition("-"))
     return (first, second) if is_electrode(first) and is_electrode(second) else None
+
+
+def is_bipolar(name: str) -> bool:
+    """A channel that has the common reference in its name has lost that by the time that it is read."""
+    return _pair(name) is not None
 
 
 def without_common_reference(names: Sequence[str]) -> list[str]:

@@ -26,7 +26,7 @@ def summarize(trials: Trials) -> dict[str, Any]:
         "subjects": naturally_sorted(np.unique(trials.subjects)),
         "sessions": naturally_sorted(np.unique(trials.sessions)),
         "classes": list(classes),
-        "channels": list(trials.channels),
+        "channels": list(trials.chosen_channels),
         "eog_channels": 0 if trials.eog is None else trials.eog.shape[1],
         "sfreq": trials.sfreq,
         "n_samples": trials.signals.shape[2],
@@ -37,6 +37,19 @@ def summarize(trials: Trials) -> dict[str, Any]:
         "assumptions": list(source.assumptions),
         "warnings": list(source.warnings),
         "dropped": source.dropped,
+        **({"recorded_channels": list(trials.channels)} if source.chosen else {}),
+        **({"sets": _sets(trials)} if source.sets else {}),
+    }
+
+
+def _sets(trials: Trials) -> dict[str, dict[str, Any]]:
+    """Those that still have trials, each with its present subjects."""
+    rows = {name: np.isin(trials.subjects, list(facts["subjects"])) for name, facts in trials.source.sets.items()}
+    return {
+        name: trials.source.sets[name]
+        | {"subjects": naturally_sorted(trials.subjects[own]), "n_trials": int(own.sum())}
+        for name, own in rows.items()
+        if own.any()
     }
 
 
@@ -51,6 +64,10 @@ def data_line(summary: Mapping[str, Any]) -> str:
 
 def data_notes(summary: Mapping[str, Any]) -> list[str]:
     return [
+        *(
+            f"Data set {name}: {counted(x['n_trials'], 'trial')} of {counted(len(x['subjects']), 'subject')}."
+            for name, x in summary.get("sets", {}).items()
+        ),
         *(f"Note: {text}" for text in summary["assumptions"]),
         *(f"Dropped {counted(count, 'trial')}: {reason}." for reason, count in summary["dropped"].items()),
         *(f"Warning: {text}" for text in summary["warnings"]),

@@ -12,10 +12,12 @@ import numpy as np
 from mijax.errors import InputError, unknown
 from mijax.ranges import Range, format_range
 from mijax.text import naturally_sorted
-from mijax.trials.names import channel_name, class_order, find_channels, known_class, same_name
+from mijax.trials.names import channel_name, class_order, electrode_key, find_channels, known_class, same_name
 
 LARGE_VALUE = 2048.0  # µV. Up to here float32 rounds by less than 0.0001 µV.
 WITHIN_SPAN = "Choose --segments within that span."
+# These fields of `Trials` have one value for each trial.
+COLUMNS = ("labels", "subjects", "sessions", "numbers", "flagged", "onsets", "blocks", "bad_channels")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,9 @@ class Source:
         paradigm: The paradigm, if one was stated.
         told: The options for reading that say what the files cannot, so that new files can be read alike.
         reference: What the channels were measured against, if the files say so.
+        chosen: The channels that were asked for, where the others were read only for a spatial step.
+        sets: If several data sets were pooled, the facts of each by its name. Under `subjects`, they give for each
+            subject's present name the one that it has in that set.
     """
 
     name: str = "arrays"
@@ -40,6 +45,8 @@ class Source:
     paradigm: str | None = None
     told: dict[str, Any] = field(default_factory=dict)
     reference: str | None = None
+    chosen: tuple[str, ...] = ()
+    sets: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 def compact(signals: np.ndarray) -> np.ndarray:
@@ -118,6 +125,7 @@ class Trials:
         eog: (trial, EOG channel, sample), in µV, if recorded.
         onsets: Each cue's time in its session, in seconds; NaN if unknown. They show which trials overlap.
         blocks: Trials of a session that were cut from one recording of one class share a number here. Others have -1.
+        bad_channels: For each trial, the channels that its recording marks as bad, joined by commas.
     """
 
     signals: np.ndarray
@@ -133,6 +141,7 @@ class Trials:
     source: Source = field(default_factory=Source)
     onsets: Any = np.nan
     blocks: Any = -1
+    bad_channels: Any = ""
 
     def __post_init__(self) -> None:
         def store(name: str, value: Any) -> None:
@@ -163,6 +172,7 @@ class Trials:
             store("numbers", numbers)
         for name in ("numbers", "blocks"):
             store(name, self._per_trial(name, int))
+        store("bad_channels", self._per_trial("bad_channels", str))
 
     def _per_trial(self, name: str, kind: type) -> np.ndarray:
         values: np.ndarray = np.asarray(getattr(self, name)).astype(kind)
@@ -200,8 +210,7 @@ class Trials:
         """The trials at these indices, or where this mask holds."""
         if chosen.dtype == bool and chosen.all():
             return self
-        fields = ("signals", "labels", "subjects", "sessions", "numbers", "flagged", "eog", "onsets", "blocks")
-        values = {name: getattr(self, name) for name in fields}
+        values = {name: getattr(self, name) for name in ("signals", "eog", *COLUMNS)}
         return dataclasses.replace(self, **{name: x[chosen] for name, x in values.items() if x is not None})
 
     def matching(self, column: str, names: Sequence[str] | None) -> np.ndarray:
@@ -232,11 +241,33 @@ class Trials:
 
     def pick(self, channels: Sequence[str]) -> Self:
         found = find_channels(self.channels, channels, self.source.name)
-        return dataclasses.replace(self, signals=self.signals[:, list(found)], channels=list(found.values()))
+        signals = self.signals if list(found) == list(range(len(self.channels))) else self.signals[:, list(found)]
+        source = dataclasses.replace(self.source, chosen=())
+        return dataclasses.replace(self, signals=signals, channels=list(found.values()), source=source)
+
+    def choosing(self, channels: Sequence[str]) -> Self:
+        """As `pick`, but the other channels stay for the spatial steps of a preparation."""
+        found = find_channels(self.channels, channels, self.source.name)
+        names = tuple(channel_name(found.get(position, name)) for position, name in enumerate(self.channels))
+        chosen = tuple(names[position] for position in found)
+        source = dataclasses.replace(self.source, chosen=() if chosen == names else chosen)
+        return dataclasses.replace(self, channels=names, source=source)
+
+    @property
+    def chosen_channels(self) -> tuple[str, ...]:
+        return self.source.chosen or tuple(self.channels)
 
     def with_set(self, channel_set: str | None) -> Self:
-        """With only the channels of one of --channel-sets."""
-        return self if channel_set in (None, "all") else self.pick(str(channel_set).split(","))
+        """With only the channels of one of --channel-sets or, without one, the chosen ones."""
+        own = self.pick(self.source.chosen) if self.source.chosen else self
+        return own if channel_set in (None, "all") else own.pick(str(channel_set).split(","))
+
+    def marked_as_bad(self, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """A mask (trial, channel)."""
+        lists, places = np.unique(self.bad_channels[rows], return_inverse=True)
+        keys = list(map(electrode_key, self.channels))
+        masks = [np.isin(keys, list(map(electrode_key, names.split(",")))) for names in lists.tolist()]
+        return np.array(masks, bool).reshape(-1, len(keys))[places]
 
     def cut(self, segment: Range, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """(trial, channel, sample) of the segment in float32. Nothing outside it has any effect, not even the mean."""

@@ -12,7 +12,7 @@ from mijax.analysis.controls.findings import subject_scores
 from mijax.analysis.controls.running import run_controls
 from mijax.analysis.controls.stored import NAMES, read_controls
 from mijax.analysis.statistics import ALPHA, holm
-from mijax.api.studies import plan_study
+from mijax.api.sources import plan_study
 from mijax.models.lda import shrunk_covariance
 from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study

@@ -57,7 +57,7 @@ def expected(known, new):
 
 
 def test_every_setting_of_one_training_is_a_parameter():
-    of_several = {"protocol", "adapt", "calibration", "channel_set", "train_subjects", "train_trials"}
+    of_several = {"protocol", "adapt", "calibration", "train_subjects", "train_trials", "start_from"}
     assert {x.column for x in SWEEPS.values()} - inspect.signature(mijax.Classifier).parameters.keys() == of_several
 
 

@@ -34,7 +34,7 @@ def test_the_preset_has_the_authors_settings_and_a_flag_overrides_them():
     assert found["atcnet"].course.slows_on_plateaus and not found["atcnet"].keeps_last_epoch
     assert (found["conformer"].momentum, found["conformer"].batch_size) == (0.5, 144)
     learning = Learning("adam", "warm-cosine", augmentations=("recombine",), momentum=0.5, l2_penalty=0.001)
-    assert found["tcformer"].learning(0, False) == learning and found["tcformer"].keeps_last_epoch
+    assert found["tcformer"].learning(False) == learning and found["tcformer"].keeps_last_epoch
     assert all(cell.course.patience == cell.epochs for cell in found.values())
     changed = cells(preset.overridden_by(mijax.Study(epochs=3, model={"taps": 16})))["eeg-tcnet"]
     assert changed == found["eeg-tcnet"].changed(epochs=3, model=changed.model)

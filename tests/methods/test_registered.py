@@ -12,7 +12,7 @@ from flax import nnx
 from studies import checkpoint_of, command, table, train
 
 import mijax
-from mijax.methods import METHODS, own_model_checks
+from mijax.methods import METHODS
 from mijax.planning.plan import make_plan
 from mijax.storage.manifest import make_manifest
 
@@ -150,7 +150,7 @@ def test_a_model_that_would_give_wrong_scores_is_refused_when_it_is_planned(mode
 
 
 def test_beside_an_accelerator_the_model_is_checked_in_another_process(trials, monkeypatch):
-    monkeypatch.setattr(own_model_checks, "has_plugin", lambda: True)
+    monkeypatch.setattr("mijax.engine.off_device.has_plugin", lambda: True)
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)
     mijax.register_model("mine", ending_in(nnx.softmax), like="bandpower-cnn")
     with pytest.raises(mijax.InputError, match="mine gives probabilities"):

@@ -32,8 +32,8 @@ from mijax.planning.plan import make_plan
 from mijax.planning.study_file import open_study
 from mijax.running.forecast import forecast
 from mijax.settings.compute import Compute
-from mijax.storage.backbones import stored_backbone
 from mijax.storage.checkpoint import folder_bytes, read_arrays, read_record, write_checkpoint
+from mijax.storage.linked import stored_backbone
 
 TIMM_LOGITS = [-9.50508, -9.52966, -9.59867, -7.31136]  # every 250th, of timm's resnet18.a1_in1k for the image below
 VALUES = np.arange(8, dtype=np.float32)

@@ -83,15 +83,28 @@ def train_in_workers(
     plan = dataclasses.replace(
         plan, jobs=of_subject(plan.jobs, subject)[:jobs], scorings=of_subject(plan.scorings, subject)
     )
+    return execute_plan(plan, out, watch, **compute)
+
+
+def execute_plan(plan, out, watch=lambda status: None, **compute):
     with worker_pool(Compute(**{"devices": 1} | compute)) as pool:
         execute(plan, out, pool, watch, "mijax study")
     return out
 
 
+def without_processes():
+    """For tests that are not about processes, or about repeating bit for bit."""
+    return mock.patch("mijax.running.pool.Child", lambda *_: ThreadWorker())
+
+
 def train(*arguments, **options):
-    """The same without a process, for tests that are not about processes or about repeating bit for bit."""
-    with mock.patch("mijax.running.pool.Child", lambda *_: ThreadWorker()):
+    with without_processes():
         return train_in_workers(*arguments, **options)
+
+
+def train_plan(plan, out):
+    with without_processes():
+        return execute_plan(plan, out)
 
 
 def builder(method, **options):

@@ -16,7 +16,7 @@ from mijax.planning.plan import make_plan
 from mijax.planning.units import divide
 from mijax.reading.formats.npz import export
 from mijax.running import worker
-from mijax.trials.alignment import band_covariances
+from mijax.trials.preparing.alignment import band_covariances
 from mijax.trials.trials import resample
 
 CURVE = dataclasses.replace(LDA, adapt=["none", "align", "online", "finetune"], calibration=[10, 16])

@@ -9,8 +9,8 @@ from studies import LDA
 
 import mijax
 from mijax.planning.plan import make_plan
-from mijax.trials.alignment import OPEN_TRIALS, Alignment, band_covariances
-from mijax.trials.preparation import Preparation
+from mijax.trials.preparing.alignment import OPEN_TRIALS, Alignment, band_covariances
+from mijax.trials.preparing.preparation import Preparation
 
 STEP = Alignment(250)
 CHAIN = Preparation((0, 2), 250, (STEP,))
@@ -100,8 +100,8 @@ def test_only_a_study_that_leaves_something_out_gets_new_keys(adapt, trials, mon
     signals[5, 0, 250:] += 9000 * np.exp(-np.arange(signals.shape[2] - 250) / 15)
     sets = trials, dataclasses.replace(trials, signals=signals)
     now = [make_plan(study, x) for x in sets]
-    monkeypatch.setattr("mijax.trials.alignment.OUTLYING_TRIAL", np.inf)
-    monkeypatch.setattr("mijax.trials.alignment.OUTLYING_CHANNEL", np.inf)
+    monkeypatch.setattr("mijax.trials.preparing.alignment.OUTLYING_TRIAL", np.inf)
+    monkeypatch.setattr("mijax.trials.preparing.alignment.OUTLYING_CHANNEL", np.inf)
     before = [make_plan(study, x) for x in sets]
     assert now[0].keys == before[0].keys and not set(now[1].keys) & set(before[1].keys)
     assert "session 1 of sim01: The alignment leaves out 1 trial" in now[1].trials.source.warnings[0]
@@ -111,8 +111,8 @@ def test_a_pop_in_other_data_renews_that_persons_scoring_alone(trials, monkeypat
     other = mijax.simulate(2, 1, 30, seed=5)
     other.signals[5, 0, 250:] += 9000 * np.exp(-np.arange(other.signals.shape[2] - 250) / 15)
     now = make_plan(study := dataclasses.replace(LDA, align=True), trials, other).keys
-    monkeypatch.setattr("mijax.trials.alignment.OUTLYING_TRIAL", np.inf)
-    monkeypatch.setattr("mijax.trials.alignment.OUTLYING_CHANNEL", np.inf)
+    monkeypatch.setattr("mijax.trials.preparing.alignment.OUTLYING_TRIAL", np.inf)
+    monkeypatch.setattr("mijax.trials.preparing.alignment.OUTLYING_CHANNEL", np.inf)
     assert [a == b for a, b in zip(now, make_plan(study, trials, other).keys, strict=True)] == [False, True]
 
 

@@ -10,9 +10,9 @@ import mijax
 from mijax.methods import BUILT_IN
 from mijax.planning.plan import make_plan
 from mijax.reading.formats.npz import export
-from mijax.trials.alignment import Alignment
 from mijax.trials.dead import dead_channels
-from mijax.trials.preparation import Preparation
+from mijax.trials.preparing.alignment import Alignment
+from mijax.trials.preparing.preparation import Preparation
 
 DEAD = [3, 17, 40]
 

@@ -12,10 +12,11 @@ from mijax.engine.batches import Batches
 from mijax.engine.lane_job import LaneJob, Mirror
 from mijax.planning.plan import make_plan
 from mijax.reading.formats.npz import export
-from mijax.trials.alignment import Alignment, band_covariances
 from mijax.trials.mirroring import mirrored_channels, mirrored_classes
-from mijax.trials.preparation import Preparation
-from mijax.trials.steps import EogRegression
+from mijax.trials.preparing.alignment import Alignment, band_covariances
+from mijax.trials.preparing.preparation import Preparation
+from mijax.trials.preparing.running import RunningPreparation
+from mijax.trials.preparing.steps import EogRegression
 
 ALIGNED = Preparation((0, 4), 250, (Alignment(250),))
 EVERYTHING = dataclasses.replace(LDA, eog=["regress"], reject=[150], align=True, mirror=["both"])
@@ -70,9 +71,9 @@ def test_alignment_whitens_the_band_whatever_the_mixing_and_the_drift(trials):
 
 
 def test_a_running_chain_gives_what_a_fit_to_the_trials_so_far_gives(noisy):
-    chain = Preparation((0, 2), 250, (EogRegression(3), Alignment(250, 150)), 150)
+    chain = Preparation((0, 2), 250, (EogRegression(3), Alignment(250)), 150)
     inputs = chain.inputs(noisy, slice(30))
-    running = chain.running()
+    running = RunningPreparation(chain)
     found = np.concatenate([running.apply(inputs[:7]), running.apply(inputs[7:])])
     assert not chain.within_limit(inputs).all() and found.shape == (30, 3, 500)
     for count in (1, 5, 30):

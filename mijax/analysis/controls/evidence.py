@@ -9,10 +9,9 @@ from scipy import signal
 from mijax.analysis.controls.sources import BEFORE_CUE, Sources, View
 from mijax.features.geometry import bin_means
 from mijax.ranges import Range
-from mijax.trials.names import CHANNEL_GROUPS, members
-from mijax.trials.preparation import Preparation
+from mijax.trials.names import BESIDE_THE_EYES, CHANNEL_GROUPS, members
+from mijax.trials.preparing.preparation import Preparation
 
-NEAR_THE_EYES = r"Fp[12z]|A?F(7|8|9|10)"
 SLOW_BIN, FAST_BIN, MOST_BINS = 0.25, 0.1, 20  # The first two are in seconds.
 RHYTHMS = ((4.0, 8.0), (8.0, 13.0), (13.0, 30.0))
 MUSCLE_BANDS = ((40.0, 60.0), (60.0, 120.0))
@@ -66,7 +65,7 @@ def _picked(view: View, names: Sequence[str]) -> np.ndarray:
 
 def eyes(sources: Sources, segment: Range) -> Evidence:
     view = sources.all_channels
-    trials, names = view.trials, members(view.trials.channels, NEAR_THE_EYES)
+    trials, names = view.trials, members(view.trials.channels, BESIDE_THE_EYES)
     signals = _picked(view, names)
     if trials.eog is not None and np.isfinite(trials.eog).all():
         names, signals = [*names, "the EOG"], np.concatenate([signals, trials.eog], 1)

@@ -30,8 +30,8 @@ def inner_scores(results: Results, contest: Mapping[str, Any]) -> list[InnerScor
 
 def quoted_contest(results: Results) -> Mapping[str, Any]:
     """The contest that chose for the score to quote."""
-    aligned = results.comparable[0].align
-    return next(own for own in results.manifest["contests"] if own["settings"][0]["align"] == aligned)
+    access, contests = results.comparable[0].terms[1:], results.manifest["contests"]
+    return next(own for own in contests if Cell.from_json(own["settings"][0]).terms[1:] == access)
 
 
 def mean_by_setting(scores: list[InnerScore], number: int) -> dict[Cell, float]:

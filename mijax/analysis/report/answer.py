@@ -11,6 +11,7 @@ from mijax.analysis.selection import Selection, length
 from mijax.analysis.statistics import bootstrap_interval
 from mijax.ranges import format_range
 from mijax.settings.cell import AMOUNTS, CROSS_DATASET, Cell
+from mijax.settings.study import BY_DATA_SET
 from mijax.trials.balance import clearly_unequal
 
 WHOM = {
@@ -22,7 +23,8 @@ WHOM = {
 
 def _whom(results: Results, cell: Cell) -> str:
     whom = "on the later trials of new people" if cell.adapt == "finetune" else WHOM[results.access(cell)]
-    return whom + (", in another data set than it was trained on" if cell.protocol == CROSS_DATASET else "")
+    whom = whom if cell.align else whom.replace("each aligned on", "each cleaned by an ICA of")
+    return whom + ", in another data set than it was trained on" * (cell.protocol in (CROSS_DATASET, BY_DATA_SET))
 
 
 def _unequal_classes(results: Results, cell: Cell) -> str:

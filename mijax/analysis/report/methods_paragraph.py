@@ -11,11 +11,13 @@ from mijax.analysis.statistics import RESAMPLES
 from mijax.methods import METHODS
 from mijax.planning.choosing.contests import BRIEF_ONE_IN, FEWEST_KEPT, KEPT_ONE_IN
 from mijax.planning.folds import DEFAULT_FOLDS, HOLDOUT_SHARE, VALIDATION_SHARE
+from mijax.ranges import format_range
 from mijax.settings.cell import AMOUNTS, CROSS_DATASET, Cell
 from mijax.settings.spans import listed_values
-from mijax.settings.study import ALL
+from mijax.settings.study import ALL, BY_DATA_SET, NONE, is_spatial
 from mijax.text import counted, enumerated
 from mijax.trials.paradigms import MOTOR_IMAGERY, paradigm_of
+from mijax.trials.preparing import ica
 
 SCHEDULES = {
     "constant": "learning rate",
@@ -28,6 +30,15 @@ AUGMENTATIONS = {
     "recombine": "joining half the trials anew from up to eight pieces of training trials of their class",
     "noise": "Gaussian noise with a fifth of each trial's deviation",
     "shift": "circular shifts of up to a tenth of the segment",
+}
+PREPARATIONS = {
+    "interpolate": "bad and dead channels were interpolated by spherical splines",
+    "notch": "sinusoids at 50 and 60 Hz and their harmonics were fitted to each segment and subtracted",
+    "average": "the channels were referenced to their average",
+    "laplacian": "the surface Laplacian was taken by spherical splines",
+    "ica": f"FastICA with up to {ica.MOST_COMPONENTS} components was fitted to each session's segments, also of the "
+    f"test subject and without labels, and those that correlated with the eyes by over {ica.LEAST_CORRELATION:g} at "
+    f"{format_range(ica.EYE_BAND)} Hz were removed",
 }
 NAMES = "<methods>"
 KEPT_EPOCHS = {True: "last epoch", False: "epoch with the best validation accuracy"}
@@ -44,6 +55,31 @@ def _scope(results: Results, cells: list[Cell]) -> str:
     methods = {cell.method for cell in cells}
     whole = len(cells) == sum(cell.method in methods for cell in results.cells)
     return f" ({'for' if whole else 'in some settings of'} {enumerated((cell.method for cell in cells), 'and')})"
+
+
+def _chosen_preparation(results: Results) -> list[str]:
+    used = dict.fromkeys(step for cell in results.cells for step in cell.preparing)
+    recorded = counted(len(results.data.get("recorded_channels", results.data["channels"])), "recorded channel")
+    opening = f"The segments were prepared with MNE-Python as follows: {_values(results.cells, 'prepare')}."
+    return [
+        opening * bool(used),
+        *(f"Under '{step}', {PREPARATIONS[step]}." for step in used),
+        f"Spatial steps saw all {recorded}." * any(is_spatial(cell.prepare) for cell in results.cells),
+    ]
+
+
+def _pooling(results: Results) -> str:
+    sets = results.data.get("sets", {})
+    listed = (f"{name} ({counted(len(x['subjects']), 'subject')}, {x['sfreq']:g} Hz)" for name, x in sets.items())
+    return f"They were pooled from {enumerated(listed, 'and')}, on their common channels and classes." * bool(sets)
+
+
+def _start(results: Results) -> str:
+    cells = [cell for cell in results.cells if cell.start_from != NONE]
+    return (
+        f"Training began from the weights of an earlier model{_scope(results, cells)}, with a new last layer if its "
+        "classes differed. The feature scaling was fitted anew."
+    ) * bool(cells)
 
 
 def _preparation(results: Results) -> list[str]:
@@ -91,6 +127,7 @@ def _protocols(results: Results) -> list[str]:
     texts = {
         "loso": "Each subject was left out in turn",
         "group-kfold": f"The subjects were dealt into {folds} groups, and each group was left out in turn",
+        BY_DATA_SET: "Each data set was left out in turn",
         CROSS_DATASET: _other_training_data(results),
         "within-kfold": f"Each subject was trained and tested alone, in {folds} stratified folds",
         "within-holdout": "Each subject was trained and tested alone, "
@@ -133,6 +170,7 @@ def _training_of(results: Results, name: str) -> list[str]:
     rate = f"{enumerated(SCHEDULES[str(cell.schedule)] for cell in cells)} {_values(cells, 'learning_rate')}"
     decay = f", decoupled weight decay {_values(cells, 'weight_decay')}" if any(c.weight_decay for c in cells) else ""
     decay += f", L2 penalty {_values(cells, 'l2_penalty')}" if any(c.l2_penalty for c in cells) else ""
+    decay += f", label smoothing {_values(cells, 'label_smoothing')}" if any(c.label_smoothing for c in cells) else ""
     decay += f", momentum {momentum}" if (momentum := _values(cells, "momentum")) else ""
     return [
         *sentences,
@@ -215,16 +253,19 @@ def methods_paragraph(results: Results, controls: Controls | None) -> str:
         f"({enumerated(data['classes'], 'and')}) of {counted(len(data['subjects']), 'subject')}, on "
         f"{enumerated(data['channels'], 'and')} at {data['sfreq']:g} Hz, in segments of {_values(cells, 'segment')} s "
         "after the cue.",
+        _pooling(results),
         *(f"{counted(count, 'trial')} had been left out ({reason})." for reason, count in data["dropped"].items()),
         "The labels were shuffled within sessions, as a control." if study.get("shuffle_labels") else "",
         f"These sets of channels were compared on the same trials: {'; '.join(sets)}."
         if (sets := dict.fromkeys(cell.channel_set for cell in cells if cell.channel_set))
         else "",
+        *_chosen_preparation(results),
         *_preparation(results),
         *descriptions,
         *_protocols(results),
         *_calibration(results),
         *results.remarks,
+        _start(results),
         *_training(results),
         "Where a fold's training classes were clearly unequal, they were weighed equally in fitting and validation."
         if any(record.get("weighted") for record in results.records)

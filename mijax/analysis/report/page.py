@@ -12,7 +12,7 @@ import numpy as np
 from mijax.analysis.controls.stored import read_controls, write_table
 from mijax.analysis.questions.frames import Frame, frames
 from mijax.analysis.questions.permutations import Null, null_of
-from mijax.analysis.report import calibration, choice, figures, robustness, tables
+from mijax.analysis.report import calibration, choice, data_sets, figures, robustness, tables
 from mijax.analysis.report.answer import answer
 from mijax.analysis.report.controls import ControlsSection
 from mijax.analysis.report.figures import Plot
@@ -70,6 +70,7 @@ def _sections(
     ]
     return {
         "The choice": of_the_choice if results.nested else [],
+        "Data sets": [data_sets.overview(results), data_sets.scores(results, selection)],
         "Permutations": [robustness.null_figure(results, null)],
         "The amount of training data": [
             robustness.amount_figure(results, selection),
@@ -113,8 +114,8 @@ def cautions_of(results: Results, ranked: bool = True) -> list[str]:
     # The other points of a curve have a section of their own.
     points = {(cell.adapt, cell.calibration, cell.amounts) for cell in results.comparable}
     unranked = [cell for cell in unranked if ranked and (cell.adapt, cell.calibration, cell.amounts) in points]
-    terms = {(cell.protocol, cell.align) for cell in results.comparable}
-    apart = sum((cell.protocol, cell.align) not in terms for cell in unranked)
+    terms = {cell.terms for cell in results.comparable}
+    apart = sum(cell.terms not in terms for cell in unranked)
     left_out = len(unranked) - apart
     untrained = tables.with_random_weights(results.cells)
     rejected = any(results.test_trials(cell, "n_rejected").total() for cell in results.scored if cell.reject)

@@ -15,12 +15,14 @@ from mijax.analysis.voting import Vote
 from mijax.models.backbones.catalogue import RANDOM
 from mijax.ranges import format_range
 from mijax.settings.cell import CROSS_DATASET, Cell
+from mijax.settings.study import BY_DATA_SET
 from mijax.storage.records import AUDIT_COLUMN
 from mijax.text import counted
 
 PROTOCOLS = {
     "loso": "leaving one subject out",
     "group-kfold": "leaving groups of subjects out",
+    BY_DATA_SET: "leaving one data set out",
     "within-kfold": "in k folds within each subject",
     "within-holdout": "on held-out trials within each subject",
     CROSS_DATASET: "trained on another data set",

@@ -10,7 +10,8 @@ from sklearn.utils.validation import check_array, column_or_1d
 
 from mijax.decoding.given import Given, given, is_from_mne
 from mijax.errors import InputError
-from mijax.trials.names import is_eog, known_class
+from mijax.settings.study import NONE, Study, is_spatial
+from mijax.trials.names import channel_name, is_eog, known_class
 from mijax.trials.trials import Source, Trials
 
 
@@ -31,11 +32,19 @@ def read_signals(X: Any, channels: Sequence[str] | None, sfreq: float | None, tm
     return dataclasses.replace(found, channels=names, tmin=found.tmin or 0.0, eog=[*found.eog, *filter(is_eog, names)])
 
 
-def model_channels(X: Any, found: Given, stated: Sequence[str] | None) -> list[str]:
-    """Of `Epochs`, those that are stated. Otherwise all that are neither EOG nor marked as bad."""
-    if is_from_mne(X) and stated:
-        return [name for name in stated if name not in found.eog]
-    return [name for name in found.channels or () if name not in (*found.eog, *found.bad)]
+def eeg_channels(found: Given) -> list[str]:
+    return [name for name in found.channels or () if name not in found.eog]
+
+
+def with_model_channels(trials: Trials, X: Any, found: Given, stated: Sequence[str] | None, prepare: Any) -> Trials:
+    """Of `Epochs`, the model reads those that are stated. Otherwise it reads all but the bad ones that stay so."""
+    (steps,) = Study(prepare=(prepare or NONE,)).in_any_stage("prepare")
+    sound = [name for name in eeg_channels(found) if name not in found.bad or "interpolate" in steps]
+    chosen = [name for name in stated if name not in found.eog] if is_from_mne(X) and stated else sound
+    if not is_spatial(steps):
+        return trials.pick(chosen)
+    trials, kept = trials.choosing(chosen), set(map(channel_name, sound))
+    return trials.pick([x for x in trials.channels if x in kept or x in trials.chosen_channels]).choosing(chosen)
 
 
 def as_trials(found: Given, channels: Sequence[str], labels: Any, subjects: Any, sessions: Any) -> Trials:
@@ -44,9 +53,8 @@ def as_trials(found: Given, channels: Sequence[str], labels: Any, subjects: Any,
     is_eye = np.isin(found.channels, found.eog)
     who, when = ("1" if x is None else x for x in (subjects, sessions))
     eog = found.signals[:, is_eye] if is_eye.any() else None
-    trials = Trials(
-        found.signals, labels, who, found.channels, found.sfreq, when, found.tmin, eog=eog, source=Source("X")
-    )
+    known: dict[str, Any] = {"eog": eog, "source": Source("X"), "bad_channels": ",".join(found.bad)}
+    trials = Trials(found.signals, labels, who, found.channels, found.sfreq, when, found.tmin, **known)
     return trials if list(trials.channels) == list(channels) else trials.pick(channels)
 
 

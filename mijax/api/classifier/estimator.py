@@ -13,10 +13,11 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mijax.api.classifier.arrays import as_trials, model_channels, read_labels, read_signals
+from mijax.api.classifier.arrays import as_trials, eeg_channels, read_labels, read_signals, with_model_channels
 from mijax.api.classifier.training import in_python, trained
 from mijax.decoding.checkpoint import Checkpoint, warn
 from mijax.decoding.given import is_from_mne
+from mijax.decoding.layout import ChannelLayout
 from mijax.decoding.stored_model import new_folder, segments_for, write_untested
 from mijax.errors import InputError
 from mijax.methods import METHODS, method_named, packed, unpacked
@@ -59,6 +60,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         tmin: The time of an array's first sample, in seconds after the cue. The default is 0.
         events: The class that each label stands for, such as {"left": 1, "right": 2}. Mirroring needs such names.
         segment: The seconds to use. The default is the method's if the trials hold it, else all after the cue.
+        channel_set: The channels that the model reads, such as "C3,Cz,C4" or "motor". `prepare` still sees all of X.
         seed: It decides the initial weights, the batches and the validation trials.
         model: The model's options. A search names each like `model__dropout`.
         conv: The lowering of convolutions. The default is the native code on a CPU, and is measured on a GPU.
@@ -98,6 +100,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
     weight_decay: float | None = None
     schedule: str | None = None
     augment: str | None = None
+    channel_set: str | Sequence[str] | None = None
+    prepare: str | None = None
+    label_smoothing: float | None = None
     momentum: float | None = None
     l2_penalty: float | None = None
     recipe: str | None = None
@@ -113,15 +118,15 @@ class Classifier(ClassifierMixin, BaseEstimator):
         with _as_a_worker():
             found = read_signals(X, self.channels, self.sfreq, self.tmin)
             classes, names, codes = read_labels(y, self.events)
-            channels = model_channels(X, found, self.channels)
-            trials = as_trials(found, channels, np.array(names)[codes], subjects, sessions)
-            warn(text.replace("--units", "that X is in µV") for text in amplitude_warnings(trials))
+            trials = as_trials(found, eeg_channels(found), np.array(names)[codes], subjects, sessions)
+            trials = with_model_channels(trials, X, found, self.channels, self.prepare)
+            warn(text.replace("--units", "that X is in µV") for text in amplitude_warnings(trials.with_set(None)))
             self._trained = trained(self._method(), trials, self.get_params(deep=False))
         fitted = self._trained.fitted
         self._columns = list(map(fitted.classes.index, names))
-        self._of_arrays = fitted.channels if is_from_mne(X) else found.channels, found.sfreq, found.tmin
+        self._of_arrays = fitted.preparation.channels if is_from_mne(X) else found.channels, found.sfreq, found.tmin
         self.classes_, self.n_features_in_ = classes, found.signals.shape[1]
-        self.settings_, self.history_ = fitted.cell.to_json(), self._trained.record["history"]
+        self.settings_, self.history_ = fitted.cell.settings(), self._trained.record["history"]
         return self
 
     def predict_proba(self, X: Any, subjects: Any = None, sessions: Any = None) -> np.ndarray:
@@ -133,10 +138,12 @@ class Classifier(ClassifierMixin, BaseEstimator):
         fitted = self._trained.fitted
         with _as_a_worker():
             found = read_signals(X, self.channels, None, None) if is_from_mne(X) else read_signals(X, *self._of_arrays)
-            trials = as_trials(found, fitted.channels, "", subjects, sessions)
+            trials = as_trials(found, (preparation := fitted.preparation).channels, "", subjects, sessions)
             segments, programs = segments_for(fitted, trials), self._trained.programs()
-            warn(prediction_warnings(trials.signals, fitted.channels, self._trained.record["amplitude"], found.bad))
-            warn(first_few(fitted.preparation.session_warnings(trials)))
+            bad = ChannelLayout(preparation, found.channels, found.bad, found.eog).unreplaced
+            amplitude = self._trained.record["amplitude"]
+            warn(prediction_warnings(trials.signals, preparation.channels, amplitude, bad, preparation.replaced))
+            warn(first_few(preparation.session_warnings(trials)))
             return programs.probabilities(fitted, programs.views(segments))[:, self._columns]
 
     def predict(self, X: Any, subjects: Any = None, sessions: Any = None) -> np.ndarray:
@@ -152,8 +159,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         with _as_a_worker():
             folder, fitted = new_folder(out), self._trained.fitted.fingerprinted()
-            write_untested(folder, record := self._trained.record | {"fingerprint": fitted.fingerprint}, fitted)
-        return Checkpoint(folder, (record, fitted))
+            record, teachers = self._trained.record | {"fingerprint": fitted.fingerprint}, [self._trained.teachers]
+            write_untested(folder, record, fitted, teachers)
+        return Checkpoint(folder, (record, fitted, teachers))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         options = self.model if deep and isinstance(self.model, Mapping) else {}

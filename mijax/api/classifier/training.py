@@ -9,9 +9,11 @@ from typing import Any
 
 import jax
 
+from mijax.decoding.checkpoint import warn
 from mijax.engine.autotune import Tuner
 from mijax.engine.backend import start_backend
 from mijax.engine.blueprint import Layout
+from mijax.engine.monitor import Monitor
 from mijax.errors import InputError, RunError
 from mijax.methods.fitted import Fitted
 from mijax.methods.programs import Programs
@@ -27,6 +29,7 @@ from mijax.settings.study import SWEEPS, Study
 from mijax.storage.records import Record, job_record
 from mijax.text import say
 from mijax.training.fit import fit
+from mijax.trials.teachers import Teachers, teachers_of
 from mijax.trials.trials import Trials, segment_slice
 
 SIZES_PER_DOUBLING = 4
@@ -40,10 +43,16 @@ class Trained:
     record: Record
     model_key: str
     conv: str
+    teachers: Teachers
 
     def programs(self) -> Programs:
         """They suit this machine, which need not be the one that trained the model."""
         return Programs(self.fitted, self.conv == "native", self.model_key)
+
+
+class _Warning(Monitor):
+    def notice(self, text: str) -> None:
+        warn([text.removeprefix("Warning: ")])
 
 
 def trained(method: Method, trials: Trials, parameters: Mapping[str, Any]) -> Trained:
@@ -59,10 +68,14 @@ def trained(method: Method, trials: Trials, parameters: Mapping[str, Any]) -> Tr
     layout = Layout(conv=conv or "winograd")
     if not hardware.on_cpu:
         layout = Tuner(1, conv).layout(job.blueprint, 1, seconds=accelerator_seconds([job]))
-    (outcome,) = fit(trials, [job], layout)
+    (outcome,) = fit(trials, [job], layout, _Warning())
     if outcome.probabilities is None:
         raise RunError("The training failed, with a loss that is not finite. Try a lower learning_rate.")
-    return Trained(outcome.fitted, job_record(trials, trials.digest(), outcome), job.model_key, layout.conv)
+    record, teachers = (
+        job_record(trials, trials.digest(), outcome),
+        teachers_of(trials, job.problem.channels, job.cell.segment),
+    )
+    return Trained(outcome.fitted, record, job.model_key, layout.conv, teachers)
 
 
 @functools.cache

@@ -51,7 +51,7 @@ def describe(cell: Cell, sfreq: float) -> str:
     return (
         f"For compact, each segment was band-passed ({format_range(cell.passband)} Hz), and its complex STFT was "
         "scaled to unit power. Learned spatio-spectral filters gave log power three times a second, whose mean "
-        "(through a tanh layer) and whose deviations from it fed a linear classifier. Labels were smoothed by 0.1."
+        "(through a tanh layer) and whose deviations from it fed a linear classifier."
     )
 
 
@@ -64,12 +64,11 @@ COMPACT = Method(
         "overlap": 0.75,
         "band": lambda trials: (6.0, min(32.0, 0.45 * trials.sfreq)),
         "mirror": lambda trials: "both" if can_mirror(trials.channels, trials.classes) else "off",
-        **training("adamw", 1e-2, 64, None, schedule="one-cycle"),
+        **training("adamw", 1e-2, 64, None, schedule="one-cycle", label_smoothing=0.1),
     },
     # The network's large product reads frames first.
     features=Features(axes, features, stored_order=(2, 0, 1, 3), time_axis=2),
     model=Model(network("compact:CompactNet"), OPTIONS, size, lambda cell: {"seconds": round(cell.seconds, 6)}),
     describe=describe,
     training_steps=800,
-    label_smoothing=0.1,
 )

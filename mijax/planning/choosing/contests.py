@@ -17,7 +17,7 @@ from mijax.planning.folds import Fold, Usable, folds_without
 from mijax.planning.jobs import Job
 from mijax.planning.planner import Planner
 from mijax.settings.cell import Cell
-from mijax.settings.study import ALL
+from mijax.settings.study import ALL, BY_DATA_SET
 from mijax.text import counted
 
 DEFAULT_GROUPS, FEWEST_GROUPS = 4, 3
@@ -128,7 +128,8 @@ def _groups(planner: Planner, cell: Cell) -> list[tuple[str, ...]]:
     """The subjects of one outer fold stay together."""
     folds, stated = [fold for fold in planner.folds(cell) if fold.subjects], planner.study.inner_folds
     if len(folds) < (stated or FEWEST_GROUPS):
-        remedy = "Lower --inner-folds" if len(folds) >= FEWEST_GROUPS else "Add subjects, or use --selection validation"
+        more = "data sets" if cell.protocol == BY_DATA_SET else "subjects"
+        remedy = "Lower --inner-folds" if len(folds) >= FEWEST_GROUPS else f"Add {more}, or use --selection validation"
         raise InputError(
             f"A nested choice needs {stated or FEWEST_GROUPS} groups of subjects, and this study has only "
             f"{counted(len(folds), 'fold')} to deal into them. {remedy}."
@@ -171,12 +172,10 @@ def _contest(planner: Planner, members: dict[Cell, Cell], methods: Mapping[Cell,
 
 def make_contests(planner: Planner, cells: Mapping[Cell, Method]) -> list[Contest]:
     """`cells` are those of the grid, before the planner has completed them."""
-    contests: dict[tuple[str, bool], dict[Cell, Cell]] = {}
+    contests: dict[tuple, dict[Cell, Cell]] = {}
     methods: dict[Cell, Method] = {}
     for cell, method in cells.items():
         setting = planner.completed(cell.parent.changed(train_subjects=ALL, train_trials=ALL), method)
         completed, methods[setting] = planner.completed(cell, method), method
-        contests.setdefault((setting.protocol, setting.align), {}).update(
-            {completed: setting, completed.parent: setting}
-        )
+        contests.setdefault(setting.terms, {}).update({completed: setting, completed.parent: setting})
     return [_contest(planner, members, methods) for members in contests.values()]

@@ -22,6 +22,7 @@ from mijax.trials.trials import Source, Trials
 
 FORMAT = 1
 BESIDE_SOURCE = ("paradigm", "reference")  # Earlier releases pass over an array that they do not know, but no key.
+UNSTORED = ("name", "told", "chosen", "sets")  # These parts of the source are left out of its text.
 REQUIRED = ("signals", "subjects", "channels")
 
 
@@ -29,7 +30,9 @@ def export(trials: Trials, path: Path) -> None:
     names = ("signals", "labels", "subjects", "sessions", "channels", "sfreq", "tmin", "numbers", "flagged", "eog")
     arrays: dict[str, Any] = {name: np.asarray(x) for name in names if (x := getattr(trials, name)) is not None}
     arrays |= {"onsets": trials.onsets} if np.isfinite(trials.onsets).any() else {}
-    source = {name: value for name, value in dataclasses.asdict(trials.source).items() if name not in ("name", "told")}
+    source = {name: value for name, value in dataclasses.asdict(trials.source).items() if name not in UNSTORED}
+    arrays |= {"sets": json.dumps(trials.source.sets)} if trials.source.sets else {}
+    arrays |= {"bad_channels": trials.bad_channels} if (trials.bad_channels != "").any() else {}
     arrays |= {"blocks": trials.blocks} if (trials.blocks >= 0).any() else {}
     arrays |= {name: value for name in BESIDE_SOURCE if (value := source.pop(name))}
     with atomic_open(path) as file:
@@ -102,7 +105,7 @@ def read(request: Request) -> Content:
         return _by_subject(plain_arrays.read(request, content := _arrays(path, names)), content)
     if "signals" not in names:
         raise Unusable(f"{path} has neither `signals` nor `X` and `y`, only {', '.join(sorted(names))}.")
-    stored = _arrays(path, {field.name for field in dataclasses.fields(Trials)} | {"format", *BESIDE_SOURCE})
+    stored = _arrays(path, {field.name for field in dataclasses.fields(Trials)} | {"format", "sets", *BESIDE_SOURCE})
     if (version := int(stored.pop("format", FORMAT))) > FORMAT:
         raise InputError(f"{path} has format {version}, and this mijax reads up to format {FORMAT}. Upgrade mijax.")
     facts: dict[str, Any] = {
@@ -126,4 +129,6 @@ def read(request: Request) -> Content:
     facts |= {name: float(np.ravel(facts[name])[0]) for name in ("sfreq", "tmin") if name in facts}
     source = json.loads(str(facts.pop("source", "{}")))
     source |= {name: str(facts.pop(name, "")) or None for name in BESIDE_SOURCE}
+    sets = facts.pop("sets", "{}")
+    source["sets"] = json.loads(str(sets)) if "format" in names else {}  # A user's own file may have another `sets`.
     return Trials(**facts, source=Source(str(path), **source))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mijax.text import counted
 from mijax.trials.dead import dead_channels, spoilt, usually_dead
-from mijax.trials.steps import State, Step, within_amplitude
+from mijax.trials.preparing.steps import State, Step
 
 ALIGNMENT_BAND = (8.0, 30.0)  # In Hz. Below it, drift and blinks would decide the alignment.
 # A trial is an outlier beyond these multiples of the median power, in all channels together or in a single one.
@@ -38,15 +38,13 @@ class _Seen(NamedTuple):
 
 @dataclass(frozen=True)
 class Alignment(Step):
-    """It learns nothing from dead signal, from gross outliers, or from trials beyond `amplitude_limit` µV."""
+    """It learns nothing from dead signal or from gross outliers."""
 
-    name = "alignment"
+    name, title = "alignment", "Alignment"
     fewest_trials = 10
     sfreq: float
-    amplitude_limit: float = 0.0
 
     def fit(self, segments: np.ndarray, earlier: State | None = None) -> State:
-        segments = segments[within_amplitude(segments, self.amplitude_limit)]
         covariances, dead = band_covariances(segments, self.sfreq), dead_channels(segments, self.sfreq)
         seen = _Seen(covariances, dead, np.zeros(covariances.shape[1:]), 0, _powers(covariances)[:0])
         if earlier:

@@ -1,4 +1,4 @@
-"""A frozen network's weights, which a run stores once and all its checkpoints link to."""
+"""Files that a run stores once and all its checkpoints link to: frozen weights, and the marks of the people."""
 
 import hashlib
 from pathlib import Path
@@ -13,10 +13,9 @@ from mijax.locks import acquired
 PATIENCE_SECONDS = 900.0
 
 
-def stored_backbone(folder: Path, weights: dict[str, np.ndarray]) -> Path:
-    """The file in `folder` that holds these weights. It is named by its content, and is written again if damaged."""
-    content = save({name: np.ascontiguousarray(x) for name, x in weights.items()})
-    path = folder / f"{hashlib.sha256(content).hexdigest()[:20]}.safetensors"
+def stored_once(folder: Path, content: bytes, suffix: str) -> Path:
+    """The file in `folder` that holds this content. It is named after that, and is written again if damaged."""
+    path = folder / f"{hashlib.sha256(content).hexdigest()[:20]}{suffix}"
     folder.mkdir(exist_ok=True)
     # Two workers that both wrote the file would leave their checkpoints linked to two copies.
     with acquired(FileLock(path.with_suffix(".lock")), PATIENCE_SECONDS):
@@ -24,3 +23,7 @@ def stored_backbone(folder: Path, weights: dict[str, np.ndarray]) -> Path:
             with atomic_open(path) as file:
                 file.write(content)
     return path
+
+
+def stored_backbone(folder: Path, weights: dict[str, np.ndarray]) -> Path:
+    return stored_once(folder, save({name: np.ascontiguousarray(x) for name, x in weights.items()}), ".safetensors")

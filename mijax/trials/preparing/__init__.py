@@ -1,0 +1,1 @@
+"""The chain of steps between a trial and its features."""
