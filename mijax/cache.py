@@ -30,6 +30,8 @@ def cache_folder() -> Path | None:
         status = folder.stat()
     except OSError:
         return None
+    if not hasattr(os, "getuid"):  # Windows has no such modes, and keeps a user's own folders private by itself.
+        return folder
     return folder if status.st_uid == os.getuid() and not status.st_mode & 0o022 else None
 
 

@@ -5,6 +5,8 @@ import errno
 import itertools
 import json
 import os
+import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +15,7 @@ from typing import Any, BinaryIO
 from mijax.errors import InputError, RunError
 
 TEMPORARY_PREFIX = ".tmp-"
+RENAMING_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)
 OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -38,6 +41,26 @@ def temporary_beside(path: Path) -> Path:
     return path.with_name(f"{TEMPORARY_PREFIX}{uuid.uuid4().hex[:12]}-{path.name}")
 
 
+def put_in_place(temporary: Path, path: Path) -> None:
+    """Windows refuses to rename while anyone has either open, which a reader or a virus scanner has only briefly."""
+    for seconds in RENAMING_PAUSES:
+        with contextlib.suppress(PermissionError):
+            os.replace(temporary, path)
+            return
+        time.sleep(seconds)
+    os.replace(temporary, path)
+
+
+def link_or_copy(source: str | Path, target: str | Path) -> None:
+    """A hard link takes no space, needs no privilege, and is still whole if it is moved or copied alone."""
+    try:
+        os.link(source, target)
+    except FileExistsError:
+        raise
+    except OSError:
+        shutil.copyfile(source, target)
+
+
 @contextlib.contextmanager
 def atomic_open(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is complete and on disk."""
@@ -47,7 +70,7 @@ def atomic_open(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        temporary.replace(path)
+        put_in_place(temporary, path)
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
@@ -69,4 +92,6 @@ def writing_to(out: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno in OUT_OF_SPACE:
             raise RunError(f"Cannot write: {error}. Free some disk space, then run the same command again.") from None
-        raise InputError(f"Cannot write to {out}: {error}. Choose another place.") from None
+        raise InputError(
+            f"Cannot write to {out}: {error}. Choose another place, or close any program that has it open."
+        ) from None

@@ -4,20 +4,23 @@ Clusters' file systems often have none, so no result rests on them.
 """
 
 import contextlib
-import fcntl
+import random
 import tempfile
+import time
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import FileLock, lock_descriptor
 
 from mijax.files import TEMPORARY_PREFIX
+
+ASKINGS, ASKING_SECONDS = 4, 0.01
 
 
 def locks_exist(folder: Path) -> bool:
     """Lustre, for one, may refuse every lock. filelock would then leave lock files that outlive a killed process."""
     with tempfile.TemporaryFile(dir=folder, prefix=TEMPORARY_PREFIX) as file:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            lock_descriptor(file.fileno(), blocking=False)
         except OSError:
             return False
     return True
@@ -29,10 +32,11 @@ def acquired(lock: FileLock, seconds: float) -> contextlib.AbstractContextManage
 
 
 def is_held(path: Path) -> bool:
-    """Asks for a shared lock, which needs no right to write and which no other asker mistakes for a holder's."""
-    try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
+    """It needs no right to write. It asks several times, since another asker holds the lock for a moment too."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        for _ in range(ASKINGS):
+            if lock_descriptor(file.fileno(), blocking=False):
+                return False
+            time.sleep(random.uniform(0, ASKING_SECONDS))
+        return True
     return False

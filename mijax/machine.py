@@ -7,7 +7,6 @@ import importlib.util
 import math
 import os
 import platform
-import resource
 from importlib import metadata
 from pathlib import Path
 
@@ -73,8 +72,17 @@ def core_count() -> int:
 @functools.cache
 def memory_bytes() -> int:
     limits = _cgroup_values("", "memory.max") + _cgroup_values("memory", "memory.limit_in_bytes")
-    own = [limit for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA) if (limit := resource.getrlimit(kind)[0]) > 0]
+    kinds = (getattr(psutil, name) for name in ("RLIMIT_AS", "RLIMIT_DATA") if hasattr(psutil, name))
+    own = [limit for kind in kinds if (limit := psutil.Process().rlimit(kind)[0]) > 0]
     return min([psutil.virtual_memory().total, *own, *(int(fields[0]) for fields in limits)])
+
+
+def peak_memory_bytes() -> int:
+    """The most that this process has held or, where the system does not tell, what it holds now."""
+    with contextlib.suppress(OSError):
+        return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    held = psutil.Process().memory_info()
+    return getattr(held, "peak_wset", held.rss)
 
 
 def memory_limit() -> float:

@@ -5,6 +5,8 @@ import os
 os.environ |= dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # The tests' programs take far longer to compile than to run.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true")
+# No test may find, or be found by, an amplifier on the network.
+os.environ["LSLAPICFG"] = os.path.join(os.path.dirname(__file__), "support", "lsl.cfg")
 
 import gc
 from pathlib import Path

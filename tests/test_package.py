@@ -12,10 +12,10 @@ from mijax.reading.formats import READERS
 
 PACKAGE = Path(mijax.__file__).parent
 LAYERS = ["trials", "reading", "features", "ops", "models", "engine", "settings", "methods", "planning", "training"]
-LAYERS += ["storage", "running", "decoding", "analysis", "bench", "api", "cli"]
+LAYERS += ["storage", "running", "decoding", "live", "analysis", "bench", "api", "cli"]
 SLOW = {"numpy", "scipy", "pandas", "matplotlib", "jax", "flax", "optax", "orbax", "mne", "mne_bids", "moabb"}
 SLOW |= {"h5py", "pymatreader", "pooch", "pyxdf", "safetensors", "rich", "jinja2", "submitit", "huggingface_hub"}
-SLOW |= {"tensorstore"}
+SLOW |= {"tensorstore", "mne_lsl"}
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

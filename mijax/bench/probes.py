@@ -1,9 +1,7 @@
 """Single measurements. They run in worker processes, set up as a study's are."""
 
 import dataclasses
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
@@ -23,6 +21,7 @@ from mijax.engine.compiling import tally
 from mijax.engine.lane_job import Progress
 from mijax.engine.lanes import Lanes
 from mijax.engine.network import Network
+from mijax.machine import peak_memory_bytes
 from mijax.methods.fitted import Fitted
 from mijax.methods.programs import feature_extractor
 from mijax.ops.tuning import Tuning
@@ -123,9 +122,7 @@ class Probe:
         """The most memory that the accelerator has held or, on a CPU, this process."""
 
         on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
-        return on_device or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
+        return on_device or peak_memory_bytes()
 
     def matmul_peak(self, tuning: Tuning) -> float:
         """FLOP/s of one device on a large matrix product."""

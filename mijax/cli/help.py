@@ -16,6 +16,7 @@ FLAG_COLUMN, WIDEST = 24, 120
 TITLES = {
     "": "Options",
     "study": "More on what is trained. A flag with … takes several values, and most are swept",
+    "commanding": "Windows and commands",
     "reading": "Reading files, where they cannot tell",
     "compute": "Where it runs",
 }

@@ -17,6 +17,7 @@ from mijax.text import say
 if TYPE_CHECKING:
     from mijax.decoding.importance import Importance
     from mijax.decoding.inspection import Inspection, Saliency
+    from mijax.decoding.patterns import Pattern
     from mijax.storage.directory import RunDirectory
 
 Facts = dict[str, Any]
@@ -85,6 +86,8 @@ class InspectCommand:
 
         folder = checkpoint_folder(path)
         if not self.data:
+            if self.out:
+                say("Note: --out is not drawn, since importance and spatial patterns need --data.")
             return (inspection := Inspection(folder)), inspection.facts()
         out, trials = self._figure_for(folder), trials_for(needs_of(folder), self.data, self.reading)
         inspection = Inspection(folder, trials)
@@ -93,16 +96,24 @@ class InspectCommand:
         whose = f"test subject {inspection.record['subject']}" if importance.whose == "test" else "the given data"
         simulated = "simulated " * (trials.source.dataset == "simulated")
         title = f"{fitted.cell.method} on {importance.trials} {simulated}trials of {whose}"
-        facts = _drawn(importance, title, out, saliency if saliency.can_be_drawn else None) | inspection.facts()
+        patterns = inspection.patterns()
+        facts = _drawn(importance, title, out, saliency if saliency.can_be_drawn else None, patterns)
+        facts |= inspection.facts() | {"patterns": [pattern.facts() for pattern in patterns]}
         return inspection, facts | {"saliency": saliency.facts() | {"figure": str(out)}}
 
 
-def _drawn(importance: "Importance", title: str, out: Path, saliency: "Saliency | None" = None) -> Facts:
+def _drawn(
+    importance: "Importance",
+    title: str,
+    out: Path,
+    saliency: "Saliency | None" = None,
+    patterns: Sequence["Pattern"] = (),
+) -> Facts:
     from mijax import drawing
     from mijax.decoding.importance_figure import draw_importance
 
     with drawing.styled():
-        drawing.save(draw_importance(importance, title, saliency), out)
+        drawing.save(draw_importance(importance, title, saliency, patterns), out)
     return importance.facts() | {"figure": str(out)}
 
 
@@ -152,6 +163,13 @@ def _print_importance(facts: Facts, name: str) -> None:
             interval = " to ".join(f"{100 * bound:z.1f}" for bound in details["intervals"][kind][part])
             rows.append([PARTS[kind].format(part), f"{100 * losses[part]:.1f}", interval])
     print_table(["part", "points lost", f"95% interval over {details['observation']}s"], rows)
+    if patterns := facts.get("patterns"):
+        print("\nThe filters whose power tells the classes apart best:\n")
+        rows = [
+            [x["filter"], x["peak_channel"], x["weakest_in"], f"{x['peak_hz']:.1f}", f"{x['separation']:.0%}"]
+            for x in patterns
+        ]
+        print_table(["filter", "pattern's peak", "weakest in", "Hz", "explained by the class"], rows, 3)
     print(f"\nFigure: {facts['figure']}\n")
 
 

@@ -19,6 +19,7 @@ from mijax.cli.bench import BenchCommand
 from mijax.cli.data import DataCommand
 from mijax.cli.help import command_help
 from mijax.cli.inspect import InspectCommand
+from mijax.cli.live import LiveCommand
 from mijax.cli.methods import MethodsCommand
 from mijax.cli.predict import PredictCommand
 from mijax.cli.report import ReportCommand
@@ -38,6 +39,7 @@ COMMANDS: dict[str, Any] = {
     "inspect": InspectCommand,
     "predict": PredictCommand,
     "adapt": AdaptCommand,
+    "live": LiveCommand,
     "methods": MethodsCommand,
     "bench": BenchCommand,
 }

@@ -4,9 +4,13 @@ import contextlib
 import json
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from mijax.text import say
+
+if TYPE_CHECKING:
+    from mijax.decoding.checkpoint import Checkpoint
 
 
 def print_json(value: Any) -> None:
@@ -28,12 +32,35 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], text_colum
 
 
 @contextlib.contextmanager
-def telling_warnings() -> Iterator[None]:
-    """Says each of a checkpoint's warnings once, in the form of the commands' own."""
+def telling_warnings(at_once: bool = False) -> Iterator[None]:
+    """Says a checkpoint's warnings in the form of the commands' own: each once at the end, or all `at_once`."""
     from mijax.decoding.checkpoint import SignalWarning
 
-    with warnings.catch_warnings(record=True) as caught:
+    caught: dict[str, None] = {}
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if category is SignalWarning:
+            say(f"Warning: {message}") if at_once else caught.setdefault(str(message))
+
+    with warnings.catch_warnings():
         warnings.simplefilter("always", SignalWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
         yield
-    for text in dict.fromkeys(str(x.message) for x in caught if x.category is SignalWarning):
+    for text in caught:
         say(f"Warning: {text}")
+
+
+def opened_checkpoint(path: Path, sliding: bool) -> tuple[Path, "Checkpoint"]:
+    """Its folder too. It says what whoever predicts with it should know."""
+    from mijax.decoding.checkpoint import load_checkpoint
+    from mijax.decoding.stored_model import checkpoint_folder
+
+    with telling_warnings():
+        checkpoint = load_checkpoint(folder := checkpoint_folder(path))
+    if checkpoint.simulated:
+        say("Note: this checkpoint was trained on simulated data.")
+    if needed := checkpoint.trials_to_align:
+        seconds = needed * (checkpoint.segment[1] - checkpoint.segment[0])
+        start = f" Sliding windows therefore start after {seconds:g} s, unless you run `mijax adapt` first." * sliding
+        say(f"Note: this checkpoint is fitted to each session's own trials, which needs {needed} or more.{start}")
+    return folder, checkpoint

@@ -31,6 +31,7 @@ from mijax.decoding.watch import Watch
 from mijax.engine.extraction import in_chunks
 from mijax.errors import InputError
 from mijax.methods.fitted import Fitted
+from mijax.reading.cutting import Stretches
 from mijax.storage.checkpoint import read_record
 from mijax.storage.people import read_teachers
 from mijax.text import first_few
@@ -145,10 +146,8 @@ class Checkpoint:
         `trials_to_align` trials.
         """
         found = given(signals, channels, sfreq, None)
-        layout, sfreq = self._layout(found), found.sfreq or self.sfreq
-        stream = self._stream(step, layout, sfreq)
-        if (samples := layout.ordered(found.signals, (2,)).shape[1]) < (length := self._cell.samples(sfreq)):
-            raise InputError(f"The recording lasts {samples / sfreq:g} s, and one window needs {length / sfreq:g} s.")
+        stream = stream_of(self, found, step)
+        require_a_window(stream, self._layout(found).ordered(found.signals, (2,)).shape[1])
         return stream.push(found.signals)
 
     def stream(
@@ -164,15 +163,7 @@ class Checkpoint:
         Together those are exactly what `predict_sliding` gives for the whole recording. The model is compiled now.
         `bad` names channels for a model that was trained with `interpolate` to replace.
         """
-        stream = self._stream(step, ChannelLayout(self._preparation, channels, bad), sfreq or self.sfreq)
-        self._probabilities(np.ones((1, len(self._fitted.channels), self._preparation.samples), np.float32))
-        stream.warm_up()
-        return stream
-
-    def _stream(self, step: float, layout: ChannelLayout, sfreq: float) -> Stream:
-        warn(bad_channel_warnings(self.channels, layout.unreplaced))
-        watch = Watch(self._preparation, layout.bad, self._record, lambda text: warn([text]))
-        return Stream(layout, self._probabilities, watch, self._preparation, len(self.classes), sfreq, step)
+        return stream_of(self, Given(np.zeros(0), channels, sfreq, None, bad), step, ready=True)
 
     def adapt(
         self,
@@ -265,6 +256,25 @@ class Checkpoint:
         if len(segments) == 1:
             return np.asarray(self._program(segments))
         return in_chunks(self._program, segments, self._batch)
+
+
+def stream_of(checkpoint: Checkpoint, like: Given, step: float, ready: bool = False) -> Stream:
+    """For samples `like` those. If it is to be `ready`, all that its first window would wait for is done now."""
+    preparation, layout, fitted = checkpoint._preparation, checkpoint._layout(like), checkpoint._fitted
+    warn(bad_channel_warnings(checkpoint.channels, layout.unreplaced))
+    watch = Watch(preparation, layout.bad, checkpoint._record, lambda text: warn([text]))
+    timing = like.sfreq or fitted.sfreq, step, Stretches(like.gaps)
+    stream = Stream(layout, checkpoint._probabilities, watch, preparation, len(fitted.classes), *timing)
+    if ready:
+        checkpoint._probabilities(np.ones((1, len(fitted.channels), preparation.samples), np.float32))
+        stream.warm_up()
+    return stream
+
+
+def require_a_window(stream: Stream, samples: int) -> None:
+    if samples < stream.length:
+        lasts, needed = samples / stream.sfreq, stream.length / stream.sfreq
+        raise InputError(f"The recording lasts {lasts:g} s, and one window needs {needed:g} s.")
 
 
 def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:

@@ -16,7 +16,10 @@ from mijax.trials.trials import same_rate
 
 @dataclass(frozen=True)
 class Given:
-    """Signals in µV with what is known of them. `bad` and `eog` name the channels that an object marks as such."""
+    """Signals in µV with what is known of them. `bad` and `eog` name the channels that an object marks as such.
+
+    No window may span one of the `gaps`, each of which is a first sample and an end.
+    """
 
     signals: np.ndarray
     channels: Sequence[str] | None
@@ -24,6 +27,7 @@ class Given:
     tmin: float | None
     bad: Sequence[str] = ()
     eog: Sequence[str] = ()
+    gaps: Sequence[tuple[int, int]] = ()
 
 
 def is_from_mne(signals: Any) -> bool:

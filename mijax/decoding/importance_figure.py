@@ -1,12 +1,15 @@
 """The figure of `mijax inspect --data`."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from mijax.decoding.importance import WHOSE, Importance
+from mijax.decoding.pattern_figure import draw_patterns, patterns_height
+from mijax.decoding.patterns import Pattern
 from mijax.decoding.saliency_figure import draw_saliency, saliency_height
 from mijax.decoding.scalp_map import draw_scalp
 from mijax.drawing import COLOURS, GREY
@@ -33,10 +36,13 @@ def _draw_bars(panel: Any, importance: Importance, kind: str) -> None:
     panel.set_xlabel(label)
 
 
-def draw_importance(importance: Importance, title: str, saliency: "Saliency | None" = None) -> Figure:
-    """Bars, then scalp maps where positions are known, then the saliency if there is one."""
+def draw_importance(
+    importance: Importance, title: str, saliency: "Saliency | None" = None, patterns: Sequence[Pattern] = ()
+) -> Figure:
+    """Bars, then scalp maps where positions are known, then any patterns and saliency."""
     on_head = len(placed(list(importance.losses["channel"]))) > 1
-    heights = [2.7, *[2.6] * on_head, *([saliency_height(saliency)] if saliency else [])]
+    heights = [2.7, *[2.6] * on_head, *([patterns_height(patterns)] if patterns else [])]
+    heights += [saliency_height(saliency)] if saliency else []
     figure = Figure((7.2, sum(heights) + 0.8))
     parts = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     widths = [2 + min(len(importance.losses[kind]), MOST_BARS) for kind in LABELS]
@@ -58,6 +64,8 @@ def draw_importance(importance: Importance, title: str, saliency: "Saliency | No
             head.set_title(name)
         bar = heads[-1].inset_axes((1.08, 0.12, 0.05, 0.76))
         parts[1].colorbar(colours, cax=bar, label="Loss (points)")
+    if patterns:
+        draw_patterns(parts[1 + on_head], patterns)
     if saliency:
         draw_saliency(parts[-1], saliency)
     words = (

@@ -1,5 +1,6 @@
 """What is inside a checkpoint, and what its model relies on."""
 
+import functools
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mijax.decoding.patterns import Pattern, patterns_of
 from mijax.decoding.stored_model import read_fitted, require_done, segments_for
 from mijax.engine.extraction import in_chunks
 from mijax.methods.fitted import Fitted
@@ -141,16 +143,30 @@ class Inspection:
         found = list(map(peaks, batches))
         return {name: int((np.max([part[name] for part in found], 0) <= 0).sum()) for name in found[0]}
 
+    @functools.cached_property
+    def _labels(self) -> np.ndarray:
+        """Unlabelled trials count as predicted."""
+        assert self.trials is not None
+        require_done(self.path, self.record)
+        classes, predict = self.fitted.classes, self.fitted.compiled(Fitted.probabilities)
+        if (known := np.isin(self.trials.labels, classes)).all():
+            return self.trials.labels
+        predicted = np.array(classes)[in_chunks(predict, self.segments, self.batch).argmax(1)]
+        return np.where(known, self.trials.labels, predicted)
+
+    def patterns(self) -> list[Pattern]:
+        assert self.trials is not None
+        preparation = self.fitted.preparation
+        recorded = preparation.eeg_of(preparation.inputs(self.trials.pick(preparation.channels)))
+        return patterns_of(self.fitted, recorded, self.segments, self._labels)
+
     def saliency(self) -> Saliency:
         """Gradient × input, of the true class's lead in logits, averaged over trials with its sign.
 
-        What the model reacts to but does not tell the classes apart cancels. Unlabelled trials count as predicted.
+        What the model reacts to but does not tell the classes apart cancels.
         """
-        assert self.trials is not None and self.features is not None
-        require_done(self.path, self.record)
-        classes, predict = self.fitted.classes, self.fitted.compiled(Fitted.probabilities)
-        predicted = np.array(classes)[in_chunks(predict, self.segments, self.batch).argmax(1)]
-        labels = np.where(np.isin(self.trials.labels, classes), self.trials.labels, predicted)
+        assert self.features is not None
+        classes, labels = self.fitted.classes, self._labels
         leads = (labels[:, None] == np.array(classes)) - 1 / len(classes)
 
         def jacobian(fitted: Fitted, x: jax.Array) -> jax.Array:

@@ -15,7 +15,7 @@ from mijax.trials.positions import flattened, lie_on_a_line, placed
 FEWEST_TO_FILL, MOST_NAMED = 12, 10
 LONGEST_SIDE = 0.75  # No colour is claimed between electrodes that lie further apart, in radii of the head.
 ROOM_FOR_A_NAME = 0.28
-COLOUR_MAP = "Blues"
+COLOUR_MAP, SIGNED_COLOUR_MAP = "Blues", "RdBu_r"
 
 
 def fills(points: np.ndarray) -> bool:
@@ -23,11 +23,14 @@ def fills(points: np.ndarray) -> bool:
     return len(points) >= FEWEST_TO_FILL and not lie_on_a_line(points)
 
 
-def draw_scalp(axes: Any, values: Mapping[str, float], most: float) -> Any:
-    """Of the channels with a known position, on a scale from 0 to `most`. Returns what a colour bar needs."""
+def draw_scalp(axes: Any, values: Mapping[str, float], most: float, signed: bool = False) -> Any:
+    """Of the channels with a known position, on a scale to `most` from 0 or, if `signed`, from its negative.
+
+    It returns what a colour bar needs.
+    """
     known = placed(list(values))
     points, heights = flattened(np.array(list(known.values()))), np.array([values[name] for name in known])
-    style = {"cmap": COLOUR_MAP, "norm": Normalize(0, most)}
+    style = {"cmap": SIGNED_COLOUR_MAP if signed else COLOUR_MAP, "norm": Normalize(-most * signed, most)}
     axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.9, zorder=1.5))
     axes.plot([-0.12, 0, 0.12], [0.993, 1.13, 0.993], color="black", linewidth=0.9)
     size = min(0.36, 0.92 * pdist(points).min(initial=1))
@@ -50,8 +53,8 @@ def draw_scalp(axes: Any, values: Mapping[str, float], most: float) -> Any:
                     name,
                     ha="center",
                     va="center",
-                    fontsize=8,
-                    color="white" if height > 0.6 * most else "black",
+                    fontsize=6 if signed else 8,
+                    color="white" if abs(height) > 0.6 * most else "black",
                 )
             else:  # Beside a small disc, the name stands on the side that faces away from the others.
                 up = point[1] >= np.median(points[:, 1])

@@ -23,6 +23,8 @@ class Watch:
         self._replaced, self._bad, channels = preparation.replaced, bad, preparation.channels
         self._channels, self._trained_on, self.warn = np.array(channels), record.get("amplitude"), warn
         self._faults: set[str] = set()
+        self._deviations, self._replacing = np.zeros(len(channels)), np.zeros(len(channels), bool)
+        self._dead = self._replacing
         # A checkpoint of version 0.1.0 does not name its flat channels, so any that never lived may be a reference.
         self._guessing = "flat" not in record
         self._flat_by_design = np.isin(channels, record.get("flat", channels))
@@ -35,15 +37,26 @@ class Watch:
         self._faults = set(faults) | (self._faults - {ALL} if ALL in faults else set())
         return not faults
 
+    def channel_states(self) -> dict[str, tuple[str, float]]:
+        """A word for each channel in the latest window, and its deviation in µV."""
+        faulty = np.isin(self._channels, list(self._faults)) | (ALL in self._faults)
+        states = np.select(
+            [self._replacing, faulty & self._dead, faulty], ["interpolated", "flat", "out of range"], "good"
+        )
+        return dict(
+            zip(self._channels.tolist(), zip(states.tolist(), self._deviations.tolist(), strict=True), strict=True)
+        )
+
     def _faults_of(self, window: np.ndarray, sfreq: float) -> dict[str, str]:
         dead, deviations = dead_channels(window[None], sfreq)[0], window.std(1)
+        self._dead, self._deviations, self._replacing = dead, deviations, self._replaced((dead | self._bad)[None])[0]
         if dead.all():
             return {ALL: "Every channel is flat or railed."}
         if self._guessing:
             self._flat_by_design &= dead & (window == 0).all(1)
         if text := implausible_amplitude(float(np.median(deviations[~dead])), self._trained_on):
             return {ALL: text}
-        kept = ~self._replaced((dead | self._bad)[None])[0]
+        kept = ~self._replacing
         wild, dead = kept & (deviations > amplitude_range(self._trained_on)[1]), kept & dead & ~self._flat_by_design
         faults = {name: f"Channel {name} has an amplitude far beyond that of EEG." for name in self._channels[wild]}
         return faults | {name: f"Channel {name} is flat or railed." for name in self._channels[dead]}

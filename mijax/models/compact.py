@@ -35,7 +35,12 @@ class FilterBank(nnx.Module):
         own[np.arange(filters) * max(channels // filters, 1) % channels, 0, 0, np.arange(filters)] = 1
         mixed = own + uniform(seed, (channels, rows, 2, filters)) * (0.3 / math.sqrt(channels))
         kernel = mixed * (bands / np.linalg.norm(bands, axis=0)).astype(np.float32)[:, None]
-        self.kernel = nnx.Param(kernel.reshape(-1, filters))
+        self.kernel, self.channels = nnx.Param(kernel.reshape(-1, filters)), channels
+
+    def spatial_filters(self) -> Array:
+        """Complex weights, shaped (frequency, channel, filter)."""
+        parts = self.kernel[...].reshape(self.channels, -1, 2, self.kernel.shape[1]).swapaxes(0, 1)
+        return parts[:, :, 0] + 1j * parts[:, :, 1]
 
     def __call__(self, x: Array) -> Array:
         """Spectra (batch, channel, frequency, frame, part) → power (frame, batch, filter)."""

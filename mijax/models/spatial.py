@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jax import Array
 
@@ -22,6 +23,9 @@ class SpatialPatterns(nnx.Module):
     def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs) -> None:
         count = filter_count(shape[0], classes)
         self.filters, self.head = Filters(shape[0], count), Dense(count, classes, seed_of(rngs.params()))
+
+    def spatial_filters(self) -> Array:
+        return self.filters.kernel[...][None]
 
     def __call__(self, x: Array) -> Array:
         filters = self.filters.kernel[...]
@@ -66,6 +70,17 @@ class TangentSpace(nnx.Module):
     def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs) -> None:
         self.whitening = Filters(shape[0], shape[0])
         self.head = Dense(shape[0] * (shape[0] + 1) // 2, classes, seed_of(rngs.params()))
+
+    def spatial_filters(self) -> Array:
+        """A class's weights form a symmetric matrix, and the head mostly reads the log power along its eigenvectors."""
+        whitening, weights = np.asarray(self.whitening.kernel[...]), np.asarray(self.head.kernel[...])
+        leads, (rows, columns) = (weights - weights.mean(1, keepdims=True)).T, np.triu_indices(len(whitening))
+        leads = leads[:1] if len(leads) == 2 else leads
+        matrices = np.zeros((len(leads), *whitening.shape))
+        matrices[:, rows, columns] = matrices[:, columns, rows] = leads / upper_triangle(np.ones(whitening.shape))
+        values, vectors = np.linalg.eigh(matrices)
+        strongest = np.argsort(-np.abs(values).ravel())[: filter_count(len(whitening), weights.shape[1])]
+        return jnp.asarray(whitening @ np.concatenate(vectors, 1)[:, strongest])[None]
 
     def __call__(self, x: Array) -> Array:
         whitening = self.whitening.kernel[...]

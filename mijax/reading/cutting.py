@@ -3,6 +3,7 @@
 import bisect
 import itertools
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -77,10 +78,10 @@ def choose_channels(recording: Recording, options: ReadOptions) -> tuple[list[in
     return chosen, [names[position] for position in chosen], [position for position in eog if position not in chosen]
 
 
-class _Stretches:
+class Stretches:
     """Sorted once, so that many cues and many gaps take no longer than their sum."""
 
-    def __init__(self, stretches: list[tuple[int, int]]) -> None:
+    def __init__(self, stretches: Sequence[tuple[int, int]]) -> None:
         ordered = sorted(stretches)
         self._begins = [begin for begin, _ in ordered]
         self._latest_ends = list(itertools.accumulate((end for _, end in ordered), max))
@@ -90,7 +91,7 @@ class _Stretches:
         return begun > 0 and self._latest_ends[begun - 1] > start
 
 
-def _window_problem(recording: Recording, gaps: _Stretches, event: Event, start: int, stop: int) -> str | None:
+def _window_problem(recording: Recording, gaps: Stretches, event: Event, start: int, stop: int) -> str | None:
     if event.problem:
         return event.problem
     if stop - event.sample > event.length:
@@ -149,7 +150,7 @@ def cut(recording: Recording, options: ReadOptions, need_labels: bool) -> Part:
 
     kept: list[tuple[int, str, bool, np.ndarray]] = []
     dropped = +Counter({"its marker repeats the one just before": repeats})
-    gaps, artefacts = _Stretches(recording.gaps), _Stretches(recording.artefacts)
+    gaps, artefacts = Stretches(recording.gaps), Stretches(recording.artefacts)
     for number, (event, label) in enumerate(found):
         flagged, problem = event.flagged, event.problem
         if epoched:

@@ -1,5 +1,6 @@
 """Hands a host's workers their jobs, and hears of their progress."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -114,7 +115,8 @@ class Dispatcher(messages.Parent):
             if self._signals:
                 deadline = min(deadline, now + SAVING_SECONDS)
             elif merged < status.finished < len(status.missing) and now >= next_merge:
-                merge()
+                with contextlib.suppress(PermissionError):  # On Windows, a spreadsheet may be holding a table open.
+                    merge()
                 merged, next_merge = status.finished, now + (time.monotonic() - now) / MERGE_SHARE
             if self._running and now >= next_note:
                 self._directory.note_running(self._part, {key: status.steps.get(key, 0) for key in self._running})

@@ -39,7 +39,7 @@ class WorkerPool:
         self.spawned(self.hardware, 0)
 
     def _spawn(self, hardware: Hardware, number: int) -> Child:
-        worker = Child(WORKER_MODULE, environments(hardware)[number], (self._plan_file.fileno(),))
+        worker = Child(WORKER_MODULE, environments(hardware)[number], self._plan_file.fileno())
         self._stack.callback(worker.stop)
         return worker
 

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import os
 import threading
 from collections.abc import Callable
 from multiprocessing.connection import Connection
@@ -20,7 +19,7 @@ from mijax.planning.plan import Plan
 from mijax.running import messages
 from mijax.running.background import Background
 from mijax.running.hardware import ONE_THREAD
-from mijax.running.processes import Child, run_on
+from mijax.running.processes import Child, give_way, run_on
 from mijax.storage.checkpoint import checkpointer, write_checkpoint
 from mijax.storage.directory import BACKBONES, PEOPLE, RunDirectory
 from mijax.storage.linked import stored_backbone, stored_once
@@ -45,7 +44,7 @@ def _write(plan: Plan, directory: RunDirectory, key: str, fields: dict[str, Any]
 
 def main(link: Connection) -> None:
     """A process that only writes checkpoints."""
-    os.nice(10)  # Where cores are short, feeding the device comes first.
+    give_way()  # Where cores are short, feeding the device comes first.
     assignment: messages.Assignment = link.recv()
     run_on(assignment.free_cores or allowed_cores())
     plan, directory = messages.map_plan(assignment.plan_file, assignment.extents), RunDirectory(assignment.out)
@@ -69,7 +68,7 @@ class Store:
         self._parent, self._plan, self.directory = parent, plan, RunDirectory(assignment.out)
         hardware, environment = assignment.hardware, {"JAX_PLATFORMS": "cpu"} | ONE_THREAD
         count = 0 if hardware.kind == "cores" else min(-(-hardware.host.devices // 2 // hardware.workers), MOST_WRITERS)
-        self._writers = [Child(__name__, environment, (assignment.plan_file,)) for _ in range(count)]
+        self._writers = [Child(__name__, environment, assignment.plan_file) for _ in range(count)]
         for writer in self._writers:
             writer.send(assignment)
         self.writes = Background(max(count, 1))

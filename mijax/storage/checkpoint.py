@@ -5,7 +5,6 @@ import functools
 import hashlib
 import json
 import logging
-import os
 import re
 import shutil
 import tempfile
@@ -18,7 +17,7 @@ import numpy as np
 from safetensors.numpy import load_file
 
 from mijax.errors import InputError
-from mijax.files import temporary_beside, write_json, write_text
+from mijax.files import link_or_copy, put_in_place, temporary_beside, write_json, write_text
 from mijax.version import __version__, commit
 
 FORMAT = 2  # It adds the file BACKBONE. A checkpoint without one states format 1, which every release can open.
@@ -117,17 +116,9 @@ def _appearing_whole(folder: Path, record: dict[str, Any], predictions: str) -> 
         write_json(temporary / RECORD, {**record, "format": FORMAT if BACKBONE in checksums else 1, **sums})
         if folder.exists():  # It is a damaged checkpoint, whose job was done again.
             shutil.rmtree(folder.resolve())
-        os.rename(temporary, folder.resolve())
+        put_in_place(temporary, folder.resolve())
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
-
-
-def _link(source: str | Path, target: str | Path) -> None:
-    """A hard link takes no space, and its checkpoint can still be moved or copied alone."""
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copyfile(source, target)
 
 
 def write_checkpoint(
@@ -148,19 +139,19 @@ def write_checkpoint(
         if folder_bytes(target) <= LARGEST_PACKED:
             _pack(target)
         if backbone:
-            _link(backbone, temporary / BACKBONE)
+            link_or_copy(backbone, temporary / BACKBONE)
         if isinstance(people, bytes):
             (temporary / PEOPLE).write_bytes(people)
         elif people:
-            _link(people, temporary / PEOPLE)
+            link_or_copy(people, temporary / PEOPLE)
 
 
 def write_scoring(folder: Path, record: dict[str, Any], parent: Path, predictions: str) -> None:
     """A scoring's checkpoint has its parent's weights."""
     with _appearing_whole(folder, record, predictions) as temporary:
-        shutil.copytree(parent / ARRAYS, temporary / ARRAYS, copy_function=_link)
+        shutil.copytree(parent / ARRAYS, temporary / ARRAYS, copy_function=link_or_copy)
         for name in record["checksums"].keys() & SHARED:
-            _link(parent / name, temporary / name)
+            link_or_copy(parent / name, temporary / name)
 
 
 def folder_bytes(folder: Path) -> int:

@@ -170,9 +170,11 @@ class RunDirectory:
 
     def working_parts(self) -> list[str]:
         """The names of the parts that live processes have claimed, on any machine."""
-        locked = {path.name for path in (self.path / LOCKS).glob("shard-*") if is_held(path)}
         notes = (path for path in (self.path / LOCKS).glob("process-of-*") if is_present(path))
-        return sorted(locked | {path.stem.removeprefix("process-of-") for path in notes})
+        noted = {path.stem.removeprefix("process-of-") for path in notes}
+        return sorted(
+            noted | {x.name for x in (self.path / LOCKS).glob("shard-*") if x.name not in noted and is_held(x)}
+        )
 
     @contextlib.contextmanager
     def claimed(self, manifest: dict[str, Any], part: int, split: str, jobs: Sequence[Entry]) -> Iterator[str]:
@@ -251,7 +253,7 @@ class RunDirectory:
             LOCKS,
         )
         for path in [path for folder in folders for path in self.path.glob(f"{folder}/{TEMPORARY_PREFIX}*")]:
-            with contextlib.suppress(FileNotFoundError):
+            with contextlib.suppress(FileNotFoundError, PermissionError):
                 own = keys is None or path.stem.rpartition("-")[2] in keys or path.stem.endswith(part)
                 if own or time.time() - path.stat().st_mtime > ABANDONED_SECONDS:
                     shutil.rmtree(path) if path.is_dir() else path.unlink()

@@ -172,7 +172,7 @@ def implausible_amplitude(typical: float, trained_on: float | None) -> str:
     usual = f", and the model was trained on {trained_on:.3g}" if trained_on else ""
     return (
         f"Implausible amplitude: the signals deviate by {typical:.3g} µV{usual}. The predictions will be wrong if "
-        "they are in another unit. MNE's arrays are in volts, so multiply those by 1e6."
+        "they are in another unit (--units). MNE's arrays are in volts, so multiply those by 1e6."
     )
 
 

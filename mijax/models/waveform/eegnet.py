@@ -7,7 +7,7 @@ from flax import nnx
 from jax import Array
 
 from mijax.models.layers import Dense, Dropout
-from mijax.models.waveform.fronts import eegnet_front
+from mijax.models.waveform.fronts import eegnet_front, merged_filters
 from mijax.models.waveform.layers import BatchNorm, zeros_around
 from mijax.ops.maps import fast
 from mijax.ops.noise import derive, seed_of, uniform
@@ -48,6 +48,9 @@ class EegNet(nnx.Module):
         self.norm = nnx.List([norm(filters), *(norm(maps, "elu", pool=pool) for pool in pools)])
         self.dropout = nnx.List([Dropout(dropout) for _ in POOLS])
         self.head = Dense(maps * max(samples // math.prod(POOLS), 1), classes, derive(seed, 4), max_norm=0.25)
+
+    def spatial_filters(self) -> Array:
+        return merged_filters(self.temporal.kernel[...], self.spatial.kernel[...].reshape(len(self.spatial.kernel), -1))
 
     def __call__(self, x: Array) -> Array:
         spatial, depthwise = self.spatial.kernel[...], self.depthwise.kernel[...]

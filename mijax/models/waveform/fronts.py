@@ -54,13 +54,17 @@ class ShallowFront(FastLayer):
         # Overlapping windows are made of the same short pieces, so the long array is pooled only into those.
         self.norm = BatchNorm(filters, activation, pool=math.gcd(pool, stride))
 
+    def spatial_filters(self) -> Array:
+        """Each map's weights, shaped (tap, channel, map)."""
+        return jnp.einsum("kf,cfo->kco", self.temporal[...][:, 0], self.spatial[...])
+
     def times(self, samples: int) -> int:
         """The length of the maps that signals of this length give."""
         return (samples - len(self.temporal) + 1 - self.pool) // self.stride + 1
 
     def __call__(self, signals: Array) -> Array:
         x = _as_maps(signals, len(self.spatial), len(self.temporal) + self.pool - 1)
-        kernel = jnp.einsum("kf,cfo->kco", self.temporal[...][:, 0], self.spatial[...])
+        kernel = self.spatial_filters()
         bias = self.temporal_bias[...] @ self.spatial[...].sum(0)
         bias = bias if self.spatial_bias is None else bias + self.spatial_bias[...]
         (seed, how), piece = self.norm.settings(), self.norm.then.pool
@@ -103,6 +107,11 @@ def eegnet_front(
     return y
 
 
+def merged_filters(temporal: Array, spatial: Array) -> Array:
+    """The kernels of `eegnet_front` as one, shaped (tap, channel, map)."""
+    return jnp.repeat(temporal, spatial.shape[1] // temporal.shape[1], -1)[:, None] * spatial
+
+
 class EegNetFront(FastLayer):
     """The front of EEGNet: filters in time, batch norm, `depth` spatial filters for each, batch norm, ELU, the mean of
     each `pool` samples, and dropout. It gives `filters` × `depth` maps.
@@ -126,6 +135,9 @@ class EegNetFront(FastLayer):
         self.first_norm = BatchNorm(filters, epsilon=epsilon)
         self.spatial = new_kernel((channels, 1, filters * depth), init, rngs)
         self.second_norm = BatchNorm(filters * depth, "elu", pool=pool, dropout=dropout, epsilon=epsilon)
+
+    def spatial_filters(self) -> Array:
+        return merged_filters(self.temporal[...][:, 0], self.spatial[...][:, 0])
 
     def __call__(self, signals: Array) -> Array:
         temporal, spatial = self.temporal[...][:, 0], self.spatial[...][:, 0]

@@ -9,6 +9,7 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,8 @@ from mijax.files import atomic_open
 from mijax.machine import processor_identity
 
 SOURCES = Path(__file__).parent
-COMPILERS = ("c++", "g++", "clang++")
+# GCC for Windows misaligns wide vectors on the stack, so a compiler is used there only if CXX names it.
+COMPILERS = () if sys.platform == "win32" else ("c++", "g++", "clang++")
 FLAGS = ("-std=c++17", "-fPIC")
 THIS_PROCESSOR = "-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"
 FAST = ("-O2", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", THIS_PROCESSOR)
@@ -31,6 +33,7 @@ PARTS = {
     "images": tuple(f"images/{name}.cc" for name in ("handlers", "patches", "winograd", "norm_and_pool")),
 }
 REMEDY = "Install g++ or clang++ (on a cluster, try `module load gcc`), or name a C++17 compiler in CXX."
+REMEDY = REMEDY if COMPILERS else "On Windows, train under WSL for the full speed."
 
 
 class BuildError(Exception):

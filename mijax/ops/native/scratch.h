@@ -3,7 +3,6 @@
 #pragma once
 
 #include <cstddef>
-#include <cstdlib>
 #include <new>
 
 namespace mijax {
@@ -16,15 +15,15 @@ class Scratch {
   Scratch() = default;
   Scratch(const Scratch&) = delete;
   Scratch& operator=(const Scratch&) = delete;
-  ~Scratch() { std::free(memory_); }
+  ~Scratch() { ::operator delete(memory_, CACHE_LINE); }
 
   // Gives room for `count` items. What an earlier call gave is no longer valid.
   T* take(Index count) {
     if (count > count_ || EXACT) {
-      std::free(memory_);
+      ::operator delete(memory_, CACHE_LINE);
       memory_ = nullptr;
       count_ = 0;
-      if (posix_memalign(&memory_, CACHE_LINE, count * sizeof(T))) throw std::bad_alloc();
+      memory_ = ::operator new(count * sizeof(T), CACHE_LINE);
       count_ = count;
     }
     return static_cast<T*>(memory_);
@@ -36,7 +35,7 @@ class Scratch {
 #else
   static constexpr bool EXACT = false;
 #endif
-  static constexpr size_t CACHE_LINE = 64;
+  static constexpr std::align_val_t CACHE_LINE{64};
   void* memory_ = nullptr;
   Index count_ = 0;
 };

@@ -1,25 +1,30 @@
 """The files that belong to a recording, under whatever names they have now."""
 
 import contextlib
+import os
 import re
 import tempfile
 from pathlib import Path
 
 from mijax.errors import InputError
+from mijax.files import link_or_copy
 
 BRAINVISION = {b"DataFile": (".eeg", ".dat"), b"MarkerFile": (".vmrk",)}
+HEADER_BYTES = 2**16  # A header names its other files within so many.
 
 
 def _linked(path: Path, name: str, stack: contextlib.ExitStack) -> Path:
-    """The file under another name, in a temporary folder of links to all beside it."""
+    """The file under another name, in a temporary folder with those that belong to it."""
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    links = {name: path}
-    for sibling in path.parent.iterdir():
-        for spelling in (sibling.name, sibling.stem + sibling.suffix.lower()):
-            links.setdefault(spelling, sibling)
+    with path.open("rb") as file:
+        header = file.read(HEADER_BYTES)
+    links, own = {name: path}, re.compile(rf"(?i){re.escape(path.stem)}(-\d+)?")  # A split file numbers its parts.
+    for sibling in (x for x in path.parent.iterdir() if x != path and x.is_file()):
+        if own.fullmatch(sibling.stem) or os.fsencode(sibling.name) in header:
+            links = dict.fromkeys((sibling.name, sibling.stem + sibling.suffix.lower()), sibling) | links
     for spelling, target in links.items():
         with contextlib.suppress(FileExistsError):  # A file system that ignores case has this spelling already.
-            (folder / spelling).symlink_to(target.absolute())
+            link_or_copy(target.resolve(), folder / spelling)
     return folder / name
 
 
@@ -33,7 +38,7 @@ def as_mne_needs_it(path: Path, suffix: str, stack: contextlib.ExitStack, notes:
     link.unlink()
     link.write_bytes(content)
     for name, target in targets.items():
-        link.with_name(name).symlink_to(target.absolute())
+        link_or_copy(target.resolve(), link.with_name(name))
     return link
 
 
