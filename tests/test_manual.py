@@ -14,7 +14,8 @@ from mijax.planning.study_file import open_study
 from mijax.storage.checkpoint import versions
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("runs/reference/*.md")]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "runs/reference/README.md"]
+PAGES += [ROOT / "tests/README.md"]
 
 
 def examples(page, language):

@@ -56,4 +56,6 @@ def test_its_commands_do_what_it_says(tmp_path):
 
     predictions = pd.read_csv(folder / "predictions.csv")
     assert len(predictions) == 30 and (predictions.label == predictions.predicted).mean() > 0.7
+    assert (folder / "session.csv").read_text() == (folder / "windows.csv").read_text()
+    assert done.stdout.count("Command: ") > 15 and (folder / "windows-use.png").is_file()
     assert len(mijax.load_checkpoint(folder / "runs/final").trained_on) == 6

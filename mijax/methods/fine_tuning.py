@@ -14,7 +14,8 @@ from mijax.methods.fitted import Fitted
 from mijax.methods.programs import Programs
 from mijax.trials.balance import class_weights
 
-# Under the prior, the difference of two logits changes by this deviation. docs/results.md tells how they were chosen.
+# Under the prior, the difference of two logits changes by this deviation.
+# runs/reference/README.md tells how they were chosen.
 NETWORK_SPREAD, CLOSED_FORM_SPREAD = 1.0, 2.0
 PROBED_TRIALS = 8
 LAST_LAYERS = ("head/", "readout/")

@@ -1,4 +1,4 @@
-"""The estimate in docs/clusters.md, from the programs that XLA compiles for an A100. It needs the compile-cuda extra.
+"""The estimate in tests/README.md, from the programs that XLA compiles for an A100. It needs the compile-cuda extra.
 
 python tests/gpu/estimate_a100.py
 """

@@ -2,7 +2,7 @@
 
     python tests/gpu/stand_in.py --data FOLDER --method tfoc [--share 0.5] [--compile-seconds 0]
 
-The stand-in computes nothing. It queues each call as a GPU does, takes the time that docs/clusters.md estimates for it
+The stand-in computes nothing. It queues each call as a GPU does, takes the time that tests/README.md estimates for it
 at a `--share` of the peak rates, and gives random scores, so that jobs stop early at different epochs. The host's work
 is real, except for what a driver spends on each call, and for compiling, which is a sleep.
 """
