@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from caps import capped, write_recordings
 from studies import LDA, command, spawn, table, train
 
 import mijax
@@ -77,14 +78,22 @@ def test_every_study_command_and_file_in_the_manual_can_be_planned(tmp_path, mon
     monkeypatch.chdir(tmp_path)
     pages = [page for page in PAGES if page.name != "walk-through.md"]  # A test of its own runs that page.
     lines = [line for page in pages for line in re.findall(r"^mijax (study .*)", page.read_text(), re.MULTILINE)]
-    of_the_data = r"--(test-)?data \S+|--events( \S+=\S+)+|--test-sessions( \d+)+"
+    write_recordings(capped(), tmp_path / "cap")
+    for seed, name in enumerate(("ours", "theirs"), 1):
+        write_recordings(mijax.simulate(3, 1, 30, seed=seed), tmp_path / name)
+    start = mijax.Study(methods=["shallow"], segments=["1-2"], epochs=1, final_model=True)
+    train(start, mijax.load("theirs"), tmp_path / "runs/theirs")
+    of_the_data = r"--(test-)?data (?!cap/|ours/)\S+|--events( \S+=\S+)+|--test-sessions( \d+)+"
     commands = [re.sub(rf"{of_the_data}|--shard \S+|--out \S+", "", line) for line in lines]
     for number, text in enumerate(examples("studies.md", "toml")):
         (tmp_path / f"{number}.toml").write_text(text)
         commands.append(f"study {number}.toml")
     assert len(commands) >= 6
     for line in commands:
-        assert command(*shlex.split(line.replace("runs/", f"{ROOT}/runs/"), comments=True), "--dry-run") == 0, line
+        assert (
+            command(*shlex.split(line.replace("runs/reference", f"{ROOT}/runs/reference"), comments=True), "--dry-run")
+            == 0
+        ), line
 
 
 def test_every_link_leads_somewhere():
@@ -104,4 +113,5 @@ def test_a_reference_study_can_be_planned_and_has_its_table(path):
     # The usual simulated sessions are too short to calibrate on, and fewer than those of the 2b copy.
     data = mijax.simulate(3, 4, 60) if file.study.calibration or file.study.sessions else None
     data = mijax.simulate(5, 1, 160) if file.study.train_trials else data
+    data = capped() if file.study.prepare else data
     assert plan_study(file.study, data, file.reading).entries and path.with_suffix(".csv").is_file()

@@ -32,7 +32,7 @@ def _draw_bars(panel: Any, importance: Importance, kind: str) -> None:
     panel.bar(range(len(names)), [100 * means[name] for name in names], color=COLOURS[5])
     panel.vlines(range(len(names)), *100 * np.array([intervals[name] for name in names]).T, color="black", linewidth=1)
     panel.axhline(0, color=GREY, linewidth=0.6)
-    panel.set_xticks(range(len(names)), [name[:10] for name in names], rotation=90 if len(names) > 4 else 0)
+    panel.set_xticks(range(len(names)), [name[:10] for name in names], rotation=90 if len("".join(names)) > 12 else 0)
     panel.set_xlabel(label)
 
 

@@ -55,7 +55,7 @@ def checkpointer() -> Any:
 
 def _is_plain(folder: Path) -> bool:
     """Orbax and its database take some characters of a path for patterns or addresses, and refuse others."""
-    return re.fullmatch(r"(/\.?[\w@+][\w@+ -]*(\.[^\W_][\w -]*)*)+", folder.as_posix()) is not None
+    return re.fullmatch(r"([A-Z]:)?(/\.?[\w@+][\w@+ -]*(\.[^\W_][\w -]*)*)+", folder.as_posix()) is not None
 
 
 @contextlib.contextmanager

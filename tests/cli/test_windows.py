@@ -36,14 +36,14 @@ if __name__ == "__main__":
 def test_study_adapt_predict_and_live_run_in_a_spawned_process(trials_file, tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     os.link(trials_file, tmp_path / "trials.npz")
-    write_recording(tmp_path / "cued_raw.fif", *cued_recording())
+    write_recording(tmp_path / "cued_raw.fif", *cued_recording(10))
     lacking = {"PYTHONPATH": str(Path(__file__).parents[1] / "support/like_windows"), "PATH": str(tmp_path)}
     environment = {name: value for name, value in os.environ.items() if name != "CXX"} | lacking
     out, err = spawn("script.py", program=[sys.executable], cwd=tmp_path, env=environment).communicate()
     assert out.endswith("[0, 0, 0, 0]\n") and "compiler" in err, err
     assert set(table(tmp_path / "run", "results").state) == {"done"}
     predicted, replayed = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("predicted", "replayed"))
-    assert predicted.equals(replayed) and predicted.p_left.count() == 189
+    assert predicted.equals(replayed) and predicted.p_left.count() == 317
 
 
 def test_the_cpp_asks_only_for_standard_headers_and_xlas():

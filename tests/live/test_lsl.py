@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from amplifier import NAMES, SFREQ, cued_recording, listen, outlet, push
 from mne_lsl.lsl import local_clock
+from scipy.signal import resample_poly
 from studies import command, spawn
 
 import mijax
@@ -119,6 +120,29 @@ def test_a_stream_that_vanishes_is_taken_up_again_in_its_new_unit(decoder, name,
     assert list(rows.state) == 5 * ["decoded"] + 7 * ["lost"] + 5 * ["decoded"]
     assert rows.p_left[12:].to_numpy() == pytest.approx(offline(decoder, SIGNALS[:, 1500:2500]), abs=1e-4)
     assert any("is back" in text for text in listener.told)
+
+
+@pytest.mark.parametrize(
+    ("stream", "reading"),
+    [({"unit": "-3"}, {}), ({"names": [""] * 3}, {"units": "mV", "channel_names": tuple(NAMES)})],
+    ids=["a power of ten", "no description"],
+)
+def test_millivolts_at_another_rate_are_converted(decoder, name, stream, reading, never_late):
+    amplifier, faster = outlet(name, sfreq=500, **stream), resample_poly(SIGNALS[:, :3000], 2, 1, axis=1)
+    listener = Listener(decoder, name, **reading)
+    amplifier.push_chunk(np.ascontiguousarray(faster.T / 1000, "f4"))
+    rows = listener.table(lambda: len(listener.rows) == 21)
+    assert rows.p_left.to_numpy() == pytest.approx(offline(decoder, SIGNALS[:, :3000]), abs=0.02)
+
+
+def test_a_stream_that_returns_at_another_rate_or_has_a_twin_is_refused(decoder, name):
+    amplifiers = [outlet(name)]
+    listener, amplifiers = Listener(decoder, name), []
+    amplifiers.append(outlet(name, sfreq=500))
+    assert "at 500 Hz, where it had 3 at 250" in str(listener.ended.exception(60))
+    amplifiers.append(outlet(name))
+    with pytest.raises(mijax.InputError, match="2 streams are called"):
+        Listener(decoder, name)
 
 
 def test_a_decoder_that_is_behind_skips_to_the_latest_window_and_says_so(decoder, name, monkeypatch, capsys):

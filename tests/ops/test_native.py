@@ -2,7 +2,6 @@
 
 import functools
 import os
-import platform
 import subprocess
 import sys
 
@@ -194,10 +193,9 @@ def test_the_handlers_refuse_wrong_shapes(x, kernel, bias, pool, cause):
 
 def test_a_failed_allocation_is_an_error_that_the_engine_knows(tmp_path, monkeypatch):
     (tmp_path / "refuse.h").write_text(
-        "#include <immintrin.h>\n" * (platform.machine() == "x86_64")
-        + "#include <cstdlib>\n#define posix_memalign(...) 12\n"
+        "#include <new>\ninline void* operator new(std::size_t, std::align_val_t) { throw std::bad_alloc(); }\n"
     )
-    use_build(monkeypatch, "starved", ["-O0", "-include", str(tmp_path / "refuse.h")])
+    use_build(monkeypatch, "starved", ["-O0", "-Wl,-Bsymbolic", "-include", str(tmp_path / "refuse.h")])
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError)) as caught:
         jax.block_until_ready(CASES[3].program("native")(*CASES[3].arrays()))
     assert out_of_memory(caught.value)

@@ -46,7 +46,7 @@ def test_just_the_channels_of_the_sets_are_read():
         (["--channel-sets", "motor", "all"], "motor and all are the same channels"),
         (["--channel-sets", ","], "names no channel"),
         (["--channel-sets", "C3,Cz", "all", "--mirror", "both"], "the channel opposite C3"),
-        (["--data", "A", "B"], "--data takes one file or folder, and got 2"),
+        (["--test-data", "A", "B"], "--test-data takes one file or folder, and got 2"),
     ],
 )
 def test_what_cannot_be_compared_is_refused(flags, cause, capsys):

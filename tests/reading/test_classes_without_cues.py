@@ -139,10 +139,10 @@ def test_other_data_with_another_reference_gets_a_warning(tmp_path):
     assert "different references (A1 in" in plan.test_trials.source.warnings[0]
 
 
-@pytest.mark.parametrize("second", [["--data", "b"], ["--data=b"]])
-def test_a_second_data_flag_is_refused(second, capsys):
-    assert command("study", "--data", "a", *second) == 2
-    assert "--data is given 2 times (a, b)" in capsys.readouterr().err
+@pytest.mark.parametrize("second", [["--test-data", "b"], ["--test-data=b"]])
+def test_a_second_test_data_flag_is_refused(second, capsys):
+    assert command("study", "--test-data", "a", *second) == 2
+    assert "--test-data is given 2 times (a, b)" in capsys.readouterr().err
 
 
 def test_endings_and_trial_every_do_not_outweigh_what_a_file_holds(tmp_path):

@@ -1,5 +1,7 @@
 """A made-up person who imagines on cue and rests between, and an amplifier that streams them."""
 
+import uuid
+
 import mne
 import numpy as np
 
@@ -24,9 +26,10 @@ def write_recording(path, signals, cues=(), labels=()):
 def outlet(name, names=NAMES, unit="microvolts", sfreq=SFREQ):
     from mne_lsl.lsl import StreamInfo, StreamOutlet
 
-    info = StreamInfo(name, "EEG", len(names), sfreq, "float32", name)
-    info.set_channel_names(names)
-    info.set_channel_units(unit)
+    info = StreamInfo(name, "EEG", len(names), sfreq, "float32", uuid.uuid4().hex)
+    if all(names):
+        info.set_channel_names(names)
+        info.set_channel_units(unit)
     return StreamOutlet(info)
 
 

@@ -86,8 +86,8 @@ def test_the_notch_is_mnes_fit_of_sinusoids_and_removes_either_mains(sfreq, seco
         trials, signals=np.sin(2 * np.pi * np.outer([50, 60, 20], times) + 1)[None].repeat(4, 0)
     )
     left = prepared("notch", waves, MOTOR, segment=(0, seconds))[0].std(1) / waves.signals[0].std(1)
-    # The fit keeps to whole cycles in each window, which the last window of an odd length does not hold.
-    assert (left[:2] < (0.2 if sfreq * seconds % 1 else 0.01)).all() and left[2] == pytest.approx(1, abs=0.01)
+    # MNE's fit is exact only in windows of a whole second.
+    assert (left[:2] < (0.2 if seconds % 1 else 0.01)).all() and left[2] == pytest.approx(1, abs=0.01)
 
 
 def test_steps_run_in_the_order_given(person):

@@ -19,7 +19,7 @@ from mijax.settings.cell import Cell
 ALARMS = {
     "eyes": (
         "The slow waveform near the eyes alone gives {}, so eye movements may explain part of the result",
-        "see whether it holds without frontal channels, without the lowest frequencies, or with --eog regress",
+        "see whether it holds without frontal channels or slow waves, or with --eog regress or --prepare ica",
     ),
     "visual": (
         "The occipital channels alone give {}, so the sight of the cue may explain part of the result",

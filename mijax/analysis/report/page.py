@@ -116,7 +116,7 @@ def cautions_of(results: Results, ranked: bool = True) -> list[str]:
     unranked = [cell for cell in unranked if ranked and (cell.adapt, cell.calibration, cell.amounts) in points]
     terms = {cell.terms for cell in results.comparable}
     apart = sum(cell.terms not in terms for cell in unranked)
-    left_out = len(unranked) - apart
+    left_out, protocols = len(unranked) - apart, {cell.protocol for cell in results.scored}
     untrained = tables.with_random_weights(results.cells)
     rejected = any(results.test_trials(cell, "n_rejected").total() for cell in results.scored if cell.reject)
     classes = np.array([list(session["trials"].values()) for session in results.data["counts"]]).sum(0)
@@ -126,8 +126,8 @@ def cautions_of(results: Results, ranked: bool = True) -> list[str]:
         f"Unfinished study: {ended:,} of {jobs:,} jobs have ended.": ended < jobs,
         f"{counted(len(results.failed), 'job')} failed (non-finite loss) and count in no score.": results.failed,
         f"Not ranked, for lack of some subjects' scores: {counted(left_out, 'setting')}.": left_out,
-        f"Not ranked, for another protocol or access to the test subject: {counted(apart, 'setting')}. "
-        "With --protocol, all methods get the same folds.": apart,
+        f"Not ranked, for another protocol or access to the test subject: {counted(apart, 'setting')}."
+        + " With --protocol, all methods get the same folds." * (len(protocols) > 1): apart,
         f"Random weights stood in for ImageNet's in {untrained}, unlike in the papers.": untrained,
         "Some jobs are from a mijax that did not weigh unequal classes in training or in validation. Run the study "
         "again for models that do.": unweighted,
