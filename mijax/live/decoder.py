@@ -33,11 +33,12 @@ def live_decoder(
 ) -> "Decoder":
     """It refuses a source that is too slow for the model's band, and takes further `bad` channels."""
     assert like.sfreq and like.channels
-    read = checkpoint._cell.band or checkpoint._fitted.axes.get("frequency", [checkpoint.sfreq / 2])
-    if read[-1] > like.sfreq / 2 and not same_rate(like.sfreq, checkpoint.sfreq):
+    band, axes = checkpoint._cell.band, checkpoint._fitted.axes
+    highest = band[1] if band else axes["frequency"][-1] if "frequency" in axes else checkpoint.sfreq / 2
+    if highest > like.sfreq / 2 and not same_rate(like.sfreq, checkpoint.sfreq):
         raise InputError(
             f"{origin.name} has {like.sfreq:g} Hz, and so nothing above {like.sfreq / 2:g} Hz, while the model reads "
-            f"up to {read[-1]:g} Hz. Raise the amplifier's rate, or train at this one with --sfreq."
+            f"up to {highest:g} Hz. Raise the amplifier's rate, or train at this one with --sfreq."
         )
     for name in (name for name in bad if electrode_key(name) not in map(electrode_key, checkpoint.channels)):
         raise unknown("channel in --bad-channels", name, checkpoint.channels)
