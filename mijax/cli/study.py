@@ -38,7 +38,7 @@ class StudyCommand:
     )
 
     preset: tyro.conf.Positional[str | None] = None
-    """demo, time-segments, full-grid, ablation, compare, networks, ssvep, p300, or a TOML file. Flags override it."""
+    """demo, time-segments, full-grid, ablation, compare, networks, authors, ssvep, p300, or a TOML file."""
     data: tuple[str, ...] | None = None
     """A file or folder, bciiv2a, bciiv2b, eegmmidb or moabb:NAME. Several are pooled. Default: the simulator."""
     test_data: str | None = None
