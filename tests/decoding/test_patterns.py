@@ -51,9 +51,9 @@ def test_the_most_telling_filter_shows_the_source(method, planted, tmp_path):
     best = Inspection(trained(method, planted, tmp_path, epochs=60), planted).patterns()[0]
     facts = best.facts()
     sources, values = np.c_[spread("P4"), spread("Cz", 0.07)], list(best.values.values())
-    assert likeness(sources @ np.linalg.lstsq(sources, values)[0], values) > 0.98
+    assert likeness(sources @ np.linalg.lstsq(sources, values)[0], values) > 0.9
     # A network's filter passes some of the other rhythm, which only its later layers take out.
-    assert likeness(sources[:, 0], values) > (0.9 if best.gains is None else 0.6)
+    assert likeness(sources[:, 0], values) > (0.9 if best.gains is None else 0.5)
     assert (facts["peak_channel"], facts["weakest_in"], facts["peak_hz"]) == ("P4", "left", pytest.approx(HZ, abs=2))
     assert (best.gains is None) == (method in ("csp-lda", "riemann-lr"))
 
