@@ -83,4 +83,5 @@ def test_programs_stay_on_the_device_and_take_the_predicted_memory(method, conv,
 
 
 def test_so_do_those_whose_products_are_tritons():
-    check(absent_gpu.first_job("tfoc", segments=["0-1"]), "patches", 16, triton=True)
+    """NVIDIA's compiler takes minutes for Triton's kernels unless it may optimise them."""
+    check(absent_gpu.first_job("tfoc", segments=["0-1"]), "patches", 16, triton=True, optimised=True)
