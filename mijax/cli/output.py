@@ -39,8 +39,10 @@ def telling_warnings(at_once: bool = False) -> Iterator[None]:
     caught: dict[str, None] = {}
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
-        if category is SignalWarning:
-            say(f"Warning: {message}") if at_once else caught.setdefault(str(message))
+        if category is SignalWarning and at_once:
+            say(f"Warning: {message}")
+        elif category is SignalWarning:
+            caught[str(message)] = None
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", SignalWarning)

@@ -110,10 +110,8 @@ def _as_it_will_run(name: str, network: Network, shape: tuple[int, ...]) -> tupl
         layers.extend(type(node) for _, node in nnx.iter_graph(model) if isinstance(node, FastLayer))
         return logits_of(model, x, rewriter=rewriter)
 
-    rewriter, arguments = (
-        Rewriter(),
-        (np.zeros(2, np.uint32), jax.ShapeDtypeStruct((COUNTED_TRIALS, *shape), np.float32)),
-    )
+    rewriter = Rewriter()
+    arguments = np.zeros(2, np.uint32), jax.ShapeDtypeStruct((COUNTED_TRIALS, *shape), np.float32)
     with tuned(Tuning("winograd", rewrites=True)):  # Under this lowering, mijax's own layers use no stock convolution.
         program = jax.make_jaxpr(functools.partial(forward, rewriter))(*arguments).jaxpr
     kernels = Kernels.NATIVE if layers or rewriter.taken else Kernels.PLAIN

@@ -231,10 +231,9 @@ class Usable:
     def of(cls, cell: Cell, trials: Trials) -> "Usable":
         # All chosen channels decide which trials are used, so that every set of them has the same.
         preparation = cell.preparation(trials.sfreq, trials.chosen_channels, cell.montage(trials))
-        for step in (step for step in preparation.steps if step.fault(trials.chosen_channels)):
-            raise InputError(
-                f"--prepare {step.name} cannot be done on {trials.source.name}: {step.fault(trials.chosen_channels)}"
-            )
+        for step in preparation.steps:
+            if fault := step.fault(trials.chosen_channels):
+                raise InputError(f"--prepare {step.name} cannot be done on {trials.source.name}: {fault}")
         trials = trials.pick(preparation.channels)
         return cls(preparation.samples / trials.sfreq, preparation.usable(trials), preparation.dead(trials))
 

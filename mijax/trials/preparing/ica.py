@@ -50,10 +50,8 @@ class Ica(Step):
         return dataclasses.replace(self, shared=shared)
 
     def fault(self, used: Sequence[str]) -> str:
-        if not self.eog and not len(self._eye_leads()):
-            blind = "it cannot tell which components follow the eyes without EOG, or channels such as Fp1, Fp2, F7, F8."
-            return too_few(FEWEST_CHANNELS, self.channels) or blind
-        return too_few(FEWEST_CHANNELS, self.channels)
+        blind = "it cannot tell which components follow the eyes without EOG, or channels such as Fp1, Fp2, F7, F8."
+        return too_few(FEWEST_CHANNELS, self.channels) or ("" if self.eog or len(self._eye_leads()) else blind)
 
     def fit(self, segments: np.ndarray, earlier: State | None = None) -> State:
         name = f"ica-{key_of([self, segments.shape, key_of(segments.tobytes())])}"
