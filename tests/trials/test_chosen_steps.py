@@ -71,8 +71,10 @@ def test_a_trial_with_too_many_dead_channels_stays_dead(person):
     assert chain("interpolate", broken).dead(broken).sum(1)[2:5].tolist() == [0, 7, 0]
 
 
-@pytest.mark.parametrize(("sfreq", "seconds"), [(160, 2), (256, 0.8), (128, 2.7), (500, 0.5)])
-def test_the_notch_is_mnes_fit_of_sinusoids_and_removes_either_mains(sfreq, seconds):
+@pytest.mark.parametrize(
+    ("sfreq", "seconds", "most"), [(160, 2, 0.01), (256, 0.8, 0.2), (128, 2.7, 0.2), (500, 0.5, 0.03)]
+)
+def test_the_notch_is_mnes_fit_of_sinusoids_and_removes_either_mains(sfreq, seconds, most):
     rng, times = np.random.default_rng(0), np.arange(round(sfreq * seconds)) / sfreq
     noise = centred(rng.normal(0, 10, (4, 3, len(times))))
     trials = mijax.Trials(noise, "left", "a", MOTOR, sfreq)
@@ -87,7 +89,7 @@ def test_the_notch_is_mnes_fit_of_sinusoids_and_removes_either_mains(sfreq, seco
     )
     left = prepared("notch", waves, MOTOR, segment=(0, seconds))[0].std(1) / waves.signals[0].std(1)
     # MNE's fit is exact only in windows of a whole second.
-    assert (left[:2] < (0.2 if seconds % 1 else 0.01)).all() and left[2] == pytest.approx(1, abs=0.01)
+    assert (left[:2] < most).all() and left[2] == pytest.approx(1, abs=0.01)
 
 
 def test_steps_run_in_the_order_given(person):
