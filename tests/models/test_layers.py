@@ -13,6 +13,7 @@ from mijax.engine.blueprint import Kernels, Layout
 from mijax.engine.lanes import Lanes
 from mijax.engine.layouts import lowerings_of
 from mijax.methods import METHODS
+from mijax.models.waveform.layers import MapDropout
 from mijax.ops.tuning import Tuning, tuned
 from mijax.planning.plan import make_plan
 
@@ -42,6 +43,20 @@ def stock_eegnet(front, x):
     y = normalised(conv(x[..., None], front.temporal[...][None], "SAME"), front.first_norm)
     y, pool = normalised(conv(y, front.spatial[...][:, None]), front.second_norm), front.second_norm.then.pool
     return nnx.avg_pool(nnx.elu(y[:, 0]), (pool,), (pool,)).T
+
+
+@pytest.mark.parametrize("conv", ["native", "patches"])
+@pytest.mark.parametrize("batch", [5, 32])
+def test_the_dropout_of_maps_drops_the_same_values_as_the_general_one(conv, batch):
+    x, dy = np.random.default_rng(batch).normal(size=(2, 3, 7, batch)).astype(np.float32)
+    expected, expected_gradient = jax.vjp(layers.Dropout(0.3), x)
+    with tuned(Tuning(conv)):
+        found, gradient = jax.vjp(layer := MapDropout(0.3), x)
+        layer.eval()
+        np.testing.assert_array_equal(layer(x), x)
+    assert 0.15 < np.mean(found == 0) < 0.45
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    np.testing.assert_allclose(gradient(dy)[0], expected_gradient(dy)[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -115,6 +115,21 @@ class Activation(FastLayer):
         return fast.finish(x, no_norm(len(x)), *self.settings())[0]
 
 
+class MapDropout(Dropout, FastLayer):
+    """`Dropout` of maps, by the native code.
+
+    XLA fuses its own dropout with a shortcut that follows. Without AVX-512 that loop is not vectorised, and takes ten
+    times as long.
+    """
+
+    def __init__(self, rate: float) -> None:
+        super().__init__(rate)
+
+    def __call__(self, x: Array) -> Array:
+        noise = self.noise()
+        return fast.finish(x, no_norm(len(x)), noise.seed, Finish(False, 0.0, "none", 1, noise.rate))[0] if noise else x
+
+
 class BatchNorm(FastLayer):
     """Batch norm of each map and then an `Activation`, in one pass.
 

@@ -8,9 +8,10 @@ namespace {
 
 // The tiles below fill 24 of AVX-512's 32 registers with sums, and 12 on processors that have only 16.
 constexpr Index TILE_ROWS = 6, TILE_VECTORS = LANES == 16 ? 4 : 2;
-constexpr Index DOT_ROWS = LANES == 16 ? 4 : 2, DOT_COLUMNS = 6;
-constexpr Index DOT_LENGTH = 2048;     // So many floats of each of DOT_ROWS gradients stay in the first cache.
-constexpr Index DOT_INPUTS = 100'000;  // So many floats of all inputs together stay in the second.
+constexpr Index DOT_ROWS = 4, DOT_COLUMNS = LANES == 16 ? 6 : 3;
+// So many floats of each of DOT_ROWS gradients stay in the first cache, and so many of all inputs in the second.
+// Processors with narrower vectors mostly have smaller caches.
+constexpr Index DOT_LENGTH = LANES == 16 ? 2048 : 1024, DOT_INPUTS = LANES == 16 ? 100'000 : 50'000;
 
 // One loop of a weighted sum, and how far the weights and the inputs move in each of its turns.
 struct Loop {
@@ -83,38 +84,33 @@ void sum_rows(const Sums& work, Index rows, Index batch) {
 // The dot products of each of a few rows with each of a few columns.
 struct Dots {
   const float *rows[DOT_ROWS], *columns[DOT_COLUMNS];
-  float products[DOT_COLUMNS][DOT_ROWS];
+  Four products[DOT_COLUMNS];
 };
 
 template <Index ROWS, Index COLUMNS>
 NOINLINE void dot_tile(Dots& dots, Index length) {
-  Vec sums[COLUMNS][ROWS];
-  UNROLL
-  for (Index column = 0; column < COLUMNS; column++) {
-    UNROLL
-    for (Index row = 0; row < ROWS; row++) sums[column][row] = Vec{};
-  }
+  Vec sums[COLUMNS][DOT_ROWS] = {};
   for (Index at = 0; at < length; at += LANES) {
-    Vec rows[ROWS];
+    Vec columns[COLUMNS];
     UNROLL
-    for (Index row = 0; row < ROWS; row++) rows[row] = in_register(load(dots.rows[row] + at));
+    for (Index column = 0; column < COLUMNS; column++) columns[column] = in_register(load(dots.columns[column] + at));
     UNROLL
-    for (Index column = 0; column < COLUMNS; column++) {
-      const Vec x = in_register(load(dots.columns[column] + at));
+    for (Index row = 0; row < ROWS; row++) {
+      const Vec x = in_register(load(dots.rows[row] + at));
       UNROLL
-      for (Index row = 0; row < ROWS; row++) sums[column][row] += rows[row] * x;
+      for (Index column = 0; column < COLUMNS; column++) sums[column][row] += columns[column] * x;
     }
   }
   UNROLL
-  for (Index column = 0; column < COLUMNS; column++) {
-    UNROLL
-    for (Index row = 0; row < ROWS; row++) dots.products[column][row] = total(sums[column][row]);
-  }
+  for (Index column = 0; column < COLUMNS; column++) dots.products[column] = totals(sums[column]);
 }
 
 template <Index ROWS>
 void dot_columns(Dots& dots, Index columns, Index length) {
-  (columns > 4 ? dot_tile<ROWS, DOT_COLUMNS> : columns > 3 ? dot_tile<ROWS, 4> : dot_tile<ROWS, 3>)(dots, length);
+  constexpr Index MIDDLE = DOT_COLUMNS * 2 / 3, NARROW = DOT_COLUMNS / 2;
+  (columns > MIDDLE   ? dot_tile<ROWS, DOT_COLUMNS>
+   : columns > NARROW ? dot_tile<ROWS, MIDDLE>
+                      : dot_tile<ROWS, NARROW>)(dots, length);
 }
 
 // A tile may be larger than what is asked for, so its spare rows and columns repeat the first.
