@@ -13,6 +13,7 @@ HERE = Path(__file__).parent
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="needs PyTorch")
+@pytest.mark.timeout(500)  # The script gives up by itself before that, and says how far it came.
 def test_the_first_run_passes_every_check_and_times_pytorch(tmp_path):
     subprocess.run([sys.executable, HERE / "first_run.py", "--tiny", "--out", tmp_path], check=True)
     findings = json.loads((tmp_path / "findings.json").read_text())
