@@ -25,7 +25,7 @@ from mijax.timekeeping import clock
 CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander",  # keeps optimisation barriers until after fusion
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # less scratch memory, so fewer page faults
-    # Under JAX 0.10, this compiles in two thirds of the time. Most steps run as fast, and compact's a fifth slower.
+    # Under JAX 0.10, this compiles in two thirds of the time, and the built-in networks run nearly as fast.
     "xla_cpu_use_fusion_emitters": False,
 }
 # Otherwise XLA builds and times Triton kernels for every matrix product of every shape, where cuBLAS has one ready.

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jax import Array
+from jax import Array, lax
 
 from mijax.models.layers import Dense, Dropout
 from mijax.ops.noise import derive, seed_of, uniform
@@ -47,7 +47,8 @@ class FilterBank(nnx.Module):
         batch, frames, filters = len(x), x.shape[3], self.kernel.shape[1]
         real, imaginary = self.kernel[...].reshape(-1, 2, filters).swapaxes(0, 1)
         parts = [jnp.stack(pair, 1).reshape(-1, filters) for pair in ((real, -imaginary), (imaginary, real))]
-        x = x.transpose(0, 3, 1, 2, 4).reshape(batch * frames, -1)
+        # Fused with the reshaping, fetching the batch from the table takes twice as long.
+        x = lax.optimization_barrier(x.transpose(0, 3, 1, 2, 4)).reshape(batch * frames, -1)
         y = tall_product(x, jnp.concatenate(parts, 1))
         return (y[:, :filters] ** 2 + y[:, filters:] ** 2).reshape(batch, frames, filters).swapaxes(0, 1)
 
