@@ -26,8 +26,9 @@ def least_seconds(job, conv):
     """The time per trial if the GPU ran at its peak rates. It also prints the figures behind it."""
     programs = absent_gpu.compiled(job, conv, LANES, count_flops=True)
     step, trials = programs.train, LANES * job.blueprint.batch
-    # A loop's body stands once in the text, so these are the figures of one step.
-    results = re.findall(r" = (.*?) (?:fusion|custom-call)\(", step.text)
+    # The loop's body is one step. The entry comes last, and copies the lanes' states only once for all its steps.
+    loop, _ = step.text.split("\nENTRY ")
+    results = re.findall(r" = (.*?) (?:fusion|custom-call)\(", loop)
     arrays = re.findall(r"\b(pred|[fsu]32)\[([\d,]+)]", " ".join(results))
     written = sum((1 if kind == "pred" else 4) * math.prod(map(int, shape.split(","))) for kind, shape in arrays)
     kernels, flops, moved = len(results), programs.flops_per_trial, 2 * written / trials  # Each is read at least once.
