@@ -13,7 +13,6 @@ from mijax.engine.blueprint import Kernels, Layout
 from mijax.engine.lanes import Lanes
 from mijax.engine.layouts import lowerings_of
 from mijax.methods import METHODS
-from mijax.models.waveform.layers import MapDropout
 from mijax.ops.tuning import Tuning, tuned
 from mijax.planning.plan import make_plan
 
@@ -47,11 +46,11 @@ def stock_eegnet(front, x):
 
 @pytest.mark.parametrize("conv", ["native", "patches"])
 @pytest.mark.parametrize("batch", [5, 32])
-def test_the_dropout_of_maps_drops_the_same_values_as_the_general_one(conv, batch):
+def test_an_activation_of_none_drops_the_same_values_as_dropout(conv, batch):
     x, dy = np.random.default_rng(batch).normal(size=(2, 3, 7, batch)).astype(np.float32)
     expected, expected_gradient = jax.vjp(layers.Dropout(0.3), x)
     with tuned(Tuning(conv)):
-        found, gradient = jax.vjp(layer := MapDropout(0.3), x)
+        found, gradient = jax.vjp(layer := layers.Activation("none", dropout=0.3), x)
         layer.eval()
         np.testing.assert_array_equal(layer(x), x)
     assert 0.15 < np.mean(found == 0) < 0.45

@@ -9,7 +9,7 @@ from jax import Array
 
 from mijax.models.layers import Dropout
 from mijax.models.waveform.fronts import EegNetFront
-from mijax.models.waveform.layers import Attention, BatchNorm, Conv, LayerNorm, MapDropout
+from mijax.models.waveform.layers import Activation, Attention, BatchNorm, Conv, LayerNorm
 from mijax.models.waveform.tcn import HEAD_BOUNDS, LastTimeHead, temporal_network
 
 POOLS, SECOND_TAPS, SHORTCUT_DROPOUT = (8, 7), 16, 0.3
@@ -52,8 +52,8 @@ class AtcNet(nnx.Module):
         self.attention = nnx.Sequential(
             LayerNorm(stacked, groups=groups, epsilon=1e-6),
             Attention(stacked, heads, head_size=head_size, groups=groups, rngs=rngs),
-            MapDropout(attention_dropout),
-            MapDropout(SHORTCUT_DROPOUT),
+            Activation("none", dropout=attention_dropout),
+            Activation("none", dropout=SHORTCUT_DROPOUT),
         )
         norm = partial(BatchNorm, stacked, "elu", dropout=tcn_dropout)
         self.tcn = temporal_network(stacked, stacked, tcn_taps, tcn_blocks, norm, rngs, groups=groups, init="he")

@@ -4,7 +4,7 @@ from flax import nnx
 from jax import Array
 
 from mijax.models.waveform.fronts import ShallowFront
-from mijax.models.waveform.layers import Activation, Attention, Conv, LayerNorm, MapDropout, Readout
+from mijax.models.waveform.layers import Activation, Attention, Conv, LayerNorm, Readout
 
 EXPANSION, HIDDEN, HIDDEN_DROPOUTS = 4, (256, 32), (0.5, 0.3)
 
@@ -12,14 +12,14 @@ EXPANSION, HIDDEN, HIDDEN_DROPOUTS = 4, (256, 32), (0.5, 0.3)
 class EncoderBlock(nnx.Module):
     def __init__(self, maps: int, heads: int, dropout: float, rngs: nnx.Rngs) -> None:
         self.attention = nnx.Sequential(
-            LayerNorm(maps), Attention(maps, heads, dropout=dropout, rngs=rngs), MapDropout(dropout)
+            LayerNorm(maps), Attention(maps, heads, dropout=dropout, rngs=rngs), Activation("none", dropout=dropout)
         )
         self.feed_forward = nnx.Sequential(
             LayerNorm(maps),
             Conv(maps, EXPANSION * maps, rngs=rngs),
             Activation("gelu", dropout=dropout),
             Conv(EXPANSION * maps, maps, rngs=rngs),
-            MapDropout(dropout),
+            Activation("none", dropout=dropout),
         )
 
     def __call__(self, x: Array) -> Array:
@@ -49,7 +49,7 @@ class Conformer(nnx.Module):
         self.front = ShallowFront(
             channels, filters, taps, activation="elu", pool=pool, stride=stride, spatial_bias=True, rngs=rngs
         )
-        self.embedding = nnx.Sequential(MapDropout(dropout), Conv(filters, filters, rngs=rngs))
+        self.embedding = nnx.Sequential(Activation("none", dropout=dropout), Conv(filters, filters, rngs=rngs))
         self.encoder = nnx.Sequential(*(EncoderBlock(filters, heads, attention_dropout, rngs) for _ in range(layers)))
         self.hidden = nnx.Sequential(
             Conv(filters * self.front.times(samples), HIDDEN[0], rngs=rngs),

@@ -96,7 +96,8 @@ class Conv(FastLayer):
 class Activation(FastLayer):
     """An activation function, then the mean of each `pool` times, then dropout, all in one pass.
 
-    The function is none, elu, square, silu, gelu or relu.
+    The function is none, elu, square, silu, gelu or relu. Before a shortcut, use none in place of `Dropout`: XLA fuses
+    that with the sum, into a loop that can take ten times as long without AVX-512.
     """
 
     def __init__(self, activation: str, *, pool: int = 1, dropout: float = 0.0) -> None:
@@ -113,21 +114,6 @@ class Activation(FastLayer):
     def __call__(self, x: Array) -> Array:
         require_maps(self, x, None, self.pool)
         return fast.finish(x, no_norm(len(x)), *self.settings())[0]
-
-
-class MapDropout(Dropout, FastLayer):
-    """`Dropout` of maps, by the native code.
-
-    XLA fuses its own dropout with a shortcut that follows. Without AVX-512 that loop is not vectorised, and takes ten
-    times as long.
-    """
-
-    def __init__(self, rate: float) -> None:
-        super().__init__(rate)
-
-    def __call__(self, x: Array) -> Array:
-        noise = self.noise()
-        return fast.finish(x, no_norm(len(x)), noise.seed, Finish(False, 0.0, "none", 1, noise.rate))[0] if noise else x
 
 
 class BatchNorm(FastLayer):

@@ -10,7 +10,7 @@ from jax import Array
 
 from mijax.models.layers import Dropout
 from mijax.models.waveform.fronts import EegNetFront
-from mijax.models.waveform.layers import Activation, Attention, BatchNorm, Conv, LayerNorm, MapDropout
+from mijax.models.waveform.layers import Activation, Attention, BatchNorm, Conv, LayerNorm
 from mijax.models.waveform.tcn import LastTimeHead, bounded_for_each_class, temporal_network
 
 TAPS = (20, 32, 64)  # Each length of filter has a group of maps, and the groups stay apart up to the transformer.
@@ -51,7 +51,7 @@ class EncoderBlock(nnx.Module):
             Conv(maps, EXPANSION * maps, **style),
             Activation("gelu"),
             Conv(EXPANSION * maps, maps, **style),
-            MapDropout(dropout),
+            Activation("none", dropout=dropout),
             Dropout(drop_path, shared_axes=(0, 1)),
         )
 
